@@ -1,0 +1,1 @@
+"""Forests, inside and outside, and sampling: the posterior of a batch."""

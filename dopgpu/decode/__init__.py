@@ -1,0 +1,1 @@
+"""Objectives, stopping rules and certification."""

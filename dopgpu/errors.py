@@ -1,0 +1,20 @@
+"""The one error type and the one warning type that dopgpu raises on purpose."""
+
+from __future__ import annotations
+
+import os
+
+
+class DopError(ValueError):
+    """Bad input or an impossible request. The message is one line and starts with the file and line, if any."""
+
+    def __init__(self, cause: str, path: str | os.PathLike[str] | None = None, line: int | None = None) -> None:
+        self.cause, self.path, self.line = cause, path, line
+        place = [str(path)] if path is not None else []
+        if line is not None:
+            place.append(f"line {line}")
+        super().__init__(f"{', '.join(place)}: {cause}" if place else cause)
+
+
+class DopWarning(UserWarning):
+    """Something that the user should know, and that does not stop the run."""

@@ -1,0 +1,1 @@
+"""The factored grammar, its estimators, its lexicon and its files."""

@@ -1,0 +1,1 @@
+"""Trees and sentences: the types, reading, writing, cleaning and binarizing."""
