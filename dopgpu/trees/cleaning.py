@@ -1,0 +1,65 @@
+"""From trees as they are annotated to trees as a parser learns them."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Iterable, Iterator
+
+from dopgpu.errors import DopError
+from dopgpu.trees.tree import ROOT_LABEL, Tree
+
+TRACE_TAG = "-NONE-"
+
+_PHRASE_SUFFIXES = re.compile(r"(?<=[^-=+|])(?:[-=][^-=+|]+)++(?=$|[+|])")
+# Many tag sets have hyphens of their own (V-PAST), so a preterminal loses only indices and Penn's function tags.
+_TAG_SUFFIXES = re.compile(
+    r"(?<=[^-=])(?:[-=](?:\d+|ADV|BNF|CLF|CLR|DIR|DTV|EXT|HLN|LGS|LOC|MNR|NOM|OBJ|PRD|PRP|PUT|SBJ|TMP|TPC|TTL|VOC))+$"
+)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def strip_function_tags(label: str, is_tag: bool = False) -> str:
+    """NP-SBJ=2 becomes NP. Labels such as -LRB- and NP|<JJ-X> stay whole."""
+    if label.startswith("-") or "<" in label:
+        return label
+    return (_TAG_SUFFIXES if is_tag else _PHRASE_SUFFIXES).sub("", label)
+
+
+def clean_tree(tree: Tree, *, keep_function_tags: bool = False) -> Tree | None:
+    """Remove traces, the nodes that they leave empty, and function tags. None if no word is left."""
+    kept: list[Tree | str] = []
+    unread: Iterator[Tree | str] = iter((tree,))
+    ancestors = []
+    while True:
+        for node in unread:
+            if isinstance(node, str):
+                kept.append(node)
+            elif node.label == TRACE_TAG:
+                continue
+            elif len(node.children) == 1 and isinstance(node.children[0], str):
+                tag = node.label if keep_function_tags else strip_function_tags(node.label, True)
+                kept.append(node if tag == node.label else Tree(tag, node.children))
+            elif node.children or node is tree:
+                ancestors.append((node.label, kept, unread))
+                kept, unread = [], iter(node.children)
+                break
+            else:
+                raise DopError(f"the node {str(node)[:40]} has a label but no word")
+        else:
+            if not ancestors:
+                return kept[0] if kept and isinstance(kept[0], Tree) else None
+            children = kept
+            label, kept, unread = ancestors.pop()
+            if children:
+                kept.append(Tree(label if keep_function_tags else strip_function_tags(label), children))
+
+
+def common_root(trees: Iterable[Tree]) -> tuple[list[Tree], str]:
+    """The trees and their start symbol: the root label that all share, or else TOP, added where it is missing."""
+    trees = list(trees)
+    if not trees:
+        raise DopError("there are no trees")
+    if all(tree.label == trees[0].label for tree in trees):
+        return trees, trees[0].label
+    return [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in trees], ROOT_LABEL

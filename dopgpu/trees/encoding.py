@@ -1,0 +1,88 @@
+"""Telling a file's encoding from its bytes, and knowing when that cannot be done safely."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import warnings
+
+from dopgpu.errors import DopError, DopWarning
+
+ASK_FOR_ENCODING = "name the encoding with --encoding (such as cp1252, cp1251, iso-8859-2 or shift_jis)"
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Without a mark, the zero bytes of the first characters give the wide encodings away.
+_ZERO_PATTERNS = (
+    (rb"[^\0]\0\0\0", "utf-32-le"),
+    (rb"\0\0\0[^\0]", "utf-32-be"),
+    (rb"[\t-~]\0[^\0]\0", "utf-16-le"),
+    (rb"\0[\t-~]\0[^\0]", "utf-16-be"),
+)
+
+_ACCENTED = "À-ÖØ-öø-ÿŒœ"
+_LETTER = f"A-Za-z{_ACCENTED}"
+# What text in another code page looks like when it is read as cp1252.
+_NOT_WESTERN = re.compile(
+    rf"""[^\0-\x7f{_ACCENTED}\xa0\xad¡¢£¥§©ª«®°±²³´µ·º»¼½¾¿×÷€…„‘’“”•–—™]  # rare in Western text
+    | [{_ACCENTED}]{{4}}
+    | (?<![{_LETTER}]) (?!où|çà|þá|þó|þú) (?:[{_ACCENTED}][^\0-\x7f\xa0»”’…]|[¡-¿][¡-¿])
+      [^\0-\x7f]*+ (?![A-Za-z])  # a word without any ASCII letter: Cyrillic, Greek or East Asian
+    | [a-z][À-ÖØ-ÞŒ]  # a capital inside a word
+    | [{_LETTER}][¡¢£¥§©±¼½¾¿„•™][{_LETTER}] | [³±][a-z]  # Central European letters
+    """,
+    re.VERBOSE,
+)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark at the start of a file declares."""
+    return next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that a file without a byte-order mark starts with, if any."""
+    return next((name for pattern, name in _ZERO_PATTERNS if re.match(pattern, head)), None)
+
+
+def known_encoding(name: str) -> str:
+    """Python's name for a text encoding."""
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise DopError(f"unknown encoding {name!r}; {ASK_FOR_ENCODING}") from None
+    return codecs.lookup(name).name
+
+
+class LineGuesser:
+    """Decodes the non-ASCII lines of one file: all as UTF-8, or all as cp1252 if they look like Western text."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._first: tuple[str, int] | None = None  # the encoding chosen, and the line that decided it
+
+    def decode(self, raw: bytes, line: int) -> str:
+        try:
+            encoding, text = "UTF-8", raw.decode("utf-8")
+        except UnicodeDecodeError:
+            encoding, text = "Latin-1", raw.decode("cp1252", "replace")
+        if self._first is not None and self._first[0] != encoding:
+            utf8, other = (line, self._first[1]) if encoding == "UTF-8" else (self._first[1], line)
+            cause = f"line {utf8} is UTF-8 but line {other} is not; convert the file to UTF-8, or {ASK_FOR_ENCODING}"
+            raise DopError(cause, self._path, line)
+        if encoding == "Latin-1":
+            partly_utf8 = not raw.decode("utf-8", "ignore").isascii() and re.search("[ÂÃ][^\0-\x7f]|â€", text)
+            if partly_utf8 or _NOT_WESTERN.search(text):
+                raise DopError(f"the text is not UTF-8; {ASK_FOR_ENCODING}", self._path, line)
+            if self._first is None:
+                example = next((word for word in re.split(r"[ \t()]", text) if not word.isascii()), "")
+                cause = f"not UTF-8, so read as Latin-1 (cp1252); if {example[:40]!r} is wrong, give --encoding"
+                warnings.warn(f"{self._path}, line {line}: {cause}", DopWarning, stacklevel=2)
+        self._first = self._first or (encoding, line)
+        return text

@@ -1,0 +1,202 @@
+"""Finding the trees of a file among comments, markup and broken trees.
+
+Brackets alone decide what a well-formed file holds. Indentation and root labels serve to blame a wrong bracket on
+the right tree, and to find the next tree after it.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from dopgpu.errors import DopError, DopWarning
+from dopgpu.trees.tree import Tree, parse_brackets
+
+_COMMENT = re.compile(r"#|%|;|//|\*x\*")
+_TRAILING_COMMENT = re.compile(r"\)\s*(?:#|%|;|//)")
+_MARKUP = re.compile(r"(?:\s*<[/!?]?[A-Za-z-][^<>]*>)+\s*")
+_NESTED_OPENING = re.compile(r"\(\s*+[^\s()]*+\s*+\(")
+_PARENTHETICAL = re.compile(r"\([^\s()]+\)\s+[^\s()]")  # as in "(c) 2026"
+_LABEL = re.compile(r"\(\s*([^\s()]*)")
+_ROOT_OPENING = re.compile(r"\((?=\s*\(\s*[^\s()]|(?:TOP|ROOT)(?![^\s(]))")
+
+
+@dataclass(frozen=True, slots=True)
+class Located:
+    """A tree and the lines on which it starts and ends."""
+
+    tree: Tree
+    line: int
+    last_line: int
+
+
+@dataclass(slots=True)
+class _Block:
+    """Lines that should hold one or more whole trees."""
+
+    indent: int
+    root: str
+    lines: list[tuple[int, str]] = field(default_factory=list)
+    depth: int = 0
+
+
+class TreeScanner:
+    """Reads the trees of one file."""
+
+    def __init__(self, path: str, *, skip_broken: bool = False) -> None:
+        self._path = path
+        self._skip_broken = skip_broken
+        self._stray: list[tuple[int, str]] = []  # the first piece of text outside the trees
+        self._stray_lines = 0
+        self._found = 0
+        self._always_indented = True
+
+    def scan(self, lines: Iterable[str]) -> Iterator[Located]:
+        for block in self._blocks(enumerate(lines, 1), trust_indent=False):
+            try:
+                yield from self._parse(block.lines)
+            except DopError:
+                yield from self._recover(block)
+        if self._stray:
+            line, text = self._stray[0]
+            if not self._found:
+                raise DopError(f"expected trees in brackets, such as (S (NP ...)), found {text!r}", self._path, line)
+            more = f" and on {self._stray_lines - 1} more lines" if self._stray_lines > 1 else ""
+            message = f"{self._path}, line {line}: ignored text outside the trees: {text!r}{more}"
+            warnings.warn(message, DopWarning, stacklevel=2)
+
+    def broken(self, cause: str, line: int, last_line: int) -> None:
+        """Refuse a broken tree, or skip it with a warning."""
+        if not self._skip_broken:
+            raise DopError(cause, self._path, line) from None
+        extent = f" (up to line {last_line})" if last_line > line else ""
+        warnings.warn(f"{self._path}, line {line}: skipped a broken tree{extent}: {cause}", DopWarning, stacklevel=2)
+
+    def _blocks(self, lines: Iterable[tuple[int, str]], trust_indent: bool) -> Iterator[_Block]:
+        # A block is held until the next one starts, because a ")" too many shows only after the tree seemed closed.
+        block = None
+        for number, line in lines:
+            text = line.lstrip()
+            if not text:
+                continue
+            indent = len(line) - len(text)
+            if block is not None and block.depth > 0:
+                if text[0] != "(":
+                    if _is_comment_inside_tree(text) and indent <= block.indent:
+                        continue
+                elif indent <= block.indent:
+                    if trust_indent or self._reopens_root(block, text):
+                        yield block
+                        block = None
+                    else:
+                        self._always_indented = False
+            else:
+                text = self._from_first_bracket(text, number)
+                if not text:
+                    continue
+                if block is not None and text[0] == "(" and (indent <= block.indent or _ROOT_OPENING.match(text)):
+                    yield block
+                    block = None
+            if block is None:
+                block = _Block(indent, _label(text))
+            text = _without_trailing_comment(text, block.depth)
+            block.lines.append((number, " " * indent + text))
+            block.depth += text.count("(") - text.count(")")
+        if block is not None:
+            yield block
+
+    def _reopens_root(self, block: _Block, text: str) -> bool:
+        """Whether an unindented line starts the next tree although this one is open."""
+        if _label(text) != block.root:
+            return False
+        after_subtree = block.lines[-1][1].rstrip().endswith(")")
+        return bool(_ROOT_OPENING.match(text)) or (after_subtree and self._found > 0 and self._always_indented)
+
+    def _from_first_bracket(self, text: str, number: int) -> str:
+        """The part of a line between trees that belongs to a tree."""
+        if markup := _MARKUP.match(text):
+            text = text[markup.end() :]
+        if not text or (text[0] in "()" and not _PARENTHETICAL.match(text)):
+            return text
+        if _COMMENT.match(text):
+            return ""
+        opens_tree = text[0] != "(" and (_NESTED_OPENING.search(text) or re.fullmatch(r"\S+\s+\(\S*\s*", text))
+        start = text.index("(") if opens_tree else len(text)
+        if not markup or opens_tree:  # what stands between tags is the markup's own content
+            self._note_stray(number, text[:start])
+        return text[start:]
+
+    def _note_stray(self, number: int, text: str) -> None:
+        self._stray_lines += 1
+        self._stray = self._stray or [(number, text.strip()[:40])]
+
+    def _parse(self, lines: list[tuple[int, str]]) -> list[Located]:
+        items = parse_brackets("\n".join([text for _, text in lines]))
+        trees = [item for item in items if isinstance(item, Tree)]
+        if len(trees) < len(items):
+            outside = " ".join(item for item in items if isinstance(item, str))
+            if not _MARKUP.fullmatch(outside):
+                self._note_stray(lines[-1][0], outside)
+        self._found += len(trees)
+        extents = [(lines[0][0], lines[-1][0])] if len(trees) == 1 else _tree_extents(lines)
+        return [Located(tree, *extent) for tree, extent in zip(trees, extents, strict=True)]
+
+    def _recover(self, block: _Block) -> Iterator[Located]:
+        """Cut a block that does not parse wherever a tree seems to start, and read the pieces by themselves."""
+        if _ROOT_OPENING.match(block.lines[0][1].lstrip()):
+            pieces = _split_at_roots(block.lines)
+        else:
+            pieces = [piece.lines for piece in self._blocks(block.lines, trust_indent=True)]
+        for lines in pieces:
+            try:
+                yield from self._parse(lines)
+            except DopError as error:
+                self.broken(error.cause, lines[0][0], lines[-1][0])
+
+
+def _label(text: str) -> str:
+    match = _LABEL.match(text)
+    return match[1] if match else ""
+
+
+def _is_comment_inside_tree(text: str) -> bool:
+    # "#" and "%" are also words, but a word is alone on its line or is followed by its closing bracket.
+    return bool(_COMMENT.match(text)) and len(text.split()) > 1 and text.count(")") <= text.count("(")
+
+
+def _without_trailing_comment(text: str, depth: int) -> str:
+    for match in _TRAILING_COMMENT.finditer(text):
+        end = match.start() + 1
+        if depth + text.count("(", 0, end) - text.count(")", 0, end) <= 0:
+            return text[:end]
+    return text
+
+
+def _tree_extents(lines: list[tuple[int, str]]) -> list[tuple[int, int]]:
+    extents = []
+    depth = first = 0
+    for number, text in lines:
+        for bracket in re.findall("[()]", text):
+            first = first if depth else number
+            depth += 1 if bracket == "(" else -1
+            if not depth:
+                extents.append((first, number))
+    return extents
+
+
+def _split_at_roots(lines: list[tuple[int, str]]) -> list[list[tuple[int, str]]]:
+    root = _label(lines[0][1].lstrip())
+    pieces: list[list[tuple[int, str]]] = [[]]
+    for number, text in lines:
+        start = 0
+        for match in _ROOT_OPENING.finditer(text):
+            # A root inside an indented line is a flaw of this tree, not the next tree.
+            if (number == lines[0][0] or not text[0].isspace()) and _label(text[match.start() :][:16]) == root:
+                if text[start : match.start()].strip():
+                    pieces[-1].append((number, text[start : match.start()]))
+                pieces.append([])
+                start = match.start()
+        pieces[-1].append((number, text[start:]))
+    return [piece for piece in pieces if piece]

@@ -1,0 +1,271 @@
+"""The phrase-structure tree and its bracket notation. Nothing here recurses, so deep trees are safe."""
+
+from __future__ import annotations
+
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dopgpu.errors import DopError
+
+MAX_DEPTH = 100_000  # levels of brackets that are read; treebanks stay below 100
+ROOT_LABEL = "TOP"  # given to a root that has no label
+
+# An opening bracket with its label and, for a whole preterminal, its word; or a closing bracket; or a bare word.
+_TOKEN = re.compile(r"(\()\s*+([^\s()]*+)(?:\s++([^\s()]++)\s*+\))?|(\)|[^\s()]++)")
+_ESCAPED_BRACKET = re.compile("-[LR]RB-")
+
+
+def escape(word: str) -> str:
+    """Spell the round brackets in a word as the Penn Treebank does."""
+    return word.replace("(", "-LRB-").replace(")", "-RRB-")
+
+
+def normalize_word(token: str) -> str:
+    """Give the one form that a word has in memory: composed accents (NFC) and real round brackets."""
+    if not token.isascii():
+        token = unicodedata.normalize("NFC", token)
+    if "RB" in token:
+        # Escaping first gives tokens that are written alike, such as "-LRB(" and "(LRB-", the same form.
+        token = _ESCAPED_BRACKET.sub(lambda match: "(" if match[0] == "-LRB-" else ")", escape(token))
+    return token
+
+
+def checked_token(token: object, role: str) -> str:
+    """Refuse a word, tag or label that bracket notation could not give back as one token."""
+    if not isinstance(token, str):
+        raise DopError(f"a {role} must be a string, not {type(token).__name__}")
+    if not token:
+        raise DopError(f"a {role} is empty")
+    if token.split() != [token]:
+        raise DopError(f"the {role} {token!r} contains whitespace; split it, or join its parts with '_'")
+    return str(token)
+
+
+class Tree:
+    """A labelled node over subtrees and words. Treat it as immutable: it compares and hashes by value.
+
+    A node without children is a substitution site of a fragment, written ``(B)``. The constructor checks nothing;
+    `as_tree` does.
+    """
+
+    __slots__ = ("children", "label")
+
+    def __init__(self, label: str, children: Iterable[Tree | str] = ()) -> None:
+        self.label: str = label
+        self.children: tuple[Tree | str, ...] = tuple(children)
+
+    @staticmethod
+    def parse(text: str) -> Tree:
+        """Read exactly one tree, without cleaning. Words are normalized, and an unlabelled root becomes TOP."""
+        items = parse_brackets(text)
+        for item in items:
+            if isinstance(item, str):
+                raise DopError(f"expected a tree in brackets, found {item[:40]!r} outside any bracket")
+        if len(items) != 1 or not isinstance(items[0], Tree):
+            raise DopError(f"expected one tree, found {len(items)}")
+        return items[0]
+
+    def subtrees(self) -> Iterator[Tree]:
+        """Every node in preorder, this one first."""
+        pending: list[Tree | str] = [self]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, Tree):
+                yield node
+                pending += node.children[::-1]
+
+    def leaves(self) -> list[str]:
+        """The words from left to right. A substitution site has none."""
+        return [item for item in self._walk() if isinstance(item, str)]
+
+    def tags(self) -> list[str | None]:
+        """For each word the label of its preterminal, or None if the word has siblings."""
+        tags: list[str | None] = []
+        parent = None
+        for item in self._walk():
+            if isinstance(item, str):
+                tags.append(parent.label if isinstance(parent, Tree) and len(parent.children) == 1 else None)
+            parent = item  # an only child directly follows its parent
+        return tags
+
+    def spans(self) -> list[tuple[str, int, int]]:
+        """(label, start, end) of every node in preorder, preterminals included, counted in words."""
+        spans: list[tuple[str, int, int]] = []
+        unfinished = []
+        position = 0
+        for item in self._walk():
+            if item is None:
+                index = unfinished.pop()
+                spans[index] = (*spans[index][:2], position)
+            elif isinstance(item, Tree):
+                unfinished.append(len(spans))
+                spans.append((item.label, position, position))
+            else:
+                position += 1
+        return spans
+
+    def pretty(self, width: int = 80) -> str:
+        """Indented bracket notation, in which a subtree stays on one line if it fits in `width` columns."""
+        lengths: dict[int, int] = {}
+        for node in reversed(list(self.subtrees())):
+            inner = (lengths[id(child)] if isinstance(child, Tree) else len(escape(child)) for child in node.children)
+            lengths[id(node)] = len(node.label) + 2 + len(node.children) + sum(inner)
+        parts = []
+        pending: list[tuple[Tree | str | None, int]] = [(self, 0)]
+        while pending:
+            item, indent = pending.pop()
+            if item is None:
+                parts.append(")")
+                continue
+            parts.append("\n" + " " * min(indent, width))
+            if isinstance(item, str):
+                parts.append(escape(item))
+            elif indent + lengths[id(item)] <= width or all(isinstance(child, str) for child in item.children):
+                parts.append(str(item))
+            else:
+                parts.append("(" + item.label)
+                pending.append((None, 0))
+                pending += [(child, indent + 2) for child in reversed(item.children)]
+        return "".join(parts)[1:]
+
+    def to_nltk(self) -> Any:
+        """The same tree as an ``nltk.Tree``. Brackets in words are escaped, since NLTK prints words as they are."""
+        try:
+            import nltk
+        except ImportError:
+            raise DopError("to_nltk needs NLTK: pip install nltk") from None
+        ancestors: list[Any] = [[]]
+        for item in self._walk():
+            if item is None:
+                ancestors.pop()
+            elif isinstance(item, Tree):
+                node = nltk.Tree(item.label, [])
+                ancestors[-1].append(node)
+                ancestors.append(node)
+            else:
+                ancestors[-1].append(escape(item))
+        return ancestors[0][0]
+
+    def _walk(self) -> Iterator[Tree | str | None]:
+        """Nodes and words in the order of bracket notation, with None for each closing bracket."""
+        pending: list[Tree | str | None] = [self]
+        while pending:
+            item = pending.pop()
+            yield item
+            if isinstance(item, Tree):
+                pending.append(None)
+                pending += item.children[::-1]
+
+    def _flatten(self) -> tuple[tuple[str] | str | None, ...]:
+        return tuple([(item.label,) if isinstance(item, Tree) else item for item in self._walk()])
+
+    def __str__(self) -> str:
+        parts = [
+            ")" if item is None else " (" + item.label if isinstance(item, Tree) else " " + escape(item)
+            for item in self._walk()
+        ]
+        return "".join(parts)[1:]
+
+    def __repr__(self) -> str:
+        return f"Tree.parse({str(self)!r})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Tree):
+            return NotImplemented
+        return self is other or (self.label == other.label and self._flatten() == other._flatten())
+
+    def __hash__(self) -> int:
+        return hash(self._flatten())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unflatten, (self._flatten(),)
+
+
+def _unflatten(items: Iterable[tuple[str] | str | None]) -> Tree:
+    labels: list[str] = []
+    children: list[list[Any]] = [[]]
+    for item in items:
+        if item is None:
+            node = Tree(labels.pop(), children.pop())
+            children[-1].append(node)
+        elif isinstance(item, tuple):
+            labels.append(item[0])
+            children.append([])
+        else:
+            children[-1].append(item)
+    return children[0][0]
+
+
+def parse_brackets(text: str) -> list[Tree | str]:
+    """Read the trees in a text, and the words that stand between them."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text)
+    intern = sys.intern  # a treebank repeats few strings millions of times
+    siblings: list[Tree | str] = []
+    ancestors: list[tuple[str, list[Tree | str]]] = []
+    for opening, label, word, other in _TOKEN.findall(text):
+        if word:
+            siblings.append(Tree(intern(label), (intern(normalize_word(word) if "RB-" in word else word),)))
+        elif opening:
+            if len(ancestors) >= MAX_DEPTH:
+                raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")
+            ancestors.append((intern(label), siblings))
+            siblings = []
+        elif other != ")":
+            siblings.append(normalize_word(other))
+        elif not ancestors:
+            raise DopError("the tree has a ')' too many")
+        else:
+            label, outer = ancestors.pop()
+            if not label and ancestors:
+                raise DopError("a bracket inside the tree has no label (as words, brackets are -LRB- and -RRB-)")
+            outer.append(Tree(label or ROOT_LABEL, siblings))
+            siblings = outer
+    if ancestors:
+        raise DopError(f"the tree is not closed: it lacks {len(ancestors)} ')'")
+    return siblings
+
+
+def is_tree(value: object) -> bool:
+    """Whether `value` is a Tree or an ``nltk.Tree``, without importing NLTK."""
+    return isinstance(value, Tree) or (isinstance(value, list) and callable(getattr(value, "label", None)))
+
+
+def as_tree(value: object) -> Tree:
+    """Make a checked Tree with normalized words from a Tree, a bracket string or an ``nltk.Tree``."""
+    if isinstance(value, str):
+        return Tree.parse(value)
+    if not is_tree(value):
+        raise DopError(f"expected a Tree, a bracket string or an nltk.Tree, not {type(value).__name__}")
+    return _unflatten(_checked_items(value))
+
+
+def _checked_items(root: Any) -> Iterator[tuple[str] | str | None]:
+    unread = [iter([root])]
+    while unread:
+        for node in unread[-1]:
+            if not is_tree(node):
+                yield normalize_word(checked_token(node, "word"))
+                continue
+            if len(unread) > MAX_DEPTH + 1:
+                raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")
+            label, children = (node.label, node.children) if isinstance(node, Tree) else (node.label(), node)
+            yield (ROOT_LABEL if label == "" and node is root else _checked_label(label),)
+            unread.append(iter(children))
+            break
+        else:
+            unread.pop()
+            if unread:
+                yield None
+
+
+def _checked_label(value: object) -> str:
+    label = checked_token(value, "label")
+    if label in ("(", ")"):
+        return escape(label)
+    if "(" in label or ")" in label:
+        raise DopError(f"the label {label!r} contains a round bracket; write it as {escape(label)!r}")
+    return label if label.isascii() else unicodedata.normalize("NFC", label)
