@@ -19,6 +19,7 @@ _TRAILING_COMMENT = re.compile(r"\)\s*(?:#|%|;|//)")
 _MARKUP = re.compile(r"(?:\s*<[/!?]?[A-Za-z-][^<>]*>)+\s*")
 _NESTED_OPENING = re.compile(r"\(\s*+[^\s()]*+\s*+\(")
 _PARENTHETICAL = re.compile(r"\([^\s()]+\)\s+[^\s()]")  # as in "(c) 2026"
+_FAILED_PARSE = re.compile(r"\s*\((?:TOP|ROOT)?\s*\(\s*\)\s*\)\s*")  # as the Berkeley parser writes it
 _LABEL = re.compile(r"\(\s*([^\s()]*)")
 _ROOT_OPENING = re.compile(r"\((?=\s*\(\s*[^\s()]|(?:TOP|ROOT)(?![^\s(]))")
 
@@ -30,6 +31,7 @@ class Located:
     tree: Tree
     line: int
     last_line: int
+    may_have_bare_words: bool = True  # False spares a search for lemmas
 
 
 @dataclass(slots=True)
@@ -101,7 +103,8 @@ class TreeScanner:
                     block = None
             if block is None:
                 block = _Block(indent, _label(text))
-            text = _without_trailing_comment(text, block.depth)
+            if _TRAILING_COMMENT.search(text):
+                text = _without_trailing_comment(text, block.depth)
             block.lines.append((number, " " * indent + text))
             block.depth += text.count("(") - text.count(")")
         if block is not None:
@@ -118,11 +121,14 @@ class TreeScanner:
         """The part of a line between trees that belongs to a tree."""
         if markup := _MARKUP.match(text):
             text = text[markup.end() :]
+            if text.startswith("(") and ")" in text and not _NESTED_OPENING.search(text):  # <HL>(Photo by Ann)</HL>
+                self._note_stray(number, text)
+                return ""
         if not text or (text[0] in "()" and not _PARENTHETICAL.match(text)):
             return text
         if _COMMENT.match(text):
             return ""
-        opens_tree = text[0] != "(" and (_NESTED_OPENING.search(text) or re.fullmatch(r"\S+\s+\(\S*\s*", text))
+        opens_tree = text[0] != "(" and (_NESTED_OPENING.search(text) or re.fullmatch(r"\S+\s+\([^\s()]*\s*", text))
         start = text.index("(") if opens_tree else len(text)
         if not markup or opens_tree:  # what stands between tags is the markup's own content
             self._note_stray(number, text[:start])
@@ -133,7 +139,8 @@ class TreeScanner:
         self._stray = self._stray or [(number, text.strip()[:40])]
 
     def _parse(self, lines: list[tuple[int, str]]) -> list[Located]:
-        items = parse_brackets("\n".join([text for _, text in lines]))
+        text = "\n".join([text for _, text in lines])
+        items, has_bare_words = parse_brackets("()" if _FAILED_PARSE.fullmatch(text) else text)
         trees = [item for item in items if isinstance(item, Tree)]
         if len(trees) < len(items):
             outside = " ".join(item for item in items if isinstance(item, str))
@@ -141,7 +148,7 @@ class TreeScanner:
                 self._note_stray(lines[-1][0], outside)
         self._found += len(trees)
         extents = [(lines[0][0], lines[-1][0])] if len(trees) == 1 else _tree_extents(lines)
-        return [Located(tree, *extent) for tree, extent in zip(trees, extents, strict=True)]
+        return [Located(tree, *extent, has_bare_words) for tree, extent in zip(trees, extents, strict=True)]
 
     def _recover(self, block: _Block) -> Iterator[Located]:
         """Cut a block that does not parse wherever a tree seems to start, and read the pieces by themselves."""
@@ -156,8 +163,8 @@ class TreeScanner:
                 self.broken(error.cause, lines[0][0], lines[-1][0])
 
 
-def _label(text: str) -> str:
-    match = _LABEL.match(text)
+def _label(text: str, start: int = 0) -> str:
+    match = _LABEL.match(text, start)
     return match[1] if match else ""
 
 
@@ -167,9 +174,11 @@ def _is_comment_inside_tree(text: str) -> bool:
 
 
 def _without_trailing_comment(text: str, depth: int) -> str:
+    end = 0
     for match in _TRAILING_COMMENT.finditer(text):
-        end = match.start() + 1
-        if depth + text.count("(", 0, end) - text.count(")", 0, end) <= 0:
+        start, end = end, match.start() + 1
+        depth += text.count("(", start, end) - text.count(")", start, end)
+        if depth <= 0:
             return text[:end]
     return text
 
@@ -193,7 +202,7 @@ def _split_at_roots(lines: list[tuple[int, str]]) -> list[list[tuple[int, str]]]
         start = 0
         for match in _ROOT_OPENING.finditer(text):
             # A root inside an indented line is a flaw of this tree, not the next tree.
-            if (number == lines[0][0] or not text[0].isspace()) and _label(text[match.start() :][:16]) == root:
+            if (number == lines[0][0] or not text[0].isspace()) and _label(text, match.start()) == root:
                 if text[start : match.start()].strip():
                     pieces[-1].append((number, text[start : match.start()]))
                 pieces.append([])

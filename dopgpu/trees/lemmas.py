@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-import os
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from dopgpu.errors import DopWarning
 from dopgpu.trees.cleaning import TRACE_TAG
@@ -16,27 +16,62 @@ _TREES_TO_DECIDE = 200
 _MISSING_LEMMAS = ("_", "-", "--", "<unknown>")
 
 
+@dataclass
+class _Evidence:
+    """The nodes that hold words, by their shape."""
+
+    pairs: list[tuple[str, str]] = field(default_factory=list)
+    single_words: int = 0
+    phrases: int = 0  # three words or more, or words beside subtrees
+
+    def add(self, tree: Tree) -> None:
+        for node in tree.subtrees():
+            words = [child for child in node.children if isinstance(child, str)]
+            # Treebanks with lemmas often give none to traces and punctuation.
+            if node.label == TRACE_TAG or not any(map(str.isalnum, "".join(words))):
+                continue
+            if _is_pair(node):
+                self.pairs.append((words[0], words[1]))
+            elif len(node.children) == 1:
+                self.single_words += 1
+            else:
+                self.phrases += 1
+
+    def shows_lemmas(self) -> bool:
+        """Lemmas resemble their words. Equal tokens alone prove little: toy treebanks are full of (A x x)."""
+        distinct = set(self.pairs)
+        similar = [pair for pair in distinct if _resembles(*pair)]
+        varied = len(similar) >= 5 or any(word != lemma for word, lemma in similar)
+        return varied and 2 * len(similar) >= len(distinct) and len(self.pairs) > 4 * self.phrases
+
+    def is_suspicious(self) -> bool:
+        """Pairs are the rule, as lemmas would be, or so rare that they may be words with a space."""
+        everywhere = len(self.pairs) > 4 * (self.single_words + self.phrases)
+        return everywhere or 0 < 20 * len(self.pairs) < self.single_words - 20 * self.phrases
+
+
 def resolve_lemmas(entries: Iterator[Located], path: str, lemmas: bool | None) -> Iterator[Located]:
-    """Drop the lemmas from the freshly read trees of one file. If `lemmas` is None, its first trees decide."""
+    """Drop the lemmas from the freshly read trees of one file. If `lemmas` is None, the trees decide."""
     if lemmas is None:
-        head, pairs, others = [], [], 0
+        evidence = _Evidence()
+        held: list[Located] = []
         for entry in entries:
-            head.append(entry)
-            for node in _nodes_with_words(entry.tree):
-                if _is_pair(node):
-                    pairs.append((str(node.children[0]), str(node.children[1])))
-                else:
-                    others += 1
-            if others > len(pairs) or len(head) == _TREES_TO_DECIDE:
+            if held or entry.may_have_bare_words:
+                evidence.add(entry.tree)
+            if not evidence.pairs:
+                yield entry
+                continue
+            held.append(entry)
+            if len(held) == _TREES_TO_DECIDE:
                 break
-        entries = itertools.chain(head, entries)
-        if len(pairs) > 4 * others:
-            lemmas = _are_lemmas(pairs)
-            word, second = next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+        lemmas = evidence.shows_lemmas()
+        if lemmas or evidence.is_suspicious():
+            word, second = next((pair for pair in evidence.pairs if pair[0] != pair[1]), evidence.pairs[0])
             reading = "a word and its lemma, which is dropped" if lemmas else "two words"
-            flag = "--no-lemmas" if lemmas else "--lemmas"
-            message = f"{path}: read leaves such as '{word} {second}' as {reading}; if that is wrong, give {flag}"
+            advice = "if they are two words, give --no-lemmas" if lemmas else "if the second is a lemma, give --lemmas"
+            message = f"{path}, line {held[0].line}: read leaves such as '{word} {second}' as {reading}; {advice}"
             warnings.warn(message, DopWarning, stacklevel=2)
+        entries = itertools.chain(held, entries)
     for entry in entries:
         if lemmas:
             for node in entry.tree.subtrees():
@@ -45,26 +80,12 @@ def resolve_lemmas(entries: Iterator[Located], path: str, lemmas: bool | None) -
         yield entry
 
 
-def _nodes_with_words(tree: Tree) -> Iterator[Tree]:
-    """Traces and punctuation are no evidence, since treebanks with lemmas often give them none."""
-    for node in tree.subtrees():
-        words = "".join(child for child in node.children if isinstance(child, str))
-        if node.label != TRACE_TAG and any(map(str.isalnum, words)):
-            yield node
-
-
 def _is_pair(node: Tree) -> bool:
     return len(node.children) == 2 and all(isinstance(child, str) for child in node.children)
 
 
-def _are_lemmas(pairs: list[tuple[str, str]]) -> bool:
-    """Lemmas resemble their words. Equal tokens alone prove little: toy treebanks are full of (A x x)."""
-    distinct = set(pairs)
-    similar = [(word, lemma) for word, lemma in distinct if _resembles(word.casefold(), lemma.casefold())]
-    inflected = any(word != lemma for word, lemma in similar)
-    return 2 * len(similar) >= len(distinct) and (inflected or len(similar) >= 5)
-
-
 def _resembles(word: str, lemma: str) -> bool:
-    stem = len(os.path.commonprefix([word, lemma]))
-    return word == lemma or lemma in _MISSING_LEMMAS or stem >= max(2, min(len(word), len(lemma)) // 2)
+    if word.isupper() and lemma.isupper():  # tags that serve as words, as in (NP NN NNS)
+        return False
+    stem = max(2, min(len(word), len(lemma)) // 2)
+    return lemma in _MISSING_LEMMAS or word.casefold()[:stem] == lemma.casefold()[:stem]

@@ -16,7 +16,7 @@ from dopgpu.trees.treebank import located_trees
 
 INPUT_FORMATS = ("text", "tagged", "trees")
 
-_TREE_START = re.compile(r"\s*\((?:\s*\(|(?:TOP|ROOT|S)\s*$)|\s*\([^\s()]+\s*\([^\s()]+[\s(]")
+_TREE_START = re.compile(r"\s*\((?:\s*\(\S|(?:TOP|ROOT|S)\s*$)|\s*\([^\s()]+\s*\([^\s()]+[\s(]")
 _TAGGED_TOKEN = re.compile(r".+/[^\s/]*[^\s/\d][^\s/]*")
 
 

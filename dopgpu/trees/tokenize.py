@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dopgpu.errors import DopError
 
-_TYPOGRAPHY = str.maketrans({"“": " `` ", "”": " '' ", "‘": " ` ", "’": "'", "…": " ... ", "—": " -- "})
+_TYPOGRAPHY = str.maketrans({"“": " `` ", "”": "'' ", "‘": " ` ", "’": "'", "…": " ... ", "—": " -- "})
 
 
 def tokenize_line(line: str) -> list[str]:

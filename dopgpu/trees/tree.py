@@ -60,7 +60,7 @@ class Tree:
     @staticmethod
     def parse(text: str) -> Tree:
         """Read exactly one tree, without cleaning. Words are normalized, and an unlabelled root becomes TOP."""
-        items = parse_brackets(text)
+        items, _ = parse_brackets(text)
         for item in items:
             if isinstance(item, str):
                 raise DopError(f"expected a tree in brackets, found {item[:40]!r} outside any bracket")
@@ -94,12 +94,12 @@ class Tree:
     def spans(self) -> list[tuple[str, int, int]]:
         """(label, start, end) of every node in preorder, preterminals included, counted in words."""
         spans: list[tuple[str, int, int]] = []
-        unfinished = []
+        unfinished: list[int] = []
         position = 0
         for item in self._walk():
             if item is None:
                 index = unfinished.pop()
-                spans[index] = (*spans[index][:2], position)
+                spans[index] = (spans[index][0], spans[index][1], position)
             elif isinstance(item, Tree):
                 unfinished.append(len(spans))
                 spans.append((item.label, position, position))
@@ -199,13 +199,14 @@ def _unflatten(items: Iterable[tuple[str] | str | None]) -> Tree:
     return children[0][0]
 
 
-def parse_brackets(text: str) -> list[Tree | str]:
-    """Read the trees in a text, and the words that stand between them."""
+def parse_brackets(text: str) -> tuple[list[Tree | str], bool]:
+    """Read the trees in a text and the words between them, and tell whether any word lacks a preterminal."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text)
     intern = sys.intern  # a treebank repeats few strings millions of times
     siblings: list[Tree | str] = []
     ancestors: list[tuple[str, list[Tree | str]]] = []
+    has_bare_words = False
     for opening, label, word, other in _TOKEN.findall(text):
         if word:
             siblings.append(Tree(intern(label), (intern(normalize_word(word) if "RB-" in word else word),)))
@@ -216,6 +217,7 @@ def parse_brackets(text: str) -> list[Tree | str]:
             siblings = []
         elif other != ")":
             siblings.append(normalize_word(other))
+            has_bare_words = True
         elif not ancestors:
             raise DopError("the tree has a ')' too many")
         else:
@@ -226,7 +228,7 @@ def parse_brackets(text: str) -> list[Tree | str]:
             siblings = outer
     if ancestors:
         raise DopError(f"the tree is not closed: it lacks {len(ancestors)} ')'")
-    return siblings
+    return siblings, has_bare_words
 
 
 def is_tree(value: object) -> bool:
