@@ -114,6 +114,16 @@ def test_a_missing_parse_is_skipped_whatever_the_layout_of_gold(tmp_path, gold, 
     assert (scores.sentences, scores.skipped_sentences, scores.f1) == (3, 1, 100)
 
 
+@pytest.mark.parametrize("output_encoding", ["utf-8", "cp1251"])
+def test_gold_in_a_code_page(tmp_path, output_encoding):
+    gold, predicted, params = files(tmp_path, "", "", "")
+    gold.write_text(right("собака"), encoding="cp1251")
+    predicted.write_text(right("собака"), encoding=output_encoding)
+    params.write_text("# длина\nCUTOFF_LEN 9", encoding=output_encoding)
+    scores = evaluate(gold, predicted, params, encoding="cp1251")
+    assert (scores.f1, scores.cutoff_length) == (100, 9)
+
+
 def test_a_parameter_file_starts_from_nothing(tmp_path):
     (path,) = files(tmp_path, "# note\nLABELED 0  # off\nDELETE_LABEL #\n\nEQ_WORD -LRB- [\nCUTOFF_LEN\t9")
     empty = frozenset()

@@ -58,10 +58,10 @@ def paired_bootstrap(
     for name, value, least in (("resamples", resamples, 1), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise DopError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    settings, truth = as_params(params), load_corpus(gold, encoding, lemmas)
+    settings, truth = as_params(params, encoding), load_corpus(gold, encoding, lemmas)
     outputs = []
     for output in (a, b):
-        corpus = load_corpus(output, encoding, lemmas)
+        corpus = load_corpus(output, encoding, lemmas, predicted=True)
         # Empty lines that one output shares with gold would shift its sentences against the other's.
         outputs.append([one for one in score_corpus(truth, corpus, settings).by_sentence if one.length])
     counts = np.array(  # [sentence, output, (matched, gold + predicted)]

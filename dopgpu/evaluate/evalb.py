@@ -35,8 +35,8 @@ def evaluate(
     and one whose words differ is an error; both are left out of the rates, with a warning. Data that is misaligned
     as a whole raises DopError.
     """
-    settings = as_params(params)
-    return score_corpus(load_corpus(gold, encoding, lemmas), load_corpus(predicted, encoding, lemmas), settings)
+    settings, truth = as_params(params, encoding), load_corpus(gold, encoding, lemmas)
+    return score_corpus(truth, load_corpus(predicted, encoding, lemmas, predicted=True), settings)
 
 
 def score_corpus(gold: Corpus, predicted: Corpus, params: EvalParams) -> Scores:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from dopgpu.errors import DopError
 from dopgpu.trees.layout import TreeScanner
 from dopgpu.trees.lemmas import resolve_lemmas
-from dopgpu.trees.textfile import Source, expand_paths, read_lines, source_name
+from dopgpu.trees.textfile import Source, expand_paths, read_lines, source_name, unless_utf8
 from dopgpu.trees.tree import Tree, as_tree, is_tree
 
 # Paths, folders or globs; or trees in any form that as_tree takes, with None or "" for a sentence without one.
@@ -35,7 +35,7 @@ class Corpus:
     name: str | None = None
 
 
-def load_corpus(source: Trees, encoding: str | None = None, lemmas: bool | None = None) -> Corpus:
+def load_corpus(source: Trees, encoding: str | None, lemmas: bool | None, *, predicted: bool = False) -> Corpus:
     """Read trees as they are written, since the parameters say what to delete."""
     single = isinstance(source, str | os.PathLike) or is_tree(source)
     items = list(source) if isinstance(source, Iterable) and not single else [source]
@@ -45,7 +45,7 @@ def load_corpus(source: Trees, encoding: str | None = None, lemmas: bool | None 
         return Corpus(analyses, analyses)
     corpus = Corpus(name=source_name(paths[0]))
     for path in expand_paths(paths):
-        _add_file(corpus, path, encoding, lemmas)
+        _add_file(corpus, path, unless_utf8(path, encoding) if predicted else encoding, lemmas)
     return corpus
 
 

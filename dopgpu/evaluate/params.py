@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dopgpu.errors import DopError
-from dopgpu.trees.textfile import Source, read_lines, source_name
+from dopgpu.trees.textfile import Source, read_lines, source_name, unless_utf8
 from dopgpu.trees.tree import normalize_word
 
 
@@ -76,8 +76,8 @@ def _check_setting(keyword: str, values: list[str], path: str, line: int) -> Non
         raise DopError(f"{keyword} takes a whole number of 0 or more, not {values[0][:40]!r}", path, line)
 
 
-def as_params(params: EvalParams | Source | None) -> EvalParams:
+def as_params(params: EvalParams | Source | None, encoding: str | None) -> EvalParams:
     """The defaults for None, and a file's settings for a path."""
     if params is None:
         return EvalParams()
-    return params if isinstance(params, EvalParams) else read_params(params)
+    return params if isinstance(params, EvalParams) else read_params(params, unless_utf8(params, encoding))

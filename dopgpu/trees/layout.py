@@ -103,7 +103,7 @@ class TreeScanner:
                     block = None
             if block is None:
                 block = _Block(indent, _label(text))
-            if _TRAILING_COMMENT.search(text):
+            if "#" in text or "%" in text or ";" in text or "//" in text:  # far cheaper than the pattern
                 text = _without_trailing_comment(text, block.depth)
             block.lines.append((number, " " * indent + text))
             block.depth += text.count("(") - text.count(")")

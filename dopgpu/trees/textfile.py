@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import collections
 import contextlib
 import glob
 import io
@@ -58,6 +59,17 @@ def read_lines(source: Source, encoding: str | None = None) -> Iterator[str]:
         raise DopError("the gzip data is damaged or cut short", name) from None
     except UnicodeError as error:
         raise DopError(f"cannot decode: {error}", name) from None
+
+
+def unless_utf8(source: Source, encoding: str | None) -> str | None:
+    """The encoding for a file that goes with a treebank in `encoding`, but may be UTF-8, as our own output is."""
+    if encoding is None or not os.path.isfile(source):  # a pipe cannot be read twice
+        return None
+    try:
+        collections.deque(read_lines(source, "utf-8"), maxlen=0)
+    except DopError:
+        return encoding
+    return None
 
 
 def _open_binary(source: Source) -> contextlib.AbstractContextManager[Any]:

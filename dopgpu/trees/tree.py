@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import sys
 import unicodedata
@@ -13,9 +14,8 @@ from dopgpu.errors import DopError
 MAX_DEPTH = 100_000  # levels of brackets that are read; treebanks stay below 100
 ROOT_LABEL = "TOP"  # given to a root that has no label
 
-# An opening bracket with its label and, for a whole preterminal, its word; or a closing bracket; or a bare word.
-_TOKEN = re.compile(r"(\()\s*+([^\s()]*+)(?:\s++([^\s()]++)\s*+\))?|(\)|[^\s()]++)")
 _ESCAPED_BRACKET = re.compile("-[LR]RB-")
+_SURPLUS_BRACKET = "the tree has a ')' too many"
 
 
 def escape(word: str) -> str:
@@ -203,32 +203,46 @@ def parse_brackets(text: str) -> tuple[list[Tree | str], bool]:
     """Read the trees in a text and the words between them, and tell whether any word lacks a preterminal."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text)
-    intern = sys.intern  # a treebank repeats few strings millions of times
-    siblings: list[Tree | str] = []
+    before, *pieces = text.split("(")
+    if ")" in before:
+        raise DopError(_SURPLUS_BRACKET)
+    siblings: list[Tree | str] = [normalize_word(word) for word in before.split()]
     ancestors: list[tuple[str, list[Tree | str]]] = []
     has_bare_words = False
-    for opening, label, word, other in _TOKEN.findall(text):
-        if word:
-            siblings.append(Tree(intern(label), (intern(normalize_word(word) if "RB-" in word else word),)))
-        elif opening:
-            if len(ancestors) >= MAX_DEPTH:
-                raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")
-            ancestors.append((intern(label), siblings))
-            siblings = []
-        elif other != ")":
-            siblings.append(normalize_word(other))
-            has_bare_words = True
-        elif not ancestors:
-            raise DopError("the tree has a ')' too many")
+    for label, leaf, following in map(_read_piece, map(str.rstrip, pieces)):
+        if leaf:
+            siblings.append(Tree(label, leaf))
+        elif len(ancestors) >= MAX_DEPTH:
+            raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")
         else:
-            label, outer = ancestors.pop()
-            if not label and ancestors:
-                raise DopError("a bracket inside the tree has no label (as words, brackets are -LRB- and -RRB-)")
-            outer.append(Tree(label or ROOT_LABEL, siblings))
-            siblings = outer
+            ancestors.append((label, siblings))
+            siblings = []
+        for word in following:
+            if word is not None:
+                siblings.append(word)
+                has_bare_words = True
+            elif not ancestors:
+                raise DopError(_SURPLUS_BRACKET)
+            else:
+                label, outer = ancestors.pop()
+                if not label and ancestors:
+                    raise DopError("a bracket inside the tree has no label (as words, brackets are -LRB- and -RRB-)")
+                outer.append(Tree(label or ROOT_LABEL, siblings))
+                siblings = outer
     if ancestors:
         raise DopError(f"the tree is not closed: it lacks {len(ancestors)} ')'")
     return siblings, has_bare_words
+
+
+@functools.lru_cache(maxsize=1 << 13)  # most pieces of a treebank are repeats, such as "NP" and "DT the)"
+def _read_piece(piece: str) -> tuple[str, tuple[str, ...], tuple[str | None, ...]]:
+    """What stands between two "(": a label, its word if it is a preterminal, then words and None for each ")"."""
+    tokens = piece.replace(")", " ) ").split()
+    label = sys.intern(tokens.pop(0)) if tokens and tokens[0] != ")" else ""
+    items = tuple([None if token == ")" else sys.intern(normalize_word(token)) for token in tokens])
+    if len(items) > 1 and items[0] is not None and items[1] is None:
+        return label, (items[0],), items[2:]
+    return label, (), items
 
 
 def is_tree(value: object) -> bool:
