@@ -1,0 +1,170 @@
+"""Serve timed disco-dop parses to ``benchmark.py``. Run it with an interpreter that has disco-dop installed.
+
+It trains or loads a grammar, warms up and prints ``ready``. Each line of standard input is then a JSON list of
+sentence indexes, answered by one JSON line with a list each of ``seconds``, ``cpu_seconds`` and ``trees``.
+Staying alive between requests lets the benchmark alternate between parsers, so that a drift in the machine's
+speed hits both alike.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import hashlib
+import json
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple, TextIO
+
+START_SYMBOL = "TOP"
+WARM_UP_SENTENCES = 3
+UNLIMITED = 10**9
+
+# k is the posterior below which a coarse item is pruned.
+DOP_STAGES = {
+    "double-dop": {"dop": "doubledop", "estimator": "rfe", "k": 1e-3},
+    "double-dop-words": {"dop": "doubledop", "estimator": "rfe", "k": 1e-4},
+    "reduction": {"dop": "reduction", "estimator": "bon", "k": 1e-4},
+}
+UNKNOWN_WORD_MODEL = {"method": "unknownword", "model": "4", "unknownthreshold": 1, "openclassthreshold": 50}
+
+
+class Sentence(NamedTuple):
+    words: list[str]
+    tags: list[str] | None
+
+
+def settings(system: str) -> dict[str, Any]:
+    """The system's parameters under disco-dop's names. Both stages use CKY, its fast path for context-free trees."""
+    return {
+        "stages": [
+            # The coarse stage only prunes, so it is not charged for a k-best list.
+            {"name": "pcfg", "mode": "pcfg", "m": 1},
+            {"name": "dop", "mode": "pcfg", "prune": "pcfg", "objective": "mpp", "m": 1000, **DOP_STAGES[system]},
+        ],
+        "corpusfmt": "bracket",
+        "traincorpus": {"maxwords": UNLIMITED, "numsents": UNLIMITED},
+        "testcorpus": {},
+        "binarization": {"method": "default", "factor": "right", "h": 1, "v": 1},
+        "postagging": UNKNOWN_WORD_MODEL if system == "double-dop-words" else None,
+        "verbosity": 0,
+        "numproc": 1,
+    }
+
+
+def train(treebank: Path, system: str, directory: Path) -> None:
+    """Write the system's parameter file and grammars into ``directory``."""
+    from discodop import parser, runexp
+
+    parameter_file = directory / "params.prm"
+    parameter_file.write_text("".join(f"{name}={value!r},\n" for name, value in settings(system).items()))
+    parameters = parser.readparam(str(parameter_file))
+    parameters.traincorpus.path = str(treebank)
+    trees, sentences, tagged_sentences = runexp.loadtraincorpus(
+        parameters.corpusfmt,
+        parameters.traincorpus,
+        parameters.binarization,
+        punct=None,
+        functions=None,
+        morphology=None,
+        removeempty=False,
+        ensureroot=None,
+        transformations=None,
+        relationalrealizational=None,
+        resultdir=str(directory),
+    )
+    lexical_model = None
+    if parameters.postagging:
+        sentences, lexical_model = runexp.getposmodel(parameters.postagging, tagged_sentences)
+        closed_class_words = lexical_model[3]
+        (directory / "closedclasswords.txt").write_text("".join(f"{word}\n" for word in closed_class_words))
+    runexp.getgrammars(
+        runexp.dobinarization(trees, sentences, parameters.binarization, None),
+        sentences,
+        parameters.stages,
+        testmaxwords=parameters.testcorpus.maxwords,
+        resultdir=str(directory),
+        numproc=1,
+        lexmodel=lexical_model,
+        top=START_SYMBOL,
+    )
+
+
+def cached_grammar(treebank: Path, system: str, cache: Path) -> Path:
+    """The directory of the grammar for this treebank and system, trained first if the cache lacks it."""
+    digest = hashlib.sha256(treebank.read_bytes() + repr(settings(system)).encode()).hexdigest()
+    directory = cache / f"{system}-{digest[:16]}"
+    if not directory.exists():
+        cache.mkdir(parents=True, exist_ok=True)
+        # Renamed only when complete, so that an interrupted run leaves no half-written grammar to be loaded.
+        with tempfile.TemporaryDirectory(dir=cache) as scratch:
+            unfinished = Path(scratch, "grammar")
+            unfinished.mkdir()
+            train(treebank, system, unfinished)
+            unfinished.rename(directory)
+    return directory
+
+
+def load_parser(directory: Path) -> Any:
+    from discodop import parser
+
+    parameters = parser.readparam(str(directory / "params.prm"))
+    parser.readgrammars(str(directory), parameters.stages, parameters.postagging, top=START_SYMBOL)
+    return parser.Parser(parameters)
+
+
+def read_sentences(treebank: Path, gold_tags: bool) -> list[Sentence]:
+    from discodop.treebank import BracketCorpusReader
+
+    return [
+        Sentence(item.sent, [tag for _, tag in sorted(item.tree.pos())] if gold_tags else None)
+        for _, item in BracketCorpusReader(str(treebank)).itertrees()
+    ]
+
+
+def timed_parses(parser: Any, sentences: list[Sentence]) -> dict[str, list[Any]]:
+    """Parse each sentence through all stages. Writing the tree as text is left out of its time."""
+    from discodop.tree import writebrackettree
+
+    reply: dict[str, list[Any]] = {"seconds": [], "cpu_seconds": [], "trees": []}
+    for words, tags in sentences:
+        start, cpu_start = time.perf_counter(), time.process_time()
+        *_, last_stage = parser.parse(words, tags=tags)
+        reply["seconds"].append(time.perf_counter() - start)
+        reply["cpu_seconds"].append(time.process_time() - cpu_start)
+        # disco-dop roots a partial parse in ROOT, whatever the grammar's start symbol.
+        last_stage.parsetree.label = START_SYMBOL
+        reply["trees"].append(writebrackettree(last_stage.parsetree, words).strip())
+    return reply
+
+
+def serve(arguments: argparse.Namespace, replies: TextIO) -> None:
+    parser = load_parser(cached_grammar(arguments.train, arguments.system, arguments.cache))
+    sentences = read_sentences(arguments.test, gold_tags=parser.postagging is None)
+    timed_parses(parser, sorted(sentences, key=lambda sentence: len(sentence.words))[:WARM_UP_SENTENCES])
+    print("ready", file=replies, flush=True)
+    for request in sys.stdin:
+        if request.strip():
+            reply = timed_parses(parser, [sentences[index] for index in json.loads(request)])
+            print(json.dumps(reply), file=replies, flush=True)
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--train", type=Path, required=True, help="cleaned trees rooted in TOP, one a line")
+    options.add_argument("--test", type=Path, required=True, help="gold trees in the same format")
+    options.add_argument("--system", choices=DOP_STAGES, required=True)
+    options.add_argument("--cache", type=Path, required=True, help="directory for trained grammars")
+    arguments = options.parse_args()
+    # Set before disco-dop imports numpy, whose idle BLAS threads would count as CPU time.
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    replies = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr):  # disco-dop's own printing must not enter the protocol
+        serve(arguments, replies)
+
+
+if __name__ == "__main__":
+    main()
