@@ -18,3 +18,7 @@ class DopError(ValueError):
 
 class DopWarning(UserWarning):
     """Something that the user should know, and that does not stop the run."""
+
+
+class OverBudget(DopError):
+    """The work would not fit in the memory budget. Whoever formed the batch may split it and try again."""

@@ -1,0 +1,77 @@
+"""Running a function over many sentences in batches that fit in memory, and getting the results in order."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import torch
+
+from dopgpu.chart.posterior import Engine
+from dopgpu.errors import OverBudget
+from dopgpu.kernels.batch import MAX_WORDS
+from dopgpu.kernels.threads import parallel_map, thread_count
+
+R = TypeVar("R")
+
+_BYTES_PER_SAMPLE = 64
+
+_whole_budget = threading.Lock()  # held by the one thread that may use more than its share
+
+
+def expected_bytes(engine: Engine, length: int, *, exact: bool, samples: int) -> int:
+    """Roughly what a sentence takes. Being wrong costs time only: a batch that does not fit is halved."""
+    grammar = engine.grammar
+    rules, states = len(grammar.rule_parent), grammar.state_count
+    forest = length**3 * rules * 3 + length**2 * states * 3 if exact else length * states * 3
+    return forest + length**2 * len(grammar.symbols) * 8 + samples * _BYTES_PER_SAMPLE + 20_000
+
+
+def _batches(order: list[int], sizes: list[int], room: int) -> Iterator[list[int]]:
+    batch: list[int] = []
+    for index in order:
+        if batch and (len(batch) + 1) * sizes[batch[0]] > room:
+            yield batch
+            batch = []
+        batch.append(index)
+    if batch:
+        yield batch
+
+
+def map_batches(
+    engine: Engine,
+    lengths: Sequence[int],
+    run: Callable[[Engine, list[int]], Sequence[R]],
+    *,
+    exact: bool,
+    samples: int = 0,
+) -> list[R | None]:
+    """`run(engine, indexes)` over batches of similar length; None for a sentence that is empty or too long."""
+    on_cpu = engine.grammar.device.type == "cpu"
+    share = engine._replace(memory=engine.memory // thread_count()) if on_cpu else engine
+    sizes = [expected_bytes(engine, length, exact=exact, samples=samples) for length in lengths]
+    order = sorted((i for i, length in enumerate(lengths) if 0 < length <= MAX_WORDS), key=lambda i: -lengths[i])
+    room = min(share.memory // 2, engine.backend.CPU_BATCH_BYTES) if on_cpu else share.memory // 2
+    batches = list(_batches(order, sizes, room))
+
+    def attempt(engine: Engine, batch: list[int]) -> Sequence[R] | None:
+        try:
+            return run(engine, batch)
+        except (OverBudget, MemoryError, torch.OutOfMemoryError):
+            return None  # the next attempt comes after the exception has let go of its tensors
+
+    def solve(batch: list[int]) -> Sequence[R | None]:
+        results = attempt(share, batch)
+        if results is None and len(batch) > 1:
+            return [*solve(batch[: len(batch) // 2]), *solve(batch[len(batch) // 2 :])]
+        if results is None and share.memory < engine.memory:
+            with _whole_budget:
+                results = attempt(engine, batch)
+        return [None] if results is None else results
+
+    placed: list[R | None] = [None] * len(lengths)
+    for batch, results in zip(batches, (parallel_map if on_cpu else map)(solve, batches), strict=True):
+        for index, result in zip(batch, results, strict=True):
+            placed[index] = result
+    return placed

@@ -1,0 +1,37 @@
+"""The log values of a forest's roots as a differentiable function of its weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.grammar import WEIGHTS
+from dopgpu.kernels.interface import Chart
+from dopgpu.kernels.torch_backend.outside import expected_counts
+
+
+class _LogRoots(torch.autograd.Function):
+    """The derivative by a log weight is its expected count, so the backward pass is the outside pass."""
+
+    @staticmethod
+    def forward(context: Any, chart: Chart, *weights: Tensor | None) -> Tensor:
+        context.chart = chart
+        context.save_for_backward(*weights)  # so that torch notices if they change before the backward pass
+        return chart.log_roots()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, root_weight: Tensor) -> tuple[Tensor | None, ...]:
+        chart, needed = context.chart, context.needs_input_grad[1:]
+        counts = expected_counts(chart.forest, *chart.log_values(), root_weight, by_state=any(needed[1:]))
+        return None, *(
+            count if need else None for count, need, _ in zip(counts, needed, context.saved_tensors, strict=True)
+        )
+
+
+def log_roots(chart: Chart) -> Tensor:
+    """[roots] `chart.log_roots()`, with gradients for the edges' and the grammar's log weights."""
+    forest = chart.forest
+    return _LogRoots.apply(chart, forest.edge_log_weight, *(getattr(forest.grammar, name) for name in WEIGHTS))

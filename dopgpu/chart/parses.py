@@ -1,0 +1,100 @@
+"""Binarized trees as flat tensors, and the forest that holds exactly those trees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels import randomness
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import Forest, Items
+from dopgpu.kernels.interface import Trace
+from dopgpu.kernels.segments import group, offsets, take
+from dopgpu.trees.binarize import unbinarize
+from dopgpu.trees.tree import Tree
+
+_BITS = randomness.POSITION_BITS
+
+
+@dataclass(frozen=True, eq=False)
+class Parses:
+    """T trees over sentences of a batch, with V nodes in all, each tree's in preorder."""
+
+    grammar: Grammar
+    batch: Batch
+    sentence: Tensor  # [T]
+    tree: Tensor  # [V] the tree of each node
+    rule: Tensor  # [V]
+    start: Tensor  # [V]
+    end: Tensor  # [V]
+
+    @staticmethod
+    def of_edges(forest: Forest, sentence: Tensor, tree: Tensor, edge: Tensor) -> Parses:
+        """From the `edge` [V] of each node, in preorder."""
+        item = take(forest.edge_item, edge)
+        start, end = take(forest.items.start, item), take(forest.items.end, item)
+        return Parses(forest.grammar, forest.batch, sentence, tree, take(forest.edge_rule, edge), start, end)
+
+    def __len__(self) -> int:
+        return len(self.sentence)
+
+    @property
+    def first_node(self) -> Tensor:
+        """[T + 1]"""
+        return torch.searchsorted(self.tree, torch.arange(len(self) + 1, device=self.tree.device))
+
+    def trees(self, which: list[int] | None = None) -> list[Tree]:
+        """The trees as they are shown: all of them, or those at `which`."""
+        labels, symbol = self.grammar.symbol_labels, take(self.grammar.rule_parent, self.rule)
+        nodes = torch.stack([symbol, self.start, self.end]).cpu().numpy()
+        bounds, sentences = list(pairwise(self.first_node.tolist())), self.sentence.tolist()
+        trees = []
+        for index in range(len(self)) if which is None else which:
+            symbols, starts, ends = nodes[:, slice(*bounds[index])].tolist()
+            words = self.batch.sentences[sentences[index]].words
+            trees.append(unbinarize(zip(map(labels.__getitem__, symbols), starts, ends, strict=True), words))
+        return trees
+
+    def forest(self, memory: int) -> Forest:
+        """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
+        grammar, size = self.grammar, len(self.rule)
+        here = torch.arange(size, device=self.rule.device)
+        arity = take(grammar.rule_arity, self.rule)
+        position = (self.tree << _BITS) + self.start
+        after = torch.searchsorted(position, (self.tree << _BITS) + self.end)  # the node after each subtree
+        left = (here + 1).clamp_(max=size - 1)
+        right = take(after, left).clamp_(max=size - 1)
+        # A node's place in its unary chain, counted from below, so that a subtree's key does not depend on its context.
+        height = torch.where(arity == 1, size, here).flip(0).cummin(0).values.flip(0) - here
+        anchored = randomness.edge_key(
+            self.rule, self.start, torch.where(arity == 2, take(self.end, left), self.end), self.end
+        )
+        running = offsets(randomness.mix(anchored + height))
+        sentence = take(self.sentence, self.tree)
+        cell = self.batch.cell(sentence, self.start, self.end)
+        order, opens = group((cell << 20) + height, take(running, after) - running[:-1])
+        item = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
+        node = order[opens]
+        rule = take(self.rule, node)
+        items = Items(
+            take(sentence, node), take(self.start, node), take(self.end, node), take(grammar.rule_parent, rule)
+        )
+        children = torch.stack(
+            [
+                torch.where(take(arity, node) > side, take(item, take(child, node)), -1)
+                for side, child in enumerate((left, right))
+            ]
+        )
+        roots = take(item, self.first_node[:-1])
+        return Forest.of_edges(grammar, self.batch, items, roots, here[: len(node)], rule, children, memory)
+
+
+def in_preorder(forest: Forest, trace: Trace) -> Trace:
+    """The trace by walker, and each walker's nodes in preorder: by start, and nodes with one start from the top."""
+    start = take(forest.items.start, take(forest.edge_item, trace.edge))
+    order = ((((trace.walker << _BITS) + start) << 24) + trace.depth).argsort()
+    return Trace(*(take(column, order) for column in trace))

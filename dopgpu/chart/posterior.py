@@ -1,0 +1,183 @@
+"""The distribution over the parses of each sentence in a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.chart import gradients
+from dopgpu.chart.ancestral import Ancestral, check_samples
+from dopgpu.chart.given import parses_of
+from dopgpu.chart.parses import Parses
+from dopgpu.chart.samples import Samples
+from dopgpu.errors import DopError
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.interface import Backend, Chart
+from dopgpu.kernels.segments import log_sums, take
+from dopgpu.trees.sentence import Sentence
+from dopgpu.trees.tree import as_tree
+
+if TYPE_CHECKING:
+    from dopgpu.chart.counting import ParseCount
+
+_RETRY_FACTOR = 0.03  # by which the threshold falls for a sentence that pruning has lost
+_LAST_THRESHOLD = 1e-10  # below which it becomes 0
+
+
+class Engine(NamedTuple):
+    """A grammar and the means to run it."""
+
+    grammar: Grammar
+    backend: Backend
+    memory: int
+
+    def inside(self, forest: Forest) -> Chart:
+        with torch.no_grad():
+            return self.backend.inside(forest)
+
+    def score(self, parses: Parses) -> Tensor:
+        """[T] the exact log probability of each tree, jointly with its sentence."""
+        if not len(parses):
+            return self.grammar.log_gamma.new_empty(0)
+        return gradients.log_roots(self.inside(parses.forest(self.memory)))
+
+
+class Span(NamedTuple):
+    label: str
+    start: int
+    end: int
+    p: float
+
+
+class Posterior:
+    """B sentences of at most n words, parsed. Made by `Model.posterior`.
+
+    All that it reports is of the forest that was searched: the whole model where `thresholds` is 0, and otherwise the
+    trees that pruning has left. A sentence without a parse has a `log_partition` of -inf.
+
+    Within the package, the members that start with `_` are what samplers and decoders work from.
+    """
+
+    def __init__(self, engine: Engine, batch: Batch, prune: float) -> None:
+        self._engine, self._batch = engine, batch
+        self._thresholds = [prune] * len(batch)
+        while True:
+            threshold = torch.tensor(self._thresholds, dtype=engine.grammar.dtype, device=engine.grammar.device)
+            rules, parsable = engine.backend.prune(engine.grammar, batch, threshold, engine.memory)
+            self._forest = Forest.of_rules(engine.grammar, batch, rules, engine.memory)
+            del rules
+            if not any(self._thresholds):
+                return
+            found, parsable_list = torch.stack([self._chart.log_roots().isfinite(), parsable]).tolist()
+            self._parsed = [index for index, has_parse in enumerate(found) if has_parse]
+            lost = [index for index, old in enumerate(self._thresholds) if old and not found[index]]
+            if not lost:
+                return
+            for index in lost:
+                # The backbone's "no parse" may be underflow, so it is confirmed by a pass over truth values.
+                lower = self._thresholds[index] * _RETRY_FACTOR
+                self._thresholds[index] = lower if lower >= _LAST_THRESHOLD and parsable_list[index] else 0.0
+            del self._chart, self._parsed
+
+    @cached_property
+    def _chart(self) -> Chart:
+        return self._engine.inside(self._forest)
+
+    @cached_property
+    def _parsed(self) -> list[int]:
+        """The sentences that have a parse."""
+        return self._chart.log_roots().isfinite().nonzero()[:, 0].tolist()
+
+    def _index(self, values: Sequence[int]) -> Tensor:
+        return torch.tensor(values, dtype=torch.long, device=self._engine.grammar.device)
+
+    @cached_property
+    def _edge_posteriors(self) -> Tensor:
+        with torch.no_grad():
+            return self._chart.edge_posteriors()
+
+    def _score(self, parses: Parses) -> Tensor:
+        """[T] the log weight of each tree, on the scale of `log_partition`."""
+        return self._engine.score(parses)
+
+    def __len__(self) -> int:
+        return len(self._batch)
+
+    @property
+    def sentences(self) -> tuple[Sentence, ...]:
+        return self._batch.sentences
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The labels along the last dimension of `marginals`."""
+        return self._engine.grammar.labels
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The threshold at which each sentence was pruned in the end; 0 is exact."""
+        return tuple(self._thresholds)
+
+    @property
+    def log_partition(self) -> Tensor:
+        """[B] the log probability of each sentence."""
+        return gradients.log_roots(self._chart)
+
+    def _labelled_items(self) -> tuple[Tensor, Tensor]:
+        """The sentence, start, end and label [4, X] of the items that trees show, and their posteriors [X]."""
+        forest = self._forest
+        posterior = self._edge_posteriors.new_zeros(len(forest.items.symbol))
+        posterior.index_add_(0, forest.edge_item, self._edge_posteriors)
+        label = take(forest.grammar.symbol_label, forest.items.symbol)
+        shown = ((label >= 0) & (posterior > 0)).nonzero()[:, 0]
+        return torch.stack([*forest.items[:3], label])[:, shown], take(posterior, shown)
+
+    @cached_property
+    def marginals(self) -> Tensor:
+        """[B, n, n + 1, labels] by start and end (exclusive), the expected number of nodes with each label."""
+        where, posterior = self._labelled_items()
+        n = self._batch.longest
+        return posterior.new_zeros(len(self), n, n + 1, len(self.labels)).index_put_(tuple(where), posterior, True)
+
+    def spans(self) -> list[list[Span]]:
+        """For each sentence, the `marginals` above 0, by start, widest first."""
+        where, posterior = self._labelled_items()
+        sums: list[dict[tuple[int, int, int], float]] = [{} for _ in range(len(self))]
+        for (sentence, start, end, label), p in zip(where.T.tolist(), posterior.tolist(), strict=True):
+            sums[sentence][start, -end, label] = sums[sentence].get((start, -end, label), 0.0) + p
+        labels = self.labels
+        return [[Span(labels[label], start, -end, p) for (start, end, label), p in sorted(s.items())] for s in sums]
+
+    def parse_counts(self) -> list[ParseCount]:
+        """For each sentence, the number of distinct trees."""
+        from dopgpu.chart.counting import count_parses
+
+        return count_parses(self._forest)
+
+    def log_joint(self, trees: Sequence[Any]) -> Tensor:
+        """[B] the log probability of one tree for each sentence, jointly with it. Pruning plays no part."""
+        if isinstance(trees, str) or len(trees) != len(self):
+            raise DopError(f"expected a list of {len(self)} trees, one for each sentence")
+        given = [(index, as_tree(tree)) for index, tree in enumerate(trees) if tree is not None]
+        for index, tree in given:
+            if tuple(tree.leaves()) != self.sentences[index].words:
+                raise DopError(f"the words of tree {index + 1} are not those of its sentence")
+        parses, _ = parses_of(self._engine.grammar, self._batch, given)
+        return log_sums(self._score(parses), parses.sentence, len(self))
+
+    def log_prob(self, trees: Sequence[Any]) -> Tensor:
+        """[B] the log probability of one tree for each sentence, given the sentence, as in torch-struct."""
+        joint, partition = self.log_joint(trees), self.log_partition
+        return torch.where(joint.isfinite(), joint - partition, -torch.inf)
+
+    def sample(self, samples: int = 1000, *, seed: int = 0) -> Samples:
+        """Draw `samples` derivations for each sentence."""
+        check_samples(samples)
+        source, parsed = Ancestral(self._chart, seed), self._index(self._parsed)
+        keys = parsed.new_zeros(len(self), samples).index_copy_(0, parsed, source.keys(parsed, 0, samples))
+        return Samples(keys, self._chart.log_roots().isfinite(), source)

@@ -1,0 +1,157 @@
+"""The factored grammar: every model that dopgpu runs, as dense vectors over states.
+
+For a state j with children c, over a span (Goodman 2001, equation 1.1, factored):
+
+    v_c = alpha_c * E[symbol of c, variant of c] + beta_c * u_c     substitute here, or stay in the fragment
+    u_j = sum over splits of v_left * v_right                       unary: v_left; lexical: the word's match
+    E[A, x] = sum over states j of symbol A and variant x of gamma_j * u_j
+
+A *variant* is a latent subdivision of a symbol that trees do not show. Most grammars have one for each symbol.
+Shapes: L symbols, R rules, N states.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.lexicon import Lexicon
+from dopgpu.trees.binarize import label_of
+
+T = TypeVar("T")
+
+WEIGHTS = ("log_alpha", "log_beta", "log_gamma")
+
+
+@dataclass(frozen=True, eq=False)
+class Grammar:
+    """Rules are sorted by parent, unary ones last; the states of a rule are one block, sorted by variant."""
+
+    symbols: tuple[str, ...]
+    start: int  # parses start from variant 0 of this symbol
+    lexicon: Lexicon
+    interior_variants: bool  # whether variants above 0 lie inside fragments, so that no fragment starts at them
+    rule_complete: bool  # whether every tree made of the rules has a derivation
+    longest_chain: int  # unary rules in a row that count as distinct parses where cycles make them infinite
+
+    variants: Tensor  # [L] how many each symbol has
+    rule_parent: Tensor  # [R]
+    rule_children: Tensor  # [2, R] symbols, or -1: the right of a unary rule, both of a lexical one
+    rule_count: Tensor  # [R] how often each rule is used, which defines the backbone PCFG that prunes
+    block_start: Tensor  # [R + 1] each rule's first state
+
+    child: Tensor  # [2, N] the state in which a fragment goes on, or -1
+    child_variant: Tensor  # [2, N] the variant that may be substituted
+    variant: Tensor  # [N]
+    word: Tensor  # [N] the word of a lexical state in the lexicon, or -1
+    log_alpha: Tensor  # [2, N]
+    log_beta: Tensor  # [2, N]
+    log_gamma: Tensor  # [N]
+
+    _derived: dict[Any, tuple[tuple[int, ...], Any]] = field(default_factory=dict, init=False, repr=False)
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {spec.name: getattr(self, spec.name) for spec in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def replace(self, **changes: Any) -> Grammar:
+        return dataclasses.replace(self, **changes)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Grammar:
+        return self.replace(
+            **{
+                name: (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device)
+                for name, tensor in self.tensors().items()
+            }
+        )
+
+    def derived(self, build: Callable[[Grammar], T]) -> T:
+        """`build(self)`, computed once, and again only after the weights have changed."""
+        versions = tuple(getattr(self, name)._version for name in WEIGHTS)
+        cached = self._derived.get(build)
+        if cached is None or cached[0] != versions:
+            with torch.no_grad():
+                cached = self._derived[build] = (versions, build(self))
+        return cached[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.log_gamma.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.log_gamma.dtype
+
+    @property
+    def state_count(self) -> int:
+        return len(self.log_gamma)
+
+    @cached_property
+    def host(self) -> Grammar:
+        """The grammar on the CPU in float64, for work that is done there."""
+        if self.device.type == "cpu" and self.dtype == torch.float64:
+            return self
+        return self.replace(**{name: tensor.detach().cpu() for name, tensor in self.tensors().items()}).to(
+            torch.device("cpu"), torch.float64
+        )
+
+    @cached_property
+    def symbol_labels(self) -> tuple[str, ...]:
+        """Each symbol's label on output; empty for a hidden symbol."""
+        return tuple(map(label_of, self.symbols))
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The labels that trees show, sorted."""
+        return tuple(sorted(set(self.symbol_labels) - {""}))
+
+    @cached_property
+    def symbol_label(self) -> Tensor:
+        """[L] each symbol's index in `labels`, or -1."""
+        index = {label: number for number, label in enumerate(self.labels)}
+        return torch.tensor([index.get(label, -1) for label in self.symbol_labels], device=self.device)
+
+    @cached_property
+    def is_latent(self) -> bool:
+        return bool((self.host.variants > 1).any())
+
+    @cached_property
+    def rule_arity(self) -> Tensor:
+        """[R] 0 for a lexical rule, 1 for a unary one, 2 for a binary one."""
+        return (self.rule_children >= 0).sum(0)
+
+    @cached_property
+    def block_size(self) -> Tensor:
+        """[R]"""
+        return self.block_start.diff()
+
+    @cached_property
+    def symbol_rules(self) -> Tensor:
+        """[L + 1] each symbol's first rule."""
+        return torch.searchsorted(self.rule_parent, torch.arange(len(self.symbols) + 1, device=self.device))
+
+    @cached_property
+    def rule_rank(self) -> Tensor:
+        """[R] each rule's place among those of its parent."""
+        return torch.arange(len(self.rule_parent), device=self.device) - self.symbol_rules[self.rule_parent]
+
+    @cached_property
+    def state_rule(self) -> Tensor:
+        """[N]"""
+        return torch.repeat_interleave(self.block_size, output_size=self.state_count)
+
+    @cached_property
+    def child_rank(self) -> Tensor:
+        """[2, N] the `rule_rank` of each child's rule; 0 where there is no child, as beta is then 0."""
+        return self.rule_rank[self.state_rule[self.child]] * (self.child >= 0)
+
+    @cached_property
+    def child_offset(self) -> Tensor:
+        """[2, N] each child's place in its block; 0 where there is no child."""
+        return (self.child - self.block_start[self.state_rule[self.child]]) * (self.child >= 0)

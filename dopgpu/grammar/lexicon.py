@@ -1,0 +1,205 @@
+"""Which lexical rules a token may stand under, and how well it matches each of their states.
+
+A token matches a state in three ways, which add up: it is the state's word; it has the same signature; or it is any
+word at all. The last two give a word tags that it was not seen with, and let fragments that hold a rare word match a
+similar one. They count the token as a fraction of one more occurrence, shared among the rare words of the tag.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopgpu.errors import DopWarning
+from dopgpu.grammar.tagger import Tagger, features, shape
+
+UnknownWords = Literal["signatures", "unseen", "none"]  # smooth every word, only those outside the grammar, or none
+
+MATCHES = 3  # word, signature, any
+
+_NEW_TAG_COUNT = 0.3  # occurrences that a known word lends to all of its unseen tags together
+_SIGNATURE_SHARE = 0.5  # of a borrowed count, the part that goes to words with the same signature
+_LEAST_TAG_SHARE = 1e-3  # an untagged word takes no tag that has less than this share of its occurrences
+_LEAST_COUNT = 1e-4  # what a given tag is worth at least
+_CACHE_LIMIT = 100_000
+
+
+def signature(word: str) -> str:
+    """A word's first Unicode categories, and the end of a longer word that has no capital or digit."""
+    outline = shape(word)
+    return f"{outline[:6]} {word[-2:] if len(word) > 3 and 'Lu' not in outline and 'Nd' not in outline else ''}"
+
+
+class Reading(NamedTuple):
+    """The C lexical rules open to one token."""
+
+    integers: NDArray[np.int64]  # [C, 1 + MATCHES] the rule, in order, and the keys to match
+    floats: NDArray[np.float64]  # [C, 1 + MATCHES] the token's count under the rule, and the weight of each match
+
+
+@dataclass(frozen=True, eq=False)
+class Lexicon:
+    """P pairs of a word and a lexical rule, sorted by word; T tags, which are the lexical rules that trees show."""
+
+    words: tuple[str, ...]
+    tags: tuple[str, ...]  # [T]
+    unknown: UnknownWords
+    tagger: Tagger
+    tag_rule: NDArray[np.int64]  # [T]
+    pair_word: NDArray[np.int64]  # [P]
+    pair_rule: NDArray[np.int64]  # [P]
+    pair_count: NDArray[np.float64]  # [P]
+    word_signature: NDArray[np.int64]  # [words]
+    signatures: tuple[str, ...]
+    _readings: dict[tuple[str, str | None, bool], Reading] = field(default_factory=dict, init=False, repr=False)
+
+    @staticmethod
+    def learn(
+        words: Sequence[str],
+        word: NDArray[np.int64],
+        rule: NDArray[np.int64],
+        count: NDArray[np.float64],
+        initial_count: NDArray[np.float64],
+        rule_symbols: Sequence[str],
+        unknown: UnknownWords,
+    ) -> Lexicon:
+        """From the word, the rule and the counts of each lexical state."""
+        (pair_word, pair_rule), pair = np.unique(np.stack([word, rule]), axis=1, return_inverse=True)
+        pair_count, pair_initial = (np.bincount(pair.ravel(), c).astype(np.float64) for c in (count, initial_count))
+        tag_rule = np.array([r for r in np.unique(rule).tolist() if not rule_symbols[r].startswith(" ")], np.int64)
+        signatures: dict[str, int] = {}
+        word_signature = np.array([signatures.setdefault(signature(w), len(signatures)) for w in words], np.int64)
+        tags = tuple(rule_symbols[r].partition(" ")[0] for r in tag_rule)
+
+        def lexicon(tagger: Tagger) -> Lexicon:
+            pairs = (np.ascontiguousarray(pair_word), np.ascontiguousarray(pair_rule), pair_count)
+            return Lexicon(tuple(words), tags, unknown, tagger, tag_rule, *pairs, word_signature, tuple(signatures))
+
+        plain = lexicon(Tagger.fit([], [], len(tags)))
+        return plain if unknown == "none" or not tags else lexicon(plain._fit_tagger(pair_initial > 0))
+
+    def _fit_tagger(self, initial: NDArray[np.bool_]) -> Tagger:
+        tagged = self._pair_tag >= 0
+        rare = np.flatnonzero(tagged & (self.pair_count <= max(1.5, self.pair_count[tagged].min())))
+        examples, tags = [], self._pair_tag[rare].tolist()
+        for pair, tag in zip(rare.tolist(), tags, strict=True):
+            word = self.words[self.pair_word[pair]]
+            others = [other for other in self._profile(word) if other != tag]
+            examples.append(features(word, bool(initial[pair]), others, self._profile))
+        return Tagger.fit(examples, tags, len(self.tags))
+
+    @cached_property
+    def _word_index(self) -> dict[str, int]:
+        return {word: number for number, word in enumerate(self.words)}
+
+    @cached_property
+    def _signature_index(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.signatures)}
+
+    @cached_property
+    def _word_pairs(self) -> list[int]:
+        return np.searchsorted(self.pair_word, np.arange(len(self.words) + 1)).tolist()
+
+    @cached_property
+    def _pair_tag(self) -> NDArray[np.int64]:
+        tag_of_rule = np.full(self.pair_rule.max(initial=0) + 1, -1)
+        tag_of_rule[self.tag_rule] = np.arange(len(self.tags))
+        return tag_of_rule[self.pair_rule]
+
+    @cached_property
+    def _signature_mass(self) -> NDArray[np.float64]:
+        """[signatures + 1, T] the counts times shares of each signature's words; the last row answers for -1."""
+        tagged = self._pair_tag >= 0
+        mass = np.zeros((len(self.signatures) + 1, len(self.tags)))
+        where = (self.word_signature[self.pair_word[tagged]], self._pair_tag[tagged])
+        np.add.at(mass, where, (self.pair_count * self._share(self.pair_count))[tagged])
+        return mass
+
+    @cached_property
+    def _tag_mass(self) -> NDArray[np.float64]:
+        return self._signature_mass.sum(0)
+
+    @staticmethod
+    def _share(count: NDArray[np.float64]) -> NDArray[np.float64]:
+        """How far each occurrence of a word stands for other words: every word type counts once at most."""
+        return 1 / np.maximum(count, 1)
+
+    def _pairs(self, word: str) -> slice:
+        index = self._word_index.get(word)
+        return slice(0, 0) if index is None else slice(self._word_pairs[index], self._word_pairs[index + 1])
+
+    def _profile(self, word: str) -> list[int]:
+        if word not in self._word_index:
+            return []
+        pairs = self._pairs(word)
+        ranked = sorted(zip((-self.pair_count[pairs]).tolist(), self._pair_tag[pairs].tolist(), strict=True))
+        return [tag for _, tag in ranked if tag >= 0]
+
+    def state_matches(
+        self, word: NDArray[np.int64], rule: NDArray[np.int64]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """The keys and the shares, each [MATCHES, states], of lexical states with these words and rules."""
+        width = self.pair_rule.max(initial=0) + 1
+        pair = np.searchsorted(self.pair_word * width + self.pair_rule, word * width + rule)
+        share = self._share(self.pair_count[pair])
+        keys = np.stack([word, self.word_signature[word], np.zeros_like(word)])
+        return keys, np.stack([np.ones_like(share), share, share])
+
+    def read(self, word: str, tag: str | None, initial: bool) -> Reading:
+        """The rules open to `word`, which has `tag` if that is given, and may be the first of its sentence."""
+        key = (word, tag, initial)
+        reading = self._readings.get(key)
+        if reading is None:
+            if len(self._readings) >= _CACHE_LIMIT:
+                self._readings.clear()
+            reading = self._readings[key] = self._read(word, tag, initial)
+        return reading
+
+    def _read(self, word: str, tag: str | None, initial: bool) -> Reading:
+        if tag is not None and tag not in self.tags:
+            warnings.warn(f"the model has no tag {tag}; its words are parsed as if untagged", DopWarning, stacklevel=2)
+            tag = None
+        smooth = self.unknown == "signatures" or (self.unknown == "unseen" and word not in self._word_index)
+        known = word
+        if smooth and initial and word not in self._word_index and word.lower() in self._word_index:
+            known = word.lower()
+        pairs = self._pairs(known)
+        rules, seen, pair_tag = self.pair_rule[pairs], self.pair_count[pairs], self._pair_tag[pairs]
+        glue = pair_tag < 0
+        count = np.zeros(len(self.tags))
+        count[pair_tag[~glue]] = seen[~glue]
+        borrowed = np.zeros(len(self.tags))
+        if self.tags and (smooth or (self.unknown == "unseen" and tag is not None)):
+            borrowed = self.tagger.probabilities(features(word, initial, self._profile(word), self._profile))
+            borrowed *= _NEW_TAG_COUNT if word in self._word_index else 1
+            if tag is not None:
+                borrowed = np.maximum(borrowed, _LEAST_COUNT)
+            if self.unknown == "unseen":
+                borrowed[count > 0] = 0
+        if tag is None:
+            allowed = (count > 0) | (borrowed > _LEAST_TAG_SHARE * min(count.sum() + borrowed.sum(), 100))
+        else:
+            allowed = np.array([name == tag for name in self.tags]) & (count + borrowed > 0)
+            glue[:] = False
+        chosen = np.flatnonzero(allowed)
+        borrowed = borrowed[chosen]
+        sign = self._signature_index.get(signature(word), -1)
+        alike = self._signature_mass[sign, chosen]
+        share = _SIGNATURE_SHARE * alike / (alike + 1)
+
+        integers = np.empty((len(chosen) + glue.sum(), 1 + MATCHES), np.int64)
+        integers[:] = (0, self._word_index.get(known, -1), sign, 0)
+        integers[:, 0] = np.concatenate([self.tag_rule[chosen], rules[glue]])
+        floats = np.zeros(integers.shape)
+        floats[:, 0] = np.concatenate([count[chosen] + borrowed, seen[glue]])
+        floats[:, 1] = 1
+        floats[: len(chosen), 2] = borrowed * _SIGNATURE_SHARE / (alike + 1)
+        floats[: len(chosen), 3] = borrowed * (1 - share) / np.maximum(self._tag_mass[chosen], 1e-300)
+        order = np.argsort(integers[:, 0])
+        return Reading(integers[order], floats[order])

@@ -1,0 +1,115 @@
+"""A batch of sentences as the kernels see it: for each position, the lexical rules that are open there."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.lexicon import MATCHES
+from dopgpu.kernels.randomness import POSITION_BITS, signed
+from dopgpu.kernels.segments import offsets, take
+from dopgpu.trees.sentence import Sentence
+
+MAX_WORDS = 1000
+assert MAX_WORDS < 2**POSITION_BITS
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """B sentences of at most n words, and their F leaves, sorted by sentence, position and rule."""
+
+    sentences: tuple[Sentence, ...]
+    length: Tensor  # [B]
+    start_symbol: Tensor  # [B]
+    key: Tensor  # [B] a hash of the words, from which random numbers start
+    leaf_sentence: Tensor  # [F]
+    leaf_position: Tensor  # [F]
+    leaf_rule: Tensor  # [F]
+    leaf_count: Tensor  # [F] how often the token counts as seen under the rule
+    leaf_keys: Tensor  # [F, MATCHES]
+    leaf_weights: Tensor  # [F, MATCHES]
+    allowed: Tensor | None = None  # [B, n, n + 1] by start and end, the spans that a node may have
+
+    @staticmethod
+    def of(grammar: Grammar, sentences: Sequence[Sentence], start_symbols: Sequence[int] | None = None) -> Batch:
+        read = grammar.lexicon.read
+        readings = [
+            read(word, sentence.tags[position] if sentence.tags else None, position == 0)
+            for sentence in sentences
+            for position, word in enumerate(sentence.words)
+        ]
+        lengths = np.array([len(sentence) for sentence in sentences], np.int64)
+        token = np.repeat(np.arange(len(readings)), [len(reading.integers) for reading in readings])
+        owner = np.repeat(np.arange(len(sentences)), lengths)[token]
+        integers = np.concatenate([np.empty((0, 1 + MATCHES), np.int64), *(r.integers for r in readings)])
+        floats = np.concatenate([np.empty((0, 1 + MATCHES)), *(r.floats for r in readings)])
+        arrays = (
+            lengths,
+            np.array([grammar.start] * len(sentences) if start_symbols is None else start_symbols, np.int64),
+            np.array([_key(sentence) for sentence in sentences], np.int64),
+            owner,
+            token - (np.cumsum(lengths) - lengths)[owner],
+            integers[:, 0],
+            floats[:, 0],
+            integers[:, 1:],
+            floats[:, 1:],
+        )
+        tensors = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
+        moved = ((t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors)
+        return Batch(tuple(sentences), *moved)
+
+    def __len__(self) -> int:
+        return len(self.sentences)
+
+    @property
+    def longest(self) -> int:
+        return max(map(len, self.sentences), default=0)
+
+    @property
+    def cell_count(self) -> int:
+        return sum(len(sentence) ** 2 for sentence in self.sentences)
+
+    def cell(self, sentence: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """A number below `cell_count` for each span, in the order of sentence, width and start."""
+        return take(offsets(self.length**2), sentence) + (end - start - 1) * take(self.length, sentence) + start
+
+    def find_leaves(self, sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
+        """The index of each leaf; some other valid index where there is no such leaf."""
+
+        def code(sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
+            return (((sentence << POSITION_BITS) + position) << 28) + rule
+
+        leaves = code(self.leaf_sentence, self.leaf_position, self.leaf_rule)
+        return torch.searchsorted(leaves, code(sentence, position, rule)).clamp_(max=max(len(leaves) - 1, 0))
+
+
+def _key(sentence: Sentence) -> int:
+    digest = hashlib.blake2b(" ".join(sentence.words).encode(errors="replace"), digest_size=8).digest()
+    return signed(int.from_bytes(digest, "little"))
+
+
+class LexicalStates(NamedTuple):
+    """What the X lexical states match: state j has the value sum_k [keys[k, j] == key_k] * shares[k, j] * weight_k."""
+
+    rule_start: Tensor  # [R] where a lexical rule's block starts here
+    keys: Tensor  # [MATCHES, X]
+    shares: Tensor  # [MATCHES, X]
+
+
+def lexical_states(grammar: Grammar) -> LexicalStates:
+    """Call as `grammar.derived(lexical_states)`."""
+    host = grammar.host
+    lexical = host.word >= 0
+    keys, shares = grammar.lexicon.state_matches(host.word[lexical].numpy(), host.state_rule[lexical].numpy())
+    return LexicalStates(
+        offsets(grammar.block_size * (grammar.rule_arity == 0))[:-1],
+        torch.from_numpy(keys).to(grammar.device),
+        torch.from_numpy(shares).to(grammar.dtype).to(grammar.device),
+    )

@@ -1,0 +1,219 @@
+"""The packed forest over which the states' values are computed.
+
+An *item* is a symbol over a span, a *node* is one of the item's rules, and an *edge* is one way to give that rule its
+children. A node owns one value for each state of its rule's block, and an item one value for each variant of its
+symbol, called a *site*. Pruned charts, slices, constraints and sets of given trees are all forests.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.errors import OverBudget
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels import randomness
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.segments import offsets, run_starts, take
+
+# What a forest and its charts take at their peak, with room for the outside pass or the sampler.
+BYTES_PER_EDGE = 200
+BYTES_PER_STATE = 24
+_MAX_SITES = 2**22  # more would overflow the fixed-point sums that sites are sampled from
+_MAX_STATES = 2**31
+
+
+class AnchoredRules(NamedTuple):
+    """E rules in place, sorted by sentence, width, start, rule and split. `split` is `end` unless a rule is binary."""
+
+    sentence: Tensor
+    start: Tensor
+    split: Tensor
+    end: Tensor
+    rule: Tensor
+
+
+class Items(NamedTuple):
+    """I items, sorted by sentence, width and start. Several may have the same span and symbol."""
+
+    sentence: Tensor
+    start: Tensor
+    end: Tensor
+    symbol: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """I items, M nodes and E edges. Unary edges may form cycles; a unary or lexical node has exactly one edge."""
+
+    grammar: Grammar
+    batch: Batch
+    items: Items
+    roots: Tensor  # [roots] items; in a chart's forest, one for each sentence
+    item_nodes: Tensor  # [I + 1] each item's first node; an item may have none
+    item_sites: Tensor  # [I + 1]
+    item_rules: Tensor  # [I + 1] where an item's row of `node_table` starts
+    node_item: Tensor  # [M]
+    node_rule: Tensor  # [M]
+    node_edges: Tensor  # [M + 1]
+    node_states: Tensor  # [M + 1]
+    edge_node: Tensor  # [E]
+    edge_children: Tensor  # [2, E] items, or -1
+    edge_log_weight: Tensor | None  # [E] an extra weight; None is 0 throughout
+    state_count: int
+    site_count: int
+    table_size: int
+    memory: int  # the budget in bytes, which forests that are derived from this one keep
+
+    @staticmethod
+    def of_edges(
+        grammar: Grammar,
+        batch: Batch,
+        items: Items,
+        roots: Tensor,
+        edge_item: Tensor,
+        edge_rule: Tensor,
+        edge_children: Tensor,
+        memory: int,
+        edge_log_weight: Tensor | None = None,
+    ) -> Forest:
+        """From edges [E] that are sorted by item and rule."""
+        opens_node = run_starts(edge_item, edge_rule)
+        first_edge = opens_node.nonzero()[:, 0]
+        node_item, node_rule = take(edge_item, first_edge), take(edge_rule, first_edge)
+        node_states = offsets(take(grammar.block_size, node_rule))
+        item_sites = offsets(take(grammar.variants, items.symbol))
+        item_rules = offsets(take(grammar.symbol_rules.diff(), items.symbol))
+        states, sites, table = torch.stack([node_states[-1], item_sites[-1], item_rules[-1]]).tolist()
+        needed = states * BYTES_PER_STATE + len(edge_item) * BYTES_PER_EDGE
+        if needed > memory or states >= _MAX_STATES or sites >= _MAX_SITES:
+            raise over_budget(memory)
+        node_counts = torch.zeros_like(items.symbol).index_add_(0, node_item, torch.ones_like(node_item))
+        return Forest(
+            grammar=grammar,
+            batch=batch,
+            items=items,
+            roots=roots,
+            item_nodes=offsets(node_counts),
+            item_sites=item_sites,
+            item_rules=item_rules,
+            node_item=node_item,
+            node_rule=node_rule,
+            node_edges=torch.nn.functional.pad(first_edge, (0, 1), value=len(edge_item)),
+            node_states=node_states,
+            edge_node=opens_node.cumsum(0) - 1,
+            edge_children=edge_children,
+            edge_log_weight=edge_log_weight,
+            state_count=states,
+            site_count=sites,
+            table_size=table,
+            memory=memory,
+        )
+
+    @staticmethod
+    def of_rules(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
+        """The chart's forest: one item for each symbol and span that `rules` mention, and one for each root."""
+        symbols = len(grammar.symbols)
+        cell = batch.cell(rules.sentence, rules.start, rules.end)
+        parent = cell * symbols + take(grammar.rule_parent, rules.rule)
+        length = take(batch.length, rules.sentence)
+        left_width, right_width = rules.split - rules.start, rules.end - rules.split
+        left_symbol, right_symbol = (take(side, rules.rule) for side in grammar.rule_children)
+        left = (cell - right_width * length) * symbols + left_symbol
+        right = (cell - left_width * (length - 1)) * symbols + right_symbol
+        nothing = batch.cell_count * symbols
+        left, right = left.masked_fill_(left_symbol < 0, nothing), right.masked_fill_(right_symbol < 0, nothing)
+        first_cell = offsets(batch.length**2)
+        root = (first_cell[1:] - batch.length) * symbols + batch.start_symbol
+
+        mentioned = torch.zeros(nothing + 1, dtype=torch.bool, device=grammar.device)
+        for code in (parent, left, right, root):
+            mentioned.index_fill_(0, code, True)
+        item_code = mentioned[:-1].nonzero()[:, 0]
+        number = torch.empty(nothing + 1, dtype=torch.int32, device=grammar.device)
+        number[item_code] = torch.arange(len(item_code), dtype=torch.int32, device=grammar.device)
+        number[-1:] = -1
+
+        item_cell = item_code // symbols
+        sentence = torch.searchsorted(first_cell, item_cell, right=True) - 1
+        local, item_length = item_cell - take(first_cell, sentence), take(batch.length, sentence)
+        narrower = local // item_length
+        start = local - narrower * item_length
+        items = Items(sentence, start, start + narrower + 1, item_code - item_cell * symbols)
+        children = torch.stack([take(number, left), take(number, right)]).long()
+        roots, edge_item = take(number, root).long(), take(number, parent).long()
+        return Forest.of_edges(grammar, batch, items, roots, edge_item, rules.rule, children, memory)
+
+    def replace(self, **changes: Any) -> Forest:
+        return dataclasses.replace(self, **changes)
+
+    def keep(self, edges: Tensor) -> Forest:
+        """The forest of the same items and only these `edges`, which are in order."""
+        node = take(self.edge_node, edges)
+        return Forest.of_edges(
+            self.grammar,
+            self.batch,
+            self.items,
+            self.roots,
+            take(self.node_item, node),
+            take(self.node_rule, node),
+            self.edge_children[:, edges],
+            self.memory,
+            None if self.edge_log_weight is None else take(self.edge_log_weight, edges),
+        )
+
+    @cached_property
+    def edge_item(self) -> Tensor:
+        """[E]"""
+        return take(self.node_item, self.edge_node)
+
+    @cached_property
+    def edge_rule(self) -> Tensor:
+        """[E]"""
+        return take(self.node_rule, self.edge_node)
+
+    @cached_property
+    def edge_key(self) -> Tensor:
+        """[E] what each edge adds to the key of a tree."""
+        start, end = take(self.items.start, self.edge_item), take(self.items.end, self.edge_item)
+        left, right = self.edge_children
+        split = torch.where(right >= 0, take(self.items.end, left.clamp(min=0)), end)
+        return randomness.edge_key(self.edge_rule, start, split, end)
+
+    @cached_property
+    def item_key(self) -> Tensor:
+        """[I] the counter of the random numbers drawn at each item."""
+        return randomness.span_key(self.items.start, self.items.end)
+
+    @cached_property
+    def node_leaf(self) -> Tensor:
+        """[M] the leaf in `batch` of each lexical node; anything for the others."""
+        leaf = torch.zeros_like(self.node_rule)
+        if not len(self.batch.leaf_rule):
+            return leaf
+        where = (take(self.items.sentence, self.node_item), take(self.items.start, self.node_item))
+        return self.batch.find_leaves(*where, self.node_rule)
+
+    @cached_property
+    def node_table(self) -> Tensor:
+        """[table_size] at `item_rules[item] + rule_rank[rule]`, the item's node for that rule, or -1."""
+        table = torch.full((self.table_size,), -1, device=self.grammar.device)
+        place = take(self.item_rules, self.node_item) + take(self.grammar.rule_rank, self.node_rule)
+        return table.scatter_(0, place, torch.arange(len(place), device=place.device))
+
+    @cached_property
+    def sentence_items(self) -> Tensor:
+        """[B + 1] each sentence's first item."""
+        return torch.searchsorted(self.items.sentence, torch.arange(len(self.batch) + 1, device=self.grammar.device))
+
+
+def over_budget(memory: int) -> OverBudget:
+    return OverBudget(
+        f"the forest does not fit in the memory budget of {memory / 2**20:,.0f} MiB; "
+        "raise it, prune more, or pass fewer sentences at once"
+    )

@@ -1,0 +1,67 @@
+"""What a back end provides: a forest pass, an inside pass, and a chart that can be walked back and sampled."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from dopgpu.errors import DopError
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import AnchoredRules, Forest
+
+MAX_SWEEPS = 100_000  # over the unary edges of a span, which end sooner when no value changes
+
+
+class Trace(NamedTuple):
+    """The V nodes of some derivations, in any order."""
+
+    walker: Tensor  # [V] the derivation, by its place in the call
+    depth: Tensor  # [V] any number that grows from a node to its children
+    edge: Tensor  # [V]
+    state: Tensor  # [V]
+    substituted: Tensor  # [V] whether the state was drawn at a site, rather than reached from its parent
+    log_choice: Tensor  # [V] the log probability of what the sampler chose here
+
+
+class Chart(Protocol):
+    """The inside values of a forest. Walkers [W] come sorted by sentence, and start at items that have a derivation."""
+
+    @property
+    def forest(self) -> Forest: ...
+
+    def log_roots(self) -> Tensor:
+        """[roots] the log inside value of variant 0 of each root."""
+
+    def log_values(self) -> tuple[Tensor, Tensor]:
+        """The logs of all states' values [state_count] and of all sites' [site_count]."""
+
+    def edge_posteriors(self) -> Tensor:
+        """[E] how often each edge is expected to be used, summed over the roots that have a derivation."""
+
+    def draw(self, items: Tensor, streams: Tensor) -> Tensor:
+        """[W] the tree keys of one derivation for each walker."""
+
+    def trace(self, items: Tensor, streams: Tensor) -> Trace:
+        """The same derivations as `draw`, whole."""
+
+    def proposal(self, grammar: Grammar) -> Chart:
+        """A chart to sample from with the weights of `grammar`, in which all that is possible here has the value 1."""
+
+
+class Backend(Protocol):
+    CPU_BATCH_BYTES: int  # the size of batch beyond which a CPU gains nothing
+
+    def prune(self, grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
+        """The anchored rules whose posterior under the backbone exceeds `threshold` [B], and who has a parse [B].
+
+        Posteriors flow down from the root, and an item whose own is not above the threshold passes nothing on.
+        Where the threshold is 0 the pass is over truth values, so that it keeps every rule of every parse.
+        """
+
+    def inside(self, forest: Forest) -> Chart: ...
+
+
+def divergence() -> DopError:
+    return DopError("the weights of a unary cycle sum to infinity, or too nearly so")

@@ -1,0 +1,263 @@
+"""The inside pass over a forest's blocks, with vector lanes across the states of a block."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dopgpu.grammar.lexicon import MATCHES
+from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels.interface import MAX_SWEEPS
+from dopgpu.kernels.numba_backend.lanes import (
+    LANES,
+    bits_float,
+    float_bits,
+    gather,
+    gather_blocks,
+    largest,
+    load,
+    load_first,
+    maximum,
+    positive_lanes,
+    splat,
+    store_first,
+    total,
+)
+from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Values, Weights
+
+ZERO = -(2**50)  # the exponent of 0, far below any other
+
+# Weights down to 2**-WEIGHT_BITS are safe: a product of two children, each within that of 1, is still a float64.
+WEIGHT_BITS = 440
+_HEADROOM = 32  # bits by which a unary rule may exceed its item's scale before the item is scaled anew
+
+
+class Scales(NamedTuple):
+    """Base-2 exponents. An item's true values are its stored ones times 2**scale."""
+
+    scale: Ints  # [I]
+    size: Ints  # [I] of the stored values as a whole: their sites' sum, or else the largest state; or ZERO
+    peak: Floats  # [I] the largest stored state
+    changed_at: Ints  # [I] how often unary rules have changed the item
+    computed_at: Ints  # [M] the `changed_at` of its child that a unary node has seen
+    edge_exponent: Ints  # [E], or empty where edges have no weights
+    edge_mantissa: Floats
+
+
+@subroutine
+def _power(exponent: int) -> float:
+    return bits_float(max(0, min(exponent + 1023, 2046)) << 52)
+
+
+@subroutine
+def _exponent(value: float) -> int:
+    return (float_bits(value) >> 52) - 1023 if value > 0 else ZERO
+
+
+@subroutine
+def _edge_weight(scales: Scales, edge: int) -> tuple[int, float]:
+    if len(scales.edge_exponent):
+        return scales.edge_exponent[edge], scales.edge_mantissa[edge]
+    return 0, 1.0
+
+
+@subroutine
+def _child_lanes(weights: Weights, graph: Graph, values: Values, item: int, link: int, count: int) -> Any:
+    """`alpha * E + beta * u` over `item` for `count` links from `link`."""
+    row, site = graph.item_rules[np.uint64(item)], graph.item_sites[np.uint64(item)]
+    stay = gather_blocks(values.states, values.table, row, weights.child_rank, weights.child_offset, link, count)
+    if weights.latent:
+        substitute = gather(values.sites, site, weights.child_variant, link, count)
+    else:
+        substitute = splat(values.sites[np.uint64(site)])
+    return load_first(weights.alpha, link, count) * substitute + load(weights.beta, link) * stay
+
+
+@subroutine
+def _lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
+    leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
+    block[:] = 0.0
+    for match in range(MATCHES):
+        key, weight = tokens.leaf_keys[leaf, match], tokens.leaf_weights[leaf, match] * factor
+        keys, shares = tokens.keys[match, first:], tokens.shares[match, first:]
+        for state in range(len(block)):
+            block[state] += shares[state] * (weight if keys[state] == key else 0.0)
+
+
+@subroutine
+def _binary_block(weights: Weights, graph: Graph, values: Values, node: int, state: int) -> None:
+    place, size = graph.node_states[node], graph.node_states[node + 1] - graph.node_states[node]
+    for offset in range(0, size, LANES):
+        summed = splat(0.0)
+        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+            link = state + offset
+            left = _child_lanes(weights, graph, values, graph.edge_left[edge], link, size - offset)
+            right = _child_lanes(
+                weights, graph, values, graph.edge_right[edge], link + weights.state_count, size - offset
+            )
+            summed = summed + (left * splat(values.factors[edge, 0])) * (right * splat(values.factors[edge, 1]))
+        store_first(values.states, place + offset, summed, size - offset)
+
+
+@subroutine
+def _measure(graph: Graph, values: Values, scales: Scales, item: int) -> None:
+    summed = 0.0
+    for site in range(graph.item_sites[item], graph.item_sites[item + 1]):
+        summed += values.sites[site]
+    peak = _exponent(scales.peak[item])
+    scales.size[item] = max(_exponent(summed), peak - WEIGHT_BITS) if summed > 0 else peak
+
+
+@subroutine
+def _edge_top(graph: Graph, scales: Scales, edge: int) -> int:
+    """The exponent of what a lexical or binary edge contributes, before the weights of its states."""
+    top = _edge_weight(scales, edge)[0]
+    for child in (graph.edge_left[edge], graph.edge_right[edge]):
+        if child >= 0:
+            top += scales.scale[child] + scales.size[child]
+    return top
+
+
+@subroutine
+def _is_unary(graph: Graph, edge: int) -> bool:
+    return graph.edge_left[edge] >= 0 and graph.edge_right[edge] < 0
+
+
+@subroutine
+def _open_item(weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, item: int) -> None:
+    """The item's lexical and binary nodes; its unary ones start at 0."""
+    first, last = graph.item_nodes[item], graph.item_nodes[item + 1]
+    scale = ZERO
+    for edge in range(graph.node_edges[first], graph.node_edges[last]):
+        if not _is_unary(graph, edge):
+            scale = max(scale, _edge_top(graph, scales, edge))
+    scale = scale if scale > ZERO // 2 else ZERO
+    site, summed, peak = graph.item_sites[item], splat(0.0), splat(0.0)
+    values.table[graph.item_rules[item] : graph.item_rules[item + 1]] = -1
+    for node in range(first, last):
+        rule, place, edge = graph.node_rule[node], graph.node_states[node], graph.node_edges[node]
+        state, block = weights.block_start[rule], values.states[place : graph.node_states[node + 1]]
+        values.table[graph.item_rules[item] + weights.rule_rank[rule]] = place
+        if _is_unary(graph, edge) or scale == ZERO:
+            block[:] = 0.0
+            continue
+        if graph.edge_left[edge] < 0:
+            exponent, mantissa = _edge_weight(scales, edge)
+            _lexical_block(tokens, block, node, rule, mantissa * _power(exponent - scale))
+        else:
+            for edge in range(graph.node_edges[node], graph.node_edges[node + 1]):
+                top, left, right = _edge_top(graph, scales, edge), graph.edge_left[edge], graph.edge_right[edge]
+                if top > ZERO // 2:
+                    # Half of the distance to the item's scale goes to each side, so that neither underflows first.
+                    half = (top - scale) // 2
+                    values.factors[edge, 0] = _power(half - scales.size[left]) * _edge_weight(scales, edge)[1]
+                    values.factors[edge, 1] = _power(top - scale - half - scales.size[right])
+            _binary_block(weights, graph, values, node, state)
+        for offset in range(0, len(block), LANES):
+            value = load_first(block, offset, len(block) - offset)
+            summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
+        if weights.latent:
+            for offset in range(len(block)):
+                values.sites[site + weights.variant[state + offset]] += weights.gamma[state + offset] * block[offset]
+    if not weights.latent:
+        values.sites[site] = total(summed)
+    scales.scale[item], scales.peak[item] = scale, largest(peak)
+    _measure(graph, values, scales, item)
+
+
+@subroutine
+def _rescale(graph: Graph, values: Values, scales: Scales, item: int, scale: int) -> None:
+    first, last = graph.item_nodes[item], graph.item_nodes[item + 1]
+    shift = scales.scale[item] - scale
+    for place in range(graph.node_states[first], graph.node_states[last]):
+        values.states[place] *= _power(shift)
+    for site in range(graph.item_sites[item], graph.item_sites[item + 1]):
+        values.sites[site] *= _power(shift)
+    for edge in range(graph.node_edges[first], graph.node_edges[last]):
+        values.factors[edge, 0] *= _power(shift // 2)
+        values.factors[edge, 1] *= _power(shift - shift // 2)
+    scales.peak[item] *= _power(shift)
+    scales.scale[item] = scale
+    _measure(graph, values, scales, item)
+
+
+@subroutine
+def _unary_factor(graph: Graph, scales: Scales, node: int) -> float:
+    edge = graph.node_edges[node]
+    child, (exponent, mantissa) = graph.edge_left[edge], _edge_weight(scales, edge)
+    if scales.size[child] == ZERO or exponent == ZERO:
+        return 0.0
+    return mantissa * _power(scales.scale[child] + exponent - scales.scale[graph.node_item[node]])
+
+
+@subroutine
+def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, node: int) -> bool:
+    """Compute a unary node anew from its child. Values only grow; say whether any did."""
+    item, edge = graph.node_item[node], graph.node_edges[node]
+    child = graph.edge_left[edge]
+    top = scales.scale[child] + scales.size[child] + _edge_weight(scales, edge)[0]
+    if top < ZERO // 2:
+        return False
+    if top > scales.scale[item] + _HEADROOM or scales.size[item] == ZERO:
+        _rescale(graph, values, scales, item, top)
+    factor = splat(_unary_factor(graph, scales, node))
+    state, site = weights.block_start[graph.node_rule[node]], graph.item_sites[item]
+    place, size = graph.node_states[node], graph.node_states[node + 1] - graph.node_states[node]
+    gained, peak, grown = splat(0.0), splat(scales.peak[item]), 0
+    for offset in range(0, size, LANES):
+        count = size - offset
+        old = load_first(values.states, place + offset, count)
+        new = _child_lanes(weights, graph, values, child, state + offset, count) * factor
+        if weights.latent:
+            for lane in range(offset, min(offset + LANES, size)):
+                values.sites[site + weights.variant[state + lane]] -= (
+                    weights.gamma[state + lane] * values.states[place + lane]
+                )
+        store_first(values.states, place + offset, new, count)
+        if weights.latent:
+            for lane in range(offset, min(offset + LANES, size)):
+                values.sites[site + weights.variant[state + lane]] += (
+                    weights.gamma[state + lane] * values.states[place + lane]
+                )
+        gained, peak = gained + (new - old) * load(weights.gamma, state + offset), maximum(peak, new)
+        grown |= positive_lanes(new - old * splat(1 + 2.0**-48))
+    if not weights.latent:
+        values.sites[site] += total(gained)
+    scales.peak[item] = largest(peak)
+    _measure(graph, values, scales, item)
+    return grown != 0
+
+
+@kernel
+def fill(weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, first: int, last: int) -> bool:
+    """Fill `values` and `scales` for the sentences from `first` to `last`; False if a unary cycle diverges."""
+    unary = np.empty(
+        graph.item_nodes[graph.sentence_items[last]] - graph.item_nodes[graph.sentence_items[first]], np.int64
+    )
+    for sentence in range(first, last):
+        count, stop = 0, graph.sentence_items[sentence + 1]
+        for item in range(graph.sentence_items[sentence], stop):
+            _open_item(weights, tokens, graph, values, scales, item)
+            for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
+                unary[count] = node
+                count += _is_unary(graph, graph.node_edges[node])
+            if item + 1 < stop and graph.item_span[item + 1] == graph.item_span[item]:
+                continue
+            sweeps, growing = 0, True
+            while growing:
+                sweeps, growing = sweeps + 1, False
+                if sweeps > MAX_SWEEPS:
+                    return False
+                for index in range(count):
+                    node = unary[index]
+                    stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
+                    if scales.computed_at[node] != stamp:
+                        scales.computed_at[node] = stamp
+                        if _update_unary(weights, graph, values, scales, node):
+                            scales.changed_at[graph.node_item[node]] += 1
+                            growing = True
+            for index in range(count):
+                values.factors[graph.node_edges[unary[index]], 0] = _unary_factor(graph, scales, unary[index])
+            count = 0
+    return True

@@ -1,0 +1,374 @@
+"""Ancestral sampling. A few hundred walkers go down together, so that each choice is a loop without dependent loads."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels import randomness
+from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Shorts, Values, Weights, weights
+
+Words = NDArray[np.uint32]
+Longs = NDArray[np.uint64]
+
+_FIRST, _SECOND, _SALT_STEP, _LOW = (
+    np.uint64(value % 2**64)
+    for value in (randomness.FIRST_MULTIPLIER, randomness.SECOND_MULTIPLIER, randomness.SALT_STEP, randomness.LOW_BITS)
+)
+_WALKERS = 256  # at once: their nodes on one level then stay in the first two caches
+
+# All that a walker needs at a link, on half a cache line. The last link leads to a root.
+_LINK = np.dtype(
+    [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
+)
+
+
+def links(grammar: Grammar) -> NDArray:
+    table, size = grammar.derived(weights), 2 * grammar.state_count
+    rows = np.zeros(size + 1, _LINK)
+    rows["alpha"][size] = 1
+    columns = (
+        table.alpha,
+        table.beta,
+        table.child_rank,
+        table.child_offset,
+        grammar.child.numpy().ravel(),
+        table.child_variant,
+    )
+    for name, column in zip(_LINK.names or (), columns, strict=True):
+        rows[name][:size] = column[:size]
+    return rows
+
+
+class Keys(NamedTuple):
+    item_key: Longs  # [I]
+    edge_key: Longs  # [E]
+
+
+class _Routes(NamedTuple):
+    """Where a walker goes from each edge. Where just one tree lies below a child, it need not go for the key."""
+
+    node_table: Shorts  # [table_size]
+    children: Shorts  # [E, 2] items, or -1
+    constant: Longs  # [E] the keys of the subtrees that are not walked
+    settled: NDArray[np.bool_]  # [I] whether just one tree lies below
+    settled_key: Longs  # [I] its key, without the part that depends on the salt
+    salted_key: Longs  # [I] that part
+
+
+class _Starts(NamedTuple):
+    """For each site, once a walker needs it: the states at which a fragment may start, and a guide table into them."""
+
+    first: Shorts  # [site_count] or -1
+    count: Words  # [site_count]
+    total: Floats  # [site_count]
+    used: Ints  # [1] entries so far
+    last_draw: Words  # [entries] the largest 32 bits that pick this entry or an earlier one
+    node: Words
+    state: Words
+    guide: Words  # the first entry for each of `count` equal parts of the draws
+    running: Floats  # [largest item] room for running sums
+
+
+class _Level(NamedTuple):
+    walker: Words
+    item: Words
+    link: Words
+    salt: Longs
+
+
+class _Choices(NamedTuple):
+    draw: Longs
+    site: Words
+    node: Words
+    state: Words
+    edge: Words
+    substituted: NDArray[np.bool_]
+    log_choice: Floats
+    pending: Words
+    split_weight: Floats
+
+
+@subroutine
+def _mix(value: np.uint64) -> np.uint64:
+    value = (value ^ value >> np.uint64(30)) * _FIRST
+    value = (value ^ value >> np.uint64(27)) * _SECOND
+    return value ^ value >> np.uint64(31)
+
+
+@subroutine
+def _plan(table: Weights, graph: Graph, keys: Keys, routes: _Routes, sentence: int, whole: bool) -> None:
+    first, last = graph.sentence_items[sentence], graph.sentence_items[sentence + 1]
+    routes.node_table[graph.item_rules[first] : graph.item_rules[last]] = -1
+    for item in range(first, last):
+        for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
+            routes.node_table[graph.item_rules[item] + table.rule_rank[graph.node_rule[node]]] = node
+        low, high = graph.node_edges[graph.item_nodes[item]], graph.node_edges[graph.item_nodes[item + 1]]
+        for edge in range(low, high):
+            left, right = graph.edge_left[edge], graph.edge_right[edge]
+            routes.constant[edge] = 0
+            for side, child in enumerate((left, right)):
+                skipped = right >= 0 and routes.settled[child]
+                routes.children[edge, side] = -1 if skipped else child
+                if skipped:
+                    routes.constant[edge] += routes.settled_key[child] + routes.salted_key[child]
+            if whole or high - low > 1:
+                continue
+            routes.settled_key[item], routes.salted_key[item] = routes.constant[edge], keys.edge_key[edge]
+            routes.settled[item] = routes.children[edge, 0] < 0 and routes.children[edge, 1] < 0
+            if left >= 0 and right < 0 and routes.settled[left]:
+                routes.settled[item], routes.settled_key[item] = True, routes.settled_key[left]
+                routes.salted_key[item] += routes.salted_key[left] * _SALT_STEP
+
+
+@subroutine
+def _lower_bound(values: Shorts, low: int, high: int, value: int) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
+    return low
+
+
+@subroutine
+def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, item: int, site: int) -> None:
+    first, size, summed = starts.used[0], 0, 0.0
+    variant = site - graph.item_sites[item]
+    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
+        low, high = table.block_start[graph.node_rule[node]], table.block_start[graph.node_rule[node] + 1]
+        shift = graph.node_states[node] - low
+        if table.latent:
+            low, high = (
+                _lower_bound(table.variant, low, high, variant),
+                _lower_bound(table.variant, low, high, variant + 1),
+            )
+        for state in range(low, high):
+            weight = table.gamma[np.uint64(state)] * values.states[np.uint64(state + shift)]
+            summed += weight
+            starts.running[np.uint64(size)] = summed
+            starts.node[np.uint64(first + size)], starts.state[np.uint64(first + size)] = node, state
+            size += weight > 0
+    last_draw, guide, running = (
+        starts.last_draw[first : first + size],
+        starts.guide[first : first + size],
+        starts.running,
+    )
+    for entry in range(size):
+        last_draw[entry] = np.int64(running[entry] / summed * (2.0**32 - 1))
+        guide[entry] = first + size - 1
+    for entry in range(size - 1, -1, -1):
+        guide[np.uint64(last_draw[np.uint64(entry)]) * np.uint64(size) >> np.uint64(32)] = first + entry
+    lowest = guide[size - 1]
+    for entry in range(size - 1, -1, -1):
+        guide[np.uint64(entry)] = lowest = min(lowest, guide[np.uint64(entry)])
+    starts.first[site], starts.count[site], starts.total[site], starts.used[0] = first, size, summed, first + size
+
+
+@subroutine
+def _options(graph: Graph, values: Values, item: int, link: NDArray) -> tuple[float, float]:
+    """The values of substituting at `item` and of staying."""
+    block = values.table[np.uint64(graph.item_rules[np.uint64(item)]) + link.rank]
+    stay = values.states[np.uint64(block) + link.offset if block >= 0 else np.uint64(0)]
+    substitute = values.sites[np.uint64(graph.item_sites[np.uint64(item)]) + link.variant]
+    return link.alpha * substitute, link.beta * (stay if block >= 0 else 0.0)
+
+
+@subroutine
+def _choose_states(
+    table: Weights,
+    rows: NDArray,
+    graph: Graph,
+    values: Values,
+    keys: Keys,
+    routes: _Routes,
+    starts: _Starts,
+    level: _Level,
+    size: int,
+    streams: Longs,
+    chosen: _Choices,
+    record: bool,
+) -> None:
+    pending = np.uint64(0)
+    for at in range(size):
+        item, link = level.item[at], rows[level.link[at]]
+        draw = chosen.draw[at] = _mix(streams[level.walker[at]] + keys.item_key[item] * level.salt[at])
+        substitute, stay = _options(graph, values, item, link)
+        substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
+        chosen.node[at] = routes.node_table[np.uint64(graph.item_rules[item]) + link.rank]
+        chosen.state[at], chosen.site[at] = link.child, graph.item_sites[item] + link.variant
+        chosen.pending[pending] = at
+        pending += np.uint64(substituted)
+        if record:
+            chosen.substituted[at] = substituted
+            chosen.log_choice[at] = math.log((substitute if substituted else stay) / (substitute + stay))
+    for index in range(pending):
+        at = chosen.pending[index]
+        site, draw = chosen.site[at], chosen.draw[at] & _LOW
+        if starts.first[site] < 0:
+            _list_starts(table, graph, values, starts, np.int64(level.item[at]), np.int64(site))
+        entry = np.uint64(starts.guide[np.uint64(starts.first[site]) + (draw * starts.count[site] >> np.uint64(32))])
+        entry += np.uint64(starts.last_draw[entry] < draw)
+        while starts.last_draw[entry] < draw:
+            entry += np.uint64(1)
+        node, state = chosen.node[at], chosen.state[at] = starts.node[entry], starts.state[entry]
+        if record:
+            place = graph.node_states[node] + state - table.block_start[graph.node_rule[node]]
+            chosen.log_choice[at] += math.log(table.gamma[state] * values.states[place] / starts.total[site])
+
+
+@subroutine
+def _choose_splits(
+    table: Weights, rows: NDArray, graph: Graph, values: Values, size: int, chosen: _Choices, record: bool
+) -> None:
+    pending = np.uint64(0)
+    for at in range(size):
+        node = np.uint64(chosen.node[at])
+        chosen.edge[at] = graph.node_edges[node]
+        chosen.pending[pending] = at
+        pending += np.uint64(graph.node_edges[node + np.uint64(1)] - graph.node_edges[node] > 1)
+    for index in range(pending):
+        at = chosen.pending[index]
+        first, state = np.uint64(chosen.edge[at]), chosen.state[at]
+        count = graph.node_edges[chosen.node[at] + np.uint64(1)] - np.int64(first)
+        left, right = rows[state], rows[state + np.uint64(table.state_count)]
+        summed = 0.0
+        for split in range(count):
+            edge = first + np.uint64(split)
+            a, b = _options(graph, values, graph.edge_left[edge], left)
+            c, d = _options(graph, values, graph.edge_right[edge], right)
+            summed += ((a + b) * values.factors[edge, 0]) * ((c + d) * values.factors[edge, 1])
+            chosen.split_weight[split] = summed
+        target = np.int64(_mix(chosen.draw[at]) & _LOW) * 2.0**-32 * summed
+        pick = 0
+        for split in range(count - 1):
+            pick += chosen.split_weight[split] <= target
+        chosen.edge[at] += pick
+        if record:
+            below = chosen.split_weight[pick - 1] if pick else 0.0
+            chosen.log_choice[at] += math.log((chosen.split_weight[pick] - below) / summed)
+
+
+@subroutine
+def _go_down(
+    table: Weights,
+    graph: Graph,
+    keys: Keys,
+    routes: _Routes,
+    level: _Level,
+    size: int,
+    chosen: _Choices,
+    below: _Level,
+    out: Longs,
+) -> int:
+    count = np.uint64(0)
+    for at in range(size):
+        walker, salt, edge, state = level.walker[at], level.salt[at], chosen.edge[at], chosen.state[at]
+        out[walker] += keys.edge_key[edge] * salt + routes.constant[edge]
+        left, right = routes.children[edge, 0], routes.children[edge, 1]
+        below.walker[count], below.item[count], below.link[count] = walker, left, state
+        below.salt[count] = salt * _SALT_STEP if graph.edge_right[edge] < 0 else np.uint64(1)
+        count += np.uint64(left >= 0)
+        below.walker[count], below.item[count], below.link[count] = walker, right, state + table.state_count
+        below.salt[count] = 1
+        count += np.uint64(right >= 0)
+    return np.int64(count)
+
+
+@kernel
+def _walk(
+    table: Weights,
+    rows: NDArray,
+    graph: Graph,
+    values: Values,
+    keys: Keys,
+    routes: _Routes,
+    starts: _Starts,
+    level: _Level,
+    below: _Level,
+    chosen: _Choices,
+    sentence_walkers: Ints,
+    items: Ints,
+    streams: Longs,
+    out: Longs,
+    whole: bool,
+    record: bool,
+) -> Floats:
+    trace, traced = np.empty((128 * len(items) if record else 0, 6)), 0
+    for sentence in range(len(sentence_walkers) - 1):
+        low, high = sentence_walkers[sentence], sentence_walkers[sentence + 1]
+        if low < high:
+            _plan(table, graph, keys, routes, sentence, whole)
+            starts.used[0] = 0
+        for first in range(low, high, _WALKERS):
+            size, depth = min(_WALKERS, high - first), 0
+            for at in range(size):
+                level.walker[at], level.item[at] = first + at, items[first + at]
+                level.link[at], level.salt[at] = len(rows) - 1, 1
+            while size:
+                _choose_states(table, rows, graph, values, keys, routes, starts, level, size, streams, chosen, record)
+                _choose_splits(table, rows, graph, values, size, chosen, record)
+                if record:
+                    if traced + size > len(trace):
+                        grown = np.empty((2 * (traced + size), 6))
+                        for index in range(traced):
+                            for column in range(6):
+                                grown[index, column] = trace[index, column]
+                        trace = grown
+                    for at in range(size):
+                        row = trace[traced + at]
+                        row[0], row[1], row[2], row[3] = level.walker[at], depth, chosen.edge[at], chosen.state[at]
+                        row[4], row[5] = chosen.substituted[at], chosen.log_choice[at]
+                    traced += size
+                size = _go_down(table, graph, keys, routes, level, size, chosen, below, out)
+                level, below, depth = below, level, depth + 1
+    return trace[:traced]
+
+
+def walk(
+    grammar: Grammar,
+    graph: Graph,
+    values: Values,
+    keys: Keys,
+    longest: int,
+    items: Ints,
+    streams: Longs,
+    *,
+    whole: bool,
+    record: bool,
+) -> tuple[Longs, Floats]:
+    """The tree keys [W] and, if recorded, the columns of a `Trace` [V, 6]. Only `whole` walks visit every node."""
+    item_count, edge_count, site_count = len(graph.item_span), len(graph.edge_left), len(values.sites)
+    item_states = graph.node_states[graph.item_nodes]
+    entries = np.diff(item_states[graph.sentence_items]).max() + 1
+    width = _WALKERS * longest + 2
+
+    def room(size: int, *kinds: type) -> list[NDArray]:
+        return [np.empty(size, kind) for kind in kinds]
+
+    routes = _Routes(
+        np.empty(len(values.table), np.int32),
+        np.empty((edge_count, 2), np.int32),
+        np.empty(edge_count, np.uint64),
+        np.zeros(item_count, np.bool_),
+        *room(item_count, np.uint64, np.uint64),
+    )
+    starts = _Starts(
+        np.full(site_count, -1, np.int32),
+        *room(site_count, np.uint32, np.float64),
+        *room(1, np.int64),
+        *room(entries, *[np.uint32] * 4),
+        *room(np.diff(item_states).max() + 1, np.float64),
+    )
+    level, below = (_Level(*room(width, np.uint32, np.uint32, np.uint32, np.uint64)) for _ in range(2))
+    chosen = _Choices(
+        *room(width, np.uint64, *[np.uint32] * 4, np.bool_, np.float64, np.uint32),
+        *room(np.diff(graph.node_edges).max(initial=0), np.float64),
+    )
+    sentence_walkers = np.searchsorted(items, graph.sentence_items)
+    out = np.zeros(len(items), np.uint64)
+    tables = (grammar.derived(weights), grammar.derived(links), graph, values, keys, routes, starts)
+    return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, whole or record, record)

@@ -1,0 +1,62 @@
+"""Counter-based random numbers and tree keys, which every back end computes alike.
+
+Nothing here has state. A sample's *stream* is a hash of the seed, the sentence's words and the sample's number. At a
+node, it draws `mix(stream + span_key * salt)`, where the salt tells apart the nodes of a unary chain. So a sample does
+not depend on its batch or on the order of the descent, and can be drawn again from its number alone.
+
+    high 32 bits of the draw        substitute or stay
+    low 32 bits                     which state starts the fragment
+    low 32 bits of mix(draw)        which split
+
+A tree's key is the sum of `edge_key * salt` over its nodes. Integers are int64 and wrap around.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def signed(value: int) -> int:
+    """The int64 with the low 64 bits of `value`."""
+    return (value + 2**63) % 2**64 - 2**63
+
+
+# The constants of SplitMix64 (Steele, Lea and Flood 2014).
+GOLDEN = signed(0x9E3779B97F4A7C15)
+FIRST_MULTIPLIER = signed(0xBF58476D1CE4E5B9)
+SECOND_MULTIPLIER = signed(0x94D049BB133111EB)
+
+SALT_STEP = signed(0xD1342543DE82EF95)  # the salt is 1 below a binary rule, and is multiplied by this below a unary one
+POSITION_BITS = 12
+LOW_BITS = 2**32 - 1
+
+
+def _shifted(value: Tensor, bits: int) -> Tensor:
+    return (value >> bits) & (2 ** (64 - bits) - 1)
+
+
+def mix(value: Tensor) -> Tensor:
+    value = (value ^ _shifted(value, 30)) * FIRST_MULTIPLIER
+    value = (value ^ _shifted(value, 27)) * SECOND_MULTIPLIER
+    return value ^ _shifted(value, 31)
+
+
+def streams(sentence_key: Tensor, number: Tensor) -> Tensor:
+    """The streams of samples `number` of sentences whose keys already hold the seed."""
+    return mix(sentence_key + (number + 1) * GOLDEN)
+
+
+def span_key(start: Tensor, end: Tensor) -> Tensor:
+    return mix(((start << POSITION_BITS) + end) * GOLDEN) | 1
+
+
+def edge_key(rule: Tensor, start: Tensor, split: Tensor, end: Tensor) -> Tensor:
+    """The key of an anchored rule; `split` is `end` unless the rule is binary."""
+    return mix((((((rule << POSITION_BITS) + start) << POSITION_BITS) + split << POSITION_BITS) + end) * GOLDEN)
+
+
+def high_uniform(draw: Tensor, dtype: torch.dtype) -> Tensor:
+    """The high 32 bits as a number in [0, 1), in as many bits as `dtype` holds."""
+    bits = 32 if dtype == torch.float64 else 24
+    return _shifted(draw, 64 - bits).to(dtype) * 2.0**-bits

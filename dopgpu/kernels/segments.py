@@ -1,0 +1,51 @@
+"""Tensor operations on ragged data: one flat tensor, cut into segments."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def offsets(counts: Tensor) -> Tensor:
+    """[S + 1] where each segment starts, and where the last one ends."""
+    return torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+
+
+def expand(counts: Tensor, total: int | None = None) -> tuple[Tensor, Tensor]:
+    """For segments of `counts` [S] elements: each element's segment and its place in it. `total` saves a host read."""
+    segment = torch.repeat_interleave(counts, output_size=total)
+    return segment, torch.arange(len(segment), device=counts.device) - take(offsets(counts), segment)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]` for a flat `index` that is never negative, at about half the cost."""
+    return values.index_select(0, index)
+
+
+def log_sums(log_values: Tensor, segment: Tensor, size: int) -> Tensor:
+    """[size] the log of the sum of the values in each segment; -inf for an empty one."""
+    largest = log_values.new_full((size,), -torch.inf).scatter_reduce_(0, segment, log_values.detach(), "amax")
+    shift = largest.nan_to_num_(neginf=0.0)
+    return torch.zeros_like(shift).index_add_(0, segment, (log_values - take(shift, segment)).exp()).log() + shift
+
+
+def log_ratio(part: Tensor, whole: Tensor) -> Tensor:
+    """`part - whole`, and -inf where both are -inf."""
+    return (part - whole).nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
+
+
+def group(*keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort by `keys`, the first foremost and ties in their old order: the order, and where each run starts [N]."""
+    order = torch.arange(len(keys[0]), device=keys[0].device)
+    for key in reversed(keys):
+        order = take(order, take(key, order).argsort(stable=True))
+    return order, run_starts(*(take(key, order) for key in keys))
+
+
+def run_starts(*keys: Tensor) -> Tensor:
+    """[N] whether an element differs from the one before in any of `keys`."""
+    starts = torch.ones_like(keys[0], dtype=torch.bool)
+    starts[1:] = keys[0][1:] != keys[0][:-1]
+    for key in keys[1:]:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts

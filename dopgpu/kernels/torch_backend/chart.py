@@ -1,0 +1,56 @@
+"""A chart of log values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.interface import Trace
+from dopgpu.kernels.segments import take
+from dopgpu.kernels.torch_backend.inside import inside_values
+from dopgpu.kernels.torch_backend.outside import expected_counts
+from dopgpu.kernels.torch_backend.sample import Descent, Starts
+
+
+@dataclass(frozen=True, eq=False)
+class LogChart:
+    forest: Forest
+    states: Tensor  # [state_count]
+    sites: Tensor  # [site_count]
+
+    def log_roots(self) -> Tensor:
+        return take(self.sites, take(self.forest.item_sites, self.forest.roots))
+
+    def log_values(self) -> tuple[Tensor, Tensor]:
+        return self.states, self.sites
+
+    def edge_posteriors(self) -> Tensor:
+        once = self.sites.new_ones(len(self.forest.roots))
+        return expected_counts(self.forest, self.states, self.sites, once, by_state=False).edges
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts.of(self.forest, self.states)
+
+    def descent(self, streams: Tensor) -> Descent:
+        return Descent(self.forest, self.states, self.sites, self.starts, streams)
+
+    def draw(self, items: Tensor, streams: Tensor) -> Tensor:
+        return self.descent(streams).keys(items)
+
+    def trace(self, items: Tensor, streams: Tensor) -> Trace:
+        return self.descent(streams).trace(items)
+
+    def proposal(self, grammar: Grammar) -> Self:
+        states, sites = (torch.where(values.isfinite(), 0, values) for values in self.log_values())
+        return type(self)(self.forest.replace(grammar=grammar, edge_log_weight=None), states, sites)
+
+
+def inside(forest: Forest) -> LogChart:
+    return LogChart(forest, *inside_values(forest))

@@ -1,0 +1,64 @@
+"""The outside pass: the inside walk reversed. It carries posteriors, which need no logs as they are at most about 1."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.interface import MAX_SWEEPS
+from dopgpu.kernels.segments import log_ratio, take
+from dopgpu.kernels.torch_backend.terms import UNARY, Terms, steps
+
+
+class Counts(NamedTuple):
+    """Expected uses, which are the derivatives of the roots' log values by the log weights."""
+
+    edges: Tensor  # [E]
+    alpha: Tensor  # [2, N]
+    beta: Tensor  # [2, N]
+    gamma: Tensor  # [N]
+
+
+def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: Tensor, *, by_state: bool) -> Counts:
+    """The counts under each root, times `root_weight` [roots]. Without `by_state`, only those of edges are filled."""
+    grammar = forest.grammar
+    weights = (grammar.log_alpha, grammar.log_beta, grammar.log_gamma)
+    counts = Counts(states.new_zeros(len(forest.edge_node)), *map(torch.zeros_like, weights))
+    state_flow, site_flow = torch.zeros_like(states), torch.zeros_like(sites)
+    root_site = take(forest.item_sites, forest.roots)
+    site_flow.index_add_(0, root_site, torch.where(take(sites, root_site).isfinite(), root_weight, 0))
+    negligible = torch.finfo(states.dtype).eps / 16
+
+    for step in reversed(steps(forest)):
+        terms = Terms.of(forest, step)
+        value = take(states, terms.place)
+        start_share = log_ratio(value + take(grammar.log_gamma, terms.state), take(sites, terms.site)).exp_()
+        options = [link.options(states, sites) for link in terms.links]
+        sides = [torch.logaddexp(*pair) for pair in options]
+        shares = [[log_ratio(part, side).exp_() for part in pair] for pair, side in zip(options, sides, strict=True)]
+        term = sum(sides, terms.log_constant)
+        assert isinstance(term, Tensor)
+        term_share = log_ratio(term, take(value, terms.target)).exp_()
+
+        # Each sweep over unary rules passes on what has arrived since the last, until next to nothing does.
+        passed_on = torch.zeros_like(value)
+        for _ in range(MAX_SWEEPS):
+            started = take(site_flow, terms.site) * start_share
+            arrived = started + take(state_flow, terms.place)
+            fresh, passed_on = arrived - passed_on, arrived
+            mass = take(fresh, terms.target) * term_share
+            counts.edges.index_add_(0, terms.edge, mass)
+            for side, (link, (substitute, stay)) in enumerate(zip(terms.links, shares, strict=True)):
+                site_flow.index_add_(0, link.site, mass * substitute)
+                state_flow.index_add_(0, link.place, mass * stay)
+                if by_state:
+                    counts.alpha[side].index_add_(0, terms.term_state, mass * substitute)
+                    counts.beta[side].index_add_(0, terms.term_state, mass * stay)
+            if step.arity != UNARY or not (fresh.abs() > negligible * arrived.abs()).any():
+                break
+        if by_state:
+            counts.gamma.index_add_(0, terms.state, started)
+    return counts

@@ -1,0 +1,158 @@
+"""The forest pass: inside values of the backbone PCFG, then its posteriors from the root down."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.backbone import backbone
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
+from dopgpu.kernels.randomness import POSITION_BITS
+from dopgpu.kernels.segments import expand, log_ratio, take
+
+
+class BackboneChart(NamedTuple):
+    """An inside value is `values * exp(log_scale)`. Both are indexed by width, start and sentence."""
+
+    values: Tensor  # [L, n + 1, n, B]
+    log_scale: Tensor  # [n + 1, n, B]
+    leaf_weight: Tensor  # [F]
+
+
+class _Pairs(NamedTuple):
+    """The pairs of children that a split can have, and the rules over them."""
+
+    left: Tensor
+    right: Tensor
+    parents: Tensor  # [rules]
+    pair: Tensor  # [rules]
+    weight: Tensor  # [rules]
+
+
+def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
+    """By whether the left and the right part are wider than a word, which most symbols never are."""
+    plain = grammar.derived(backbone)
+    rule_pair = torch.repeat_interleave(plain.pair_rules.diff())
+    phrasal = plain.is_phrasal[plain.pair_children]
+    groups = {}
+    for wide_left, wide_right in ((False, False), (False, True), (True, False), (True, True)):
+        fits = (phrasal[0] | (not wide_left)) & (phrasal[1] | (not wide_right))
+        rules, pair = plain.binary_rule[fits[rule_pair]], (fits.cumsum(0) - 1)[rule_pair[fits[rule_pair]]]
+        left, right = plain.pair_children[:, fits]
+        groups[wide_left, wide_right] = _Pairs(left, right, grammar.rule_parent[rules], pair, plain.rule_weight[rules])
+    return groups
+
+
+def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneChart:
+    """Where `exact` [B] holds, values are 1 for what is possible and 0 for what is not."""
+    plain, groups = grammar.derived(backbone), grammar.derived(_pairs_by_split)
+    n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
+    values = plain.rule_weight.new_zeros(symbols, n + 1, n, size)
+    log_scale = plain.rule_weight.new_full((n + 1, n, size), -torch.inf)
+    leaf_symbol = take(grammar.rule_parent, batch.leaf_rule)
+    leaf_weight = batch.leaf_count / take(plain.symbol_count, leaf_symbol)
+    top, bottom = plain.closure_symbols
+
+    for width in range(1, n + 1):
+        starts = n - width + 1
+        level = values.new_zeros(symbols, starts, size)
+        if width == 1:
+            level[leaf_symbol, batch.leaf_position, batch.leaf_sentence] = leaf_weight
+            scale = level.new_zeros(starts, size)
+        else:
+            split_scale = log_scale[1:width, :starts] + _right_parts(log_scale, width)  # [splits, starts, B]
+            scale = split_scale.amax(0)
+            factor = log_ratio(split_scale, scale).exp()
+            lefts, rights = values[:, 1:width, :starts], _right_parts(values, width)
+            for first, last in sorted({(0, 1), (1, width - 2), (width - 2, width - 1)}):
+                if first < last:
+                    pairs = groups[first > 0, last < width - 1]
+                    products = take(lefts[:, first:last] * factor[first:last], pairs.left)
+                    products *= take(rights[:, first:last], pairs.right)
+                    level.index_add_(0, pairs.parents, take(products.sum(1), pairs.pair) * pairs.weight[:, None, None])
+        level.index_add_(0, top, take(level, bottom) * plain.closure_weight[:, None, None])
+        if batch.allowed is not None:
+            level *= batch.allowed.diagonal(width, 1, 2).T
+        largest = level.amax(0)
+        values[:, width, :starts] = torch.where(exact, level.sign(), level / torch.where(largest > 0, largest, 1))
+        log_scale[width, :starts] = torch.where(exact, 0, scale + largest.log())
+    return BackboneChart(values, log_scale, leaf_weight)
+
+
+def _right_parts(chart: Tensor, width: int) -> Tensor:
+    """[..., splits, starts, B] from [..., n + 1, n, B]: for each left width, the rest of each span of `width`."""
+    *outer, _, n, size = chart.shape
+    shape = (*outer, width - 1, n - width + 1, size)
+    strides = (*chart.stride()[:-3], (n - 1) * size, size, 1)
+    return chart.as_strided(shape, strides, (n + width - 1) * size).flip(-3)
+
+
+def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
+    plain = grammar.derived(backbone)
+    n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
+    if 3 * symbols * n * n * size * threshold.element_size() > memory:
+        raise over_budget(memory)
+    exact = threshold == 0
+    values, log_scale, leaf_weight = backbone_inside(grammar, batch, exact)
+    everyone = torch.arange(size, device=grammar.device)
+    root = (batch.start_symbol, batch.length, torch.zeros_like(everyone), everyone)
+    parsable = values[root] > 0
+    flow = torch.zeros_like(values)
+    flow[root] = parsable.to(flow.dtype)
+    flat_values, flat_flow = values.view(-1), flow.view(-1)
+    top, bottom = plain.closure_symbols
+    found: list[Tensor] = []
+
+    def place(symbol: Tensor, width: Tensor | int, start: Tensor, sentence: Tensor) -> Tensor:
+        return ((symbol * (n + 1) + width) * n + start) * size + sentence
+
+    for width in range(n, 0, -1):
+        inner = values[:, width, : n - width + 1]
+        outer = torch.where(inner > 0, flow[:, width, : n - width + 1] / inner, 0)
+        outer = torch.where(exact, outer.sign(), outer)
+        outer.index_add_(0, bottom, take(outer, top) * plain.closure_weight[:, None, None])
+        outer = torch.where(exact, outer.sign(), outer)
+        symbol, start, sentence = (outer * inner > threshold).nonzero().T
+
+        item, rank = expand(take(grammar.symbol_rules.diff(), symbol))
+        rule = take(take(grammar.symbol_rules, symbol), item) + rank
+        weight = take(outer[symbol, start, sentence], item) * take(plain.rule_weight, rule)
+        start, sentence = take(start, item), take(sentence, item)
+        left, right = (take(side, rule) for side in grammar.rule_children)
+        limit = take(threshold, sentence)
+
+        below = take(flat_values, place(left.clamp(min=0), width, start, sentence))
+        kept = ((left >= 0) & (right < 0) & (weight * below > limit)).nonzero()[:, 0]
+        found.append(torch.stack([sentence, start, start + width, start + width, rule])[:, kept])
+        if width == 1:
+            where = (take(grammar.rule_parent, batch.leaf_rule), batch.leaf_position, batch.leaf_sentence)
+            mass = outer[where] * leaf_weight / log_scale[1][where[1:]].exp() * (inner[where] > 0)
+            kept = (mass > take(threshold, batch.leaf_sentence)).nonzero()[:, 0]
+            end = batch.leaf_position + 1
+            found.append(torch.stack([batch.leaf_sentence, batch.leaf_position, end, end, batch.leaf_rule])[:, kept])
+            break
+
+        left_width = torch.arange(1, width, device=grammar.device)
+        left_place = place(left.clamp(min=0), 0, start, sentence)[:, None] + left_width * (n * size)
+        row, column = (take(flat_values, left_place.view(-1)).view_as(left_place) * (right >= 0)[:, None]).nonzero().T
+        start, sentence, left_width = take(start, row), take(sentence, row), column + 1
+        left_place = left_place[row, column]
+        right_place = place(take(right, row), width - left_width, start + left_width, sentence)
+        scales = log_scale[1:width, : n - width + 1] + _right_parts(log_scale, width)
+        factor = log_ratio(scales, log_scale[width, : n - width + 1]).exp()[column, start, sentence]
+        mass = take(weight, row) * take(flat_values, left_place) * take(flat_values, right_place) * factor
+        flat_flow.index_add_(0, left_place, mass).index_add_(0, right_place, mass)
+        kept = (mass > take(limit, row)).nonzero()[:, 0]
+        sentence, start, row, left_width = (take(part, kept) for part in (sentence, start, row, left_width))
+        found.append(torch.stack([sentence, start, start + left_width, start + width, take(rule, row)]))
+        if sum(part.shape[1] for part in found) * BYTES_PER_EDGE > memory:
+            raise over_budget(memory)
+
+    rules = AnchoredRules(*torch.cat(found, 1))
+    cell = batch.cell(rules.sentence, rules.start, rules.end)
+    order = (((cell * len(grammar.rule_parent) + rules.rule) << POSITION_BITS) + rules.split).argsort()
+    return AnchoredRules(*(take(column, order) for column in rules)), parsable

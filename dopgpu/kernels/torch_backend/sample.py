@@ -1,0 +1,166 @@
+"""Ancestral sampling (Chappelier and Rajman 2001, section 2.4): all walkers go down one level at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.kernels import randomness
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.interface import Trace
+from dopgpu.kernels.segments import expand, log_ratio, log_sums, offsets, take
+from dopgpu.kernels.torch_backend.terms import BINARY, Link, links
+
+_UNIT = 2.0**40
+
+
+class Lottery(NamedTuple):
+    """S distributions over X sorted outcomes. Sums in fixed point are exact, and so the same in any batch."""
+
+    cumulative: Tensor  # [X + 1]
+    first: Tensor  # [S + 1]
+    log_probability: Tensor  # [X]
+
+    @staticmethod
+    def of(log_weight: Tensor, segment: Tensor, size: int) -> Lottery:
+        log_probability = log_ratio(log_weight, take(log_sums(log_weight, segment, size), segment))
+        first = torch.searchsorted(segment, torch.arange(size + 1, device=segment.device))
+        return Lottery(offsets((log_probability.exp() * _UNIT).round_().long()), first, log_probability)
+
+    def pick(self, segment: Tensor, draw: Tensor) -> Tensor:
+        """The outcome of each `segment` that the low 32 bits of `draw` select."""
+        low, high = (take(self.cumulative, take(self.first, index)) for index in (segment, segment + 1))
+        target = low + (((high - low) >> 10) * (draw & randomness.LOW_BITS) >> 22)
+        return torch.searchsorted(self.cumulative, target, right=True) - 1
+
+
+class Starts(NamedTuple):
+    """For each site, the distribution of the state at which a fragment starts."""
+
+    lottery: Lottery
+    node: Tensor  # [state_count] of each outcome
+    state: Tensor  # [state_count]
+
+    @staticmethod
+    def of(forest: Forest, states: Tensor) -> Starts:
+        grammar = forest.grammar
+        node, offset = expand(forest.node_states.diff(), forest.state_count)
+        state = take(take(grammar.block_start, forest.node_rule), node) + offset
+        site = take(take(forest.item_sites, forest.node_item), node)
+        log_weight = states + take(grammar.log_gamma, state)
+        if grammar.is_latent:
+            site, order = (site + take(grammar.variant, state)).sort(stable=True)
+            node, state, log_weight = take(node, order), take(state, order), take(log_weight, order)
+        return Starts(Lottery.of(log_weight, site, forest.site_count), node, state)
+
+
+class Visits(NamedTuple):
+    """V walkers, each at a node."""
+
+    walker: Tensor
+    salt: Tensor
+    edge: Tensor
+    state: Tensor
+    substituted: Tensor
+    log_choice: Tensor
+
+
+class Arrivals(NamedTuple):
+    """V walkers, each at an item, having chosen to substitute there or to stay in the fragment."""
+
+    walker: Tensor
+    salt: Tensor
+    draw: Tensor
+    site: Tensor
+    substituted: Tensor
+    node: Tensor  # where it stays
+    state: Tensor
+    log_choice: Tensor
+
+    def only(self, index: Tensor) -> Arrivals:
+        return Arrivals(*(take(column, index) for column in self))
+
+
+class Descent(NamedTuple):
+    forest: Forest
+    states: Tensor
+    sites: Tensor
+    starts: Starts
+    streams: Tensor  # [W]
+
+    def enter(self, item: Tensor, site: Tensor) -> Arrivals:
+        """Every walker at its own `item` [W], about to substitute at `site` [W]."""
+        walker = torch.arange(len(item), device=item.device)
+        one = torch.ones_like(item)
+        draw = self._draw(walker, item, one)
+        return Arrivals(walker, one, draw, site, one.bool(), one - 1, one - 1, self.states.new_zeros(len(item)))
+
+    def _draw(self, walker: Tensor, item: Tensor, salt: Tensor) -> Tensor:
+        return randomness.mix(take(self.streams, walker) + take(self.forest.item_key, item) * salt)
+
+    def visit(self, arrivals: Arrivals) -> Visits:
+        """Choose a state where a walker substitutes, and then a split."""
+        forest, starts = self.forest, self.starts
+        fresh = arrivals.substituted.nonzero()[:, 0]
+        outcome = starts.lottery.pick(take(arrivals.site, fresh), take(arrivals.draw, fresh))
+        node = arrivals.node.scatter(0, fresh, take(starts.node, outcome))
+        state = arrivals.state.scatter(0, fresh, take(starts.state, outcome))
+        log_choice = arrivals.log_choice.index_add(0, fresh, take(starts.lottery.log_probability, outcome))
+
+        edge = take(forest.node_edges, node)
+        splits = take(forest.node_edges, node + 1) - edge
+        unsure = (splits > 1).nonzero()[:, 0]
+        owner, rank = expand(take(splits, unsure))
+        option = take(take(edge, unsure), owner) + rank
+        left, right = links(forest, option, take(take(state, unsure), owner), BINARY)
+        log_weight = left.value(self.states, self.sites) + right.value(self.states, self.sites)
+        if forest.edge_log_weight is not None:
+            log_weight += take(forest.edge_log_weight, option)
+        lottery = Lottery.of(log_weight, owner, len(unsure))
+        each = torch.arange(len(unsure), device=unsure.device)
+        outcome = lottery.pick(each, randomness.mix(take(arrivals.draw, unsure)))
+        edge.scatter_(0, unsure, take(option, outcome))
+        log_choice.index_add_(0, unsure, take(lottery.log_probability, outcome))
+        return Visits(arrivals.walker, arrivals.salt, edge, state, arrivals.substituted, log_choice)
+
+    def arrive(self, visits: Visits) -> Arrivals:
+        """Go on to the children, and at each choose to substitute or to stay."""
+        forest = self.forest
+        children = torch.stack([take(side, visits.edge) for side in forest.edge_children])
+        side, parent = (children >= 0).nonzero().T
+        item, walker = children[side, parent], take(visits.walker, parent)
+        salt = take(torch.where(children[1] < 0, visits.salt * randomness.SALT_STEP, 1), parent)
+        index = take(visits.state, parent) + side * forest.grammar.state_count
+        link = Link.of(forest, item, index)
+        substitute, stay = link.options(self.states, self.sites)
+        total = torch.logaddexp(substitute, stay)
+        draw = self._draw(walker, item, salt)
+        substituted = randomness.high_uniform(draw, total.dtype) < (substitute - total).exp()
+        log_choice = torch.where(substituted, substitute, stay) - total
+        child = take(forest.grammar.child.view(-1), index)
+        return Arrivals(walker, salt, draw, link.site, substituted, link.node, child, log_choice)
+
+    def levels(self, items: Tensor) -> Iterator[Visits]:
+        arrivals = self.enter(items, take(self.forest.item_sites, items))
+        while True:
+            visits = self.visit(arrivals)
+            yield visits
+            arrivals = self.arrive(visits)
+            if not len(arrivals.walker):
+                return
+
+    def keys(self, items: Tensor) -> Tensor:
+        keys = torch.zeros_like(items)
+        for visits in self.levels(items):
+            keys.index_add_(0, visits.walker, take(self.forest.edge_key, visits.edge) * visits.salt)
+        return keys
+
+    def trace(self, items: Tensor) -> Trace:
+        levels = (
+            (v.walker, torch.full_like(v.walker, depth), v.edge, v.state, v.substituted, v.log_choice)
+            for depth, v in enumerate(self.levels(items))
+        )
+        return Trace(*map(torch.cat, zip(*levels, strict=True)))

@@ -1,0 +1,211 @@
+"""The model: a grammar on a device, and the calls that users make on it."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from dopgpu.chart.batching import map_batches
+from dopgpu.chart.given import parses_of
+from dopgpu.chart.posterior import Engine, Posterior
+from dopgpu.decode.decoder import decode
+from dopgpu.decode.options import Options
+from dopgpu.decode.result import Parse
+from dopgpu.errors import DopError, DopWarning
+from dopgpu.grammar.grammar import WEIGHTS, Grammar
+from dopgpu.grammar.model_file import write_model
+from dopgpu.kernels.batch import MAX_WORDS, Batch
+from dopgpu.kernels.segments import log_sums
+from dopgpu.kernels.selection import choose_backend, choose_device, load_backend, widest_float
+from dopgpu.trees.sentence import Sentence, as_sentence
+from dopgpu.trees.tree import Tree, as_tree, is_tree
+
+R = TypeVar("R")
+
+DEFAULT_MEMORY = 2 * 2**30
+WINDOW = 1024  # sentences that are read ahead, to be sorted into batches by length
+
+
+class Model:
+    """Made by `train` or `load`."""
+
+    def __init__(
+        self, grammar: Grammar, settings: Mapping[str, Any], backend: str = "auto", memory: int = DEFAULT_MEMORY
+    ) -> None:
+        self._grammar, self._settings, self._memory = grammar, dict(settings), memory
+        self._requested_backend = backend
+        self._backend = choose_backend(backend, grammar.device, grammar.dtype)
+
+    def __repr__(self) -> str:
+        grammar = self._grammar
+        size = f"{len(grammar.rule_parent):,} rules, {grammar.state_count:,} states"
+        return f"<dopgpu.Model: {self._settings.get('estimator', 'grammar')}, {size}, {self.backend} on {self.device}>"
+
+    @property
+    def _engine(self) -> Engine:
+        return Engine(self._grammar, load_backend(self._backend), self._memory)
+
+    @property
+    def device(self) -> torch.device:
+        return self._grammar.device
+
+    @property
+    def backend(self) -> str:
+        """The back end that runs: numba, torch or triton."""
+        return self._backend
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The labels that trees can have, sorted."""
+        return self._grammar.labels
+
+    @property
+    def weights(self) -> Mapping[str, Tensor]:
+        """`log_alpha` [2, N], `log_beta` [2, N] and `log_gamma` [N], to differentiate by or to change in place."""
+        return MappingProxyType({name: getattr(self._grammar, name) for name in WEIGHTS})
+
+    def info(self) -> dict[str, Any]:
+        """How the model was made, and its sizes."""
+        grammar = self._grammar
+        return self._settings | {
+            "start": grammar.symbol_labels[grammar.start],
+            "labels": len(grammar.labels),
+            "symbols": len(grammar.symbols),
+            "rules": len(grammar.rule_parent),
+            "states": grammar.state_count,
+            "words": len(grammar.lexicon.words),
+        }
+
+    def to(
+        self,
+        device: str | torch.device | None = None,
+        *,
+        backend: str | None = None,
+        dtype: torch.dtype | None = None,
+        memory: int | None = None,
+    ) -> Model:
+        """A model that runs on `device`, with `backend`, in `dtype`, within `memory` bytes. This one is unchanged."""
+        grammar = self._grammar
+        target = grammar.device if device is None else choose_device(device)
+        if dtype is None:
+            dtype = grammar.dtype if target == grammar.device else widest_float(target)
+        if dtype not in (torch.float32, torch.float64):
+            raise DopError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+        if memory is not None and not memory >= 2**20:
+            raise DopError(f"memory is in bytes and must be at least 1 MiB, not {memory!r}")
+        if (target, dtype) != (grammar.device, grammar.dtype):
+            grammar = grammar.to(target, dtype)
+        return Model(grammar, self._settings, backend or self._requested_backend, int(memory or self._memory))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, whole or not at all."""
+        write_model(path, self._grammar, self._settings)
+
+    def posterior(self, sentences: Iterable[Any], *, prune: float | None = None, start: str | None = None) -> Posterior:
+        """Parse one batch. `prune` is the model's own threshold by default, and 0 is exact."""
+        listed = list(_sentences(sentences))
+        if not listed:
+            raise DopError("a posterior needs at least one sentence")
+        for number, sentence in enumerate(listed, 1):
+            if not 0 < len(sentence) <= MAX_WORDS:
+                raise DopError(f"sentence {number} has {len(sentence)} words; a posterior takes from 1 to {MAX_WORDS}")
+        batch = Batch.of(self._grammar, listed, [self._start_symbol(start)] * len(listed))
+        return Posterior(self._engine, batch, self._threshold(prune))
+
+    def parse(self, sentences: Iterable[Any], **options: Any) -> list[Tree | None]:
+        """One tree for each sentence; None only where it is empty or too long. The options are those of `results`."""
+        parses = list(self._parses(sentences, log_probs=False, **options))
+        for status, what in (("fallback", "have no parse and got a fallback tree"), ("too-long", "are too long")):
+            if count := sum(parse.status == status for parse in parses):
+                warnings.warn(f"{count} of {len(parses)} sentences {what}", DopWarning, stacklevel=2)
+        return [parse.tree for parse in parses]
+
+    def results(self, sentences: Iterable[Any], **options: Any) -> Iterator[Parse]:
+        """One `Parse` for each sentence, in order, as they are done. See docs/api.md for the options."""
+        return self._parses(sentences, log_probs=True, **options)
+
+    def score(self, trees: Iterable[Any], *, start: str | None = None) -> list[float]:
+        """The exact log probability of each tree, jointly with its words; -inf if impossible, NaN if too long."""
+        if isinstance(trees, str) or is_tree(trees):
+            raise DopError("expected a list of trees, not one tree")
+        listed, symbol = [as_tree(tree) for tree in trees], self._start_symbol(start)
+        sentences = [as_sentence(tree) for tree in listed]
+
+        @torch.no_grad()
+        def run(engine: Engine, indexes: list[int]) -> list[float]:
+            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes], [symbol] * len(indexes))
+            parses, _ = parses_of(engine.grammar, batch, list(enumerate(listed[index] for index in indexes)))
+            return log_sums(engine.score(parses), parses.sentence, len(indexes)).tolist()
+
+        scores = map_batches(self._engine, [len(sentence) for sentence in sentences], run, exact=False)
+        return [(torch.nan if s else -torch.inf) if v is None else v for v, s in zip(scores, sentences, strict=True)]
+
+    def _parses(
+        self,
+        sentences: Iterable[Any],
+        *,
+        log_probs: bool,
+        prune: float | None = None,
+        start: str | None = None,
+        fallback: bool = True,
+        **choices: Any,
+    ) -> Iterator[Parse]:
+        options, threshold = Options(**choices), self._threshold(prune)
+
+        def run(posterior: Posterior) -> list[Parse]:
+            return decode(posterior, options, prune=threshold, fallback=fallback, log_probs=log_probs)
+
+        results = self._map(_sentences(sentences), run, prune=prune, start=start, samples=options.samples)
+        return (parse or Parse(None, "too-long" if sentence else "empty") for sentence, parse in results)
+
+    def _map(
+        self,
+        sentences: Iterable[Sentence],
+        run: Callable[[Posterior], Sequence[R]],
+        *,
+        prune: float | None,
+        start: str | None,
+        samples: int = 0,
+    ) -> Iterator[tuple[Sentence, R | None]]:
+        """`run` on the posteriors of batches of any number of sentences; None for one that is empty or too long."""
+        threshold, symbol, remaining = self._threshold(prune), self._start_symbol(start), iter(sentences)
+
+        def solve(window: list[Sentence]) -> Iterator[tuple[Sentence, R | None]]:
+            def run_batch(engine: Engine, indexes: list[int]) -> Sequence[R]:
+                batch = Batch.of(engine.grammar, [window[index] for index in indexes], [symbol] * len(indexes))
+                return run(Posterior(engine, batch, threshold))
+
+            lengths = [len(sentence) for sentence in window]
+            results = map_batches(self._engine, lengths, run_batch, exact=not threshold, samples=samples)
+            return zip(window, results, strict=True)
+
+        return (pair for window in iter(lambda: list(islice(remaining, WINDOW)), []) for pair in solve(window))
+
+    def _threshold(self, prune: float | None) -> float:
+        if prune is None:
+            return self._settings["prune"]
+        if not 0 <= prune < 1:
+            raise DopError(f"prune must be at least 0, which is exact, and below 1, not {prune}")
+        return float(prune)
+
+    def _start_symbol(self, label: str | None) -> int:
+        grammar = self._grammar
+        if label is None:
+            return grammar.start
+        if label not in grammar.symbols or label not in grammar.labels:
+            reason = "has it only with parent annotation" if label in grammar.labels else "has no such label"
+            raise DopError(f"cannot start from {label}: the model {reason}")
+        return grammar.symbols.index(label)
+
+
+def _sentences(values: Iterable[Any]) -> Iterator[Sentence]:
+    if isinstance(values, str | Sentence) or is_tree(values):
+        raise DopError("expected a list of sentences, not one sentence")
+    return map(as_sentence, values)
