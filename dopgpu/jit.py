@@ -21,9 +21,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A part of a kernel that allocates nothing, and so can do without counting references to its arrays."""
-    return numba.njit(
-        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True
-    )
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    return numba.njit(function, error_model="numpy", **options)
 
 
 class _Announcer(event.Listener):

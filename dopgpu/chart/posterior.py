@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dopgpu.chart import gradients
-from dopgpu.chart.ancestral import Ancestral, check_samples
+from dopgpu.chart import gradients, samplers
 from dopgpu.chart.given import parses_of
 from dopgpu.chart.parses import Parses
 from dopgpu.chart.samples import Samples
@@ -175,9 +174,6 @@ class Posterior:
         joint, partition = self.log_joint(trees), self.log_partition
         return torch.where(joint.isfinite(), joint - partition, -torch.inf)
 
-    def sample(self, samples: int = 1000, *, seed: int = 0) -> Samples:
-        """Draw `samples` derivations for each sentence."""
-        check_samples(samples)
-        source, parsed = Ancestral(self._chart, seed), self._index(self._parsed)
-        keys = parsed.new_zeros(len(self), samples).index_copy_(0, parsed, source.keys(parsed, 0, samples))
-        return Samples(keys, self._chart.log_roots().isfinite(), source)
+    def sample(self, samples: int = 1000, *, seed: int = 0, method: str = "exact", **options: Any) -> Samples:
+        """Draw `samples` derivations for each sentence. docs/sampling.md has the methods and their options."""
+        return samplers.draw(self, samples, seed, method, **options)
