@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dopgpu.chart.posterior import Posterior
     from dopgpu.chart.samples import Samples
+    from dopgpu.data import demo_treebank
     from dopgpu.decode.result import Parse
     from dopgpu.errors import DopError, DopWarning
     from dopgpu.loading import load
@@ -24,6 +25,7 @@ _MODULES = {
     "chart.posterior": ["Posterior"],
     "chart.samples": ["Samples"],
     "decode.result": ["Parse"],
+    "data": ["demo_treebank"],
     "errors": ["DopError", "DopWarning"],
     "loading": ["load"],
     "model": ["Model"],
@@ -42,6 +44,7 @@ __all__ = [
     "Samples",
     "Sentence",
     "Tree",
+    "demo_treebank",
     "load",
     "read_sentences",
     "read_treebank",

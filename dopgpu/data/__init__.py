@@ -1,0 +1,15 @@
+"""The bundled treebank."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from dopgpu.trees.tree import Tree
+from dopgpu.trees.treebank import read_treebank
+
+DEMO_TREEBANK = Path(__file__).with_name("demo.mrg")
+
+
+def demo_treebank() -> list[Tree]:
+    """A few dozen short English trees, model-labelled, in which prepositional phrases attach both ways."""
+    return read_treebank(DEMO_TREEBANK)
