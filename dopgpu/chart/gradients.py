@@ -31,7 +31,11 @@ class _LogRoots(torch.autograd.Function):
         )
 
 
-def log_roots(chart: Chart) -> Tensor:
-    """[roots] `chart.log_roots()`, with gradients for the edges' and the grammar's log weights."""
+def log_roots(chart: Chart, edge_log_weight: Tensor | None = None) -> Tensor:
+    """[roots] `chart.log_roots()`, with gradients for the grammar's log weights and the edges'.
+
+    `edge_log_weight` [E] holds the same numbers as the forest's, which can thus stay out of the autograd graph.
+    """
     forest = chart.forest
-    return _LogRoots.apply(chart, forest.edge_log_weight, *(getattr(forest.grammar, name) for name in WEIGHTS))
+    edges = forest.edge_log_weight if edge_log_weight is None else edge_log_weight
+    return _LogRoots.apply(chart, edges, *(getattr(forest.grammar, name) for name in WEIGHTS))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,16 +14,20 @@ from dopgpu.chart import gradients, samplers
 from dopgpu.chart.given import parses_of
 from dopgpu.chart.parses import Parses
 from dopgpu.chart.samples import Samples
+from dopgpu.chart.span_scores import checked_scores, edge_scores, with_scores
 from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch
-from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.interface import Backend, Chart
 from dopgpu.kernels.segments import log_sums, take
 from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import as_tree
 
 if TYPE_CHECKING:
+    from torch_struct import TreeCRF
+
+    from dopgpu.chart.constraints import Constraints, Restriction
     from dopgpu.chart.counting import ParseCount
 
 _RETRY_FACTOR = 0.03  # by which the threshold falls for a sentence that pruning has lost
@@ -58,18 +63,33 @@ class Posterior:
     """B sentences of at most n words, parsed. Made by `Model.posterior`.
 
     All that it reports is of the forest that was searched: the whole model where `thresholds` is 0, and otherwise the
-    trees that pruning has left. A sentence without a parse has a `log_partition` of -inf.
+    trees that pruning has left. A sentence without a parse has a `log_partition` of -inf. `span_scores`
+    [B, n, n + 1] or [B, n, n + 1, labels] are added to a tree's log weight for each node that it shows, and a tree that
+    breaks its sentence's `constraints` has no weight.
 
     Within the package, the members that start with `_` are what samplers and decoders work from.
     """
 
-    def __init__(self, engine: Engine, batch: Batch, prune: float) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        batch: Batch,
+        prune: float,
+        *,
+        span_scores: Tensor | None = None,
+        constraints: Iterable[Constraints | None] | None = None,
+    ) -> None:
         self._engine, self._batch = engine, batch
+        self._span_scores = None if span_scores is None else checked_scores(engine.grammar, batch, span_scores)
+        self._constraints: tuple[Constraints, ...] | None = None  # or one for each sentence, some perhaps empty
+        self._restriction: Restriction | None = None
+        if constraints is not None:
+            self._constrain(constraints)
         self._thresholds = [prune] * len(batch)
         while True:
             threshold = torch.tensor(self._thresholds, dtype=engine.grammar.dtype, device=engine.grammar.device)
-            rules, parsable = engine.backend.prune(engine.grammar, batch, threshold, engine.memory)
-            self._forest = Forest.of_rules(engine.grammar, batch, rules, engine.memory)
+            rules, parsable = self._prune(threshold)
+            self._forest = self._conditioned(Forest.of_rules(engine.grammar, batch, rules, engine.memory))
             del rules
             if not any(self._thresholds):
                 return
@@ -83,6 +103,30 @@ class Posterior:
                 lower = self._thresholds[index] * _RETRY_FACTOR
                 self._thresholds[index] = lower if lower >= _LAST_THRESHOLD and parsable_list[index] else 0.0
             del self._chart, self._parsed
+
+    def _constrain(self, constraints: Iterable[Constraints | None]) -> None:
+        from dopgpu.chart.constraints import Restriction, checked_constraints
+
+        checked = checked_constraints(self._engine.grammar, self._batch, constraints)
+        if any(each.required or each.forbidden or each.consistent for each in checked):
+            self._constraints, self._restriction = checked, Restriction.of(self._engine.grammar, self._batch, checked)
+
+    def _prune(self, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
+        engine = self._engine
+        if self._restriction is None:
+            return engine.backend.prune(engine.grammar, self._batch, threshold, engine.memory)
+        return self._restriction.prune(engine.backend, engine.grammar, self._batch, threshold, engine.memory)
+
+    def _conditioned(self, forest: Forest) -> Forest:
+        """Any unweighted forest over this batch, under the constraints and with the span scores."""
+        if self._restriction is not None:
+            forest = self._restriction.apply(forest)
+        return forest if self._span_scores is None else with_scores(forest, self._span_scores)
+
+    def _log_roots(self, chart: Chart) -> Tensor:
+        """[roots] of the chart of a conditioned forest, with gradients."""
+        scores = self._span_scores
+        return gradients.log_roots(chart, None if scores is None else edge_scores(chart.forest, scores))
 
     @cached_property
     def _chart(self) -> Chart:
@@ -103,7 +147,9 @@ class Posterior:
 
     def _score(self, parses: Parses) -> Tensor:
         """[T] the log weight of each tree, on the scale of `log_partition`."""
-        return self._engine.score(parses)
+        if not len(parses):
+            return self._log_roots(self._chart)[:0]  # empty, but in the graph, so that a backward pass gives zeros
+        return self._log_roots(self._engine.inside(self._conditioned(parses.forest(self._engine.memory))))
 
     def __len__(self) -> int:
         return len(self._batch)
@@ -125,7 +171,7 @@ class Posterior:
     @property
     def log_partition(self) -> Tensor:
         """[B] the log probability of each sentence."""
-        return gradients.log_roots(self._chart)
+        return self._log_roots(self._chart)
 
     def _labelled_items(self) -> tuple[Tensor, Tensor]:
         """The sentence, start, end and label [4, X] of the items that trees show, and their posteriors [X]."""
@@ -151,6 +197,23 @@ class Posterior:
             sums[sentence][start, -end, label] = sums[sentence].get((start, -end, label), 0.0) + p
         labels = self.labels
         return [[Span(labels[label], start, -end, p) for (start, end, label), p in sorted(s.items())] for s in sums]
+
+    def tree_crf(self) -> TreeCRF:
+        """`marginals` as the potentials [B, n, n, labels] of a `torch_struct.TreeCRF`, whose ends are inclusive.
+
+        Its `argmax` is the binary tree with the most correct constituents in expectation (Goodman 2001, section 1.3).
+        """
+        from torch_struct import TreeCRF
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*arg_constraints")
+            return TreeCRF(self.marginals[:, :, 1:].clone(), lengths=self._batch.length)
+
+    def rule_counts(self) -> list[dict[str, float]]:
+        """For each sentence, the expected count of each rule, as in `{"S -> NP VP": 1.0, "V -> 'go'": 0.9}`."""
+        from dopgpu.chart.rule_counts import rule_counts
+
+        return rule_counts(self._forest, self._edge_posteriors)
 
     def parse_counts(self) -> list[ParseCount]:
         """For each sentence, the number of distinct trees."""
