@@ -72,6 +72,11 @@ class Tally(NamedTuple):
         """[D] the index of the most frequent tree of the same sentence."""
         return torch.searchsorted(self.sentence, self.sentence)
 
+    @property
+    def rank(self) -> Tensor:
+        """[D] each tree's place among those of its sentence, from 0."""
+        return torch.arange(len(self.sentence), device=self.sentence.device) - self.leader
+
 
 class Chains(NamedTuple):
     """Sample `number` is step `number // count` of chain `number % count`."""
@@ -130,7 +135,7 @@ class Samples:
         tally, distinct = self._tally, self._distinct
         order, _ = group(tally.sentence, -self._shares(distinct))
         if top is not None:
-            order = order[torch.arange(len(order), device=order.device) - tally.leader < top]
+            order = order[tally.rank < top]
         sentences = take(tally.sentence, order)
         trees = self._source.trees(sentences, take(tally.first, order))
 

@@ -1,0 +1,57 @@
+"""Cutting a binarized tree into the fragments of a derivation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from dopgpu.trees.binarize import label_of, markov_symbol, unbinarize, word_symbol
+from dopgpu.trees.tree import Tree
+
+MarkedNode = tuple[str, int, int, bool]  # symbol, start, end, whether a fragment starts here
+
+
+def fragments_of(nodes: Iterable[MarkedNode], words: Sequence[str]) -> tuple[Tree, ...]:
+    """The fragments, in leftmost order, of the derivation whose `nodes` are given in preorder."""
+    listed = list(nodes)
+    members = cut([(start, end, substituted) for _, start, end, substituted in listed])
+    return tuple(fragment([listed[index] for index in indexes], words) for indexes in members)
+
+
+def cut(nodes: Iterable[tuple[int, int, bool]]) -> list[list[int]]:
+    """From preorder `(start, end, substituted)`, the indexes of each fragment's nodes, its sites among them."""
+    members: list[list[int]] = []
+    unfinished: list[tuple[int, list[int]]] = []  # with the position at which each ends
+    for index, (start, end, substituted) in enumerate(nodes):
+        while unfinished and unfinished[-1][0] <= start:
+            unfinished.pop()
+        if unfinished:
+            unfinished[-1][1].append(index)
+        if substituted or not unfinished:
+            members.append([index])
+            unfinished.append((end, members[-1]))
+    return members
+
+
+def fragment(nodes: Sequence[MarkedNode], words: Sequence[str]) -> Tree:
+    """One fragment from its nodes in preorder; those that are substituted, after the first, are its sites."""
+    shown = list(words)
+    labelled = []
+    for index, (symbol, start, end, substituted) in enumerate(nodes):
+        labelled.append((_boundary_label(symbol) if substituted or not index else label_of(symbol), start, end))
+        if substituted and index:
+            shown[start] = ""
+    offset = nodes[0][1]
+    return unbinarize(((label, start - offset, end - offset) for label, start, end in labelled), shown[offset:])
+
+
+@lru_cache(maxsize=4096)
+def _boundary_label(symbol: str) -> str:
+    """A root or a site cannot be left out, so a hidden one is named after what it remembers, as in `NP|<JJ>`."""
+    if label := label_of(symbol):
+        return label
+    if not symbol.startswith(markov_symbol("")):
+        return f"|<{'-'.join(symbol.split())}>"
+    parts = symbol.removeprefix(markov_symbol("")).split("\t")
+    parent, *siblings = (label_of(part) or part.removeprefix(word_symbol("")) for part in parts)
+    return f"{parent}|<{'-'.join(siblings)}>"
