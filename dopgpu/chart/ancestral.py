@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from dopgpu.chart.parses import Parses, in_preorder
+from dopgpu.chart.samples import Derivation
 from dopgpu.errors import DopError
 from dopgpu.kernels import randomness
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Trace
 from dopgpu.kernels.segments import take
 from dopgpu.trees.tree import Tree
@@ -17,11 +21,33 @@ from dopgpu.trees.tree import Tree
 MAX_SAMPLES = 10_000_000
 
 _BYTES_PER_WORD = 1500  # that a walker takes at most, in the torch back end or in a trace
+_TRACE_SHARE = 4  # what is made from a trace takes several times the room of the trace
 
 
-def check_samples(count: int, name: str = "samples") -> None:
-    if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= MAX_SAMPLES:
-        raise DopError(f"{name} must be a whole number from 1 to {MAX_SAMPLES:,}, not {count!r}")
+def check_samples(count: int, name: str = "samples", least: int = 1) -> None:
+    if isinstance(count, bool) or not isinstance(count, int) or not least <= count <= MAX_SAMPLES:
+        raise DopError(f"{name} must be a whole number from {least} to {MAX_SAMPLES:,}, not {count!r}")
+
+
+def sample_streams(batch: Batch, seed: int, sentence: Tensor, number: Tensor) -> Tensor:
+    """[W] the random streams of these samples."""
+    key = randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP))
+    return randomness.streams(take(key, sentence), number)
+
+
+def every_sample(sentences: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The sentences and the numbers [len(sentences) * size] of the first `size` samples of each."""
+    return sentences.repeat_interleave(size), torch.arange(size, device=sentences.device).repeat(len(sentences))
+
+
+def walkers_at_once(forest: Forest) -> int:
+    return max(1, forest.memory // 2 // (_BYTES_PER_WORD * forest.batch.longest))
+
+
+def trace_pieces(forest: Forest, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """`columns` [W] in pieces whose traces fit; none of them is empty."""
+    size = max(1, walkers_at_once(forest) // _TRACE_SHARE)
+    return (tuple(column[low : low + size] for column in columns) for low in range(0, len(columns[0]), size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +60,12 @@ class Ancestral:
     @property
     def piece(self) -> int:
         """How many walkers go at once."""
-        forest = self.chart.forest
-        return max(1, forest.memory // 2 // (_BYTES_PER_WORD * forest.batch.longest))
+        return walkers_at_once(self.chart.forest)
 
     def walkers(self, sentence: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
         """The roots and the streams [W] of these samples."""
         forest = self.chart.forest
-        key = randomness.mix(forest.batch.key + randomness.signed(self.seed * randomness.SALT_STEP))
-        return take(forest.roots, sentence), randomness.streams(take(key, sentence), number)
+        return take(forest.roots, sentence), sample_streams(forest.batch, self.seed, sentence, number)
 
     def keys(self, sentences: Tensor, first: int, last: int) -> Tensor:
         """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse."""
@@ -64,5 +88,23 @@ class Ancestral:
         return Parses.of_edges(self.chart.forest, sentence, trace.walker, trace.edge)
 
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
-        pieces = zip(sentence.split(self.piece), number.split(self.piece), strict=True)
-        return [tree for piece in pieces if len(piece[0]) for tree in self.parses(*piece).trees()]
+        pieces = trace_pieces(self.chart.forest, sentence, number)
+        return [tree for piece in pieces for tree in self.parses(*piece).trees()]
+
+    def derivations(self, sentence: Tensor, number: Tensor, forest: Forest | None = None) -> list[Derivation]:
+        """They are weighed by the grammar of `forest`, which is the chart's unless that is a proposal."""
+        from dopgpu.chart.derivations import DerivationReader  # needs numba, which is slow to import
+
+        reader, found = DerivationReader(forest or self.chart.forest), []
+        for piece in trace_pieces(self.chart.forest, sentence, number):
+            trace = self.trace(*piece)
+            found += reader.read(trace.walker, trace.edge, starts_fragment(self.chart.forest, trace))
+        return found
+
+
+def starts_fragment(forest: Forest, trace: Trace) -> Tensor:
+    """[V] whether a fragment starts at each node. To substitute an interior variant is to stay in the fragment."""
+    grammar = forest.grammar
+    if not grammar.interior_variants:
+        return trace.substituted
+    return trace.substituted & (take(grammar.variant, trace.state) == 0)

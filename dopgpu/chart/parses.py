@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -47,6 +48,36 @@ class Parses:
         """[T + 1]"""
         return torch.searchsorted(self.tree, torch.arange(len(self) + 1, device=self.tree.device))
 
+    @property
+    def children(self) -> Tensor:
+        """[2, V] the nodes below each node, or -1."""
+        left, arity = torch.arange(1, len(self.rule) + 1, device=self.rule.device), self._arity
+        right = take(self._after, left.clamp(max=len(left) - 1))
+        return torch.stack([left.masked_fill_(arity < 1, -1), right.masked_fill_(arity < 2, -1)])
+
+    @property
+    def _arity(self) -> Tensor:
+        return take(self.grammar.rule_arity, self.rule)
+
+    @cached_property
+    def _after(self) -> Tensor:
+        """[V] the node that follows each subtree."""
+        return torch.searchsorted((self.tree << _BITS) + self.start, (self.tree << _BITS) + self.end)
+
+    @property
+    def _edge_keys(self) -> Tensor:
+        """[V]"""
+        split = torch.where(self._arity == 2, self.end.roll(-1), self.end)
+        return randomness.edge_key(self.rule, self.start, split, self.end)
+
+    def keys(self) -> Tensor:
+        """[T] the keys that a sampler gives these trees."""
+        here = torch.arange(len(self.rule), device=self.rule.device)
+        depth_in_chain = here - here.masked_fill(self._arity.roll(1) == 1, 0).cummax(0).values
+        steps = here.new_full((int(depth_in_chain.max()),), randomness.SALT_STEP)
+        salts = torch.nn.functional.pad(steps.cumprod(0), (1, 0), value=1)
+        return torch.zeros_like(self.sentence).index_add_(0, self.tree, self._edge_keys * take(salts, depth_in_chain))
+
     def trees(self, which: list[int] | None = None) -> list[Tree]:
         """The trees as they are shown: all of them, or those at `which`."""
         labels, symbol = self.grammar.symbol_labels, take(self.grammar.rule_parent, self.rule)
@@ -63,32 +94,19 @@ class Parses:
         """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
         grammar, size = self.grammar, len(self.rule)
         here = torch.arange(size, device=self.rule.device)
-        arity = take(grammar.rule_arity, self.rule)
-        position = (self.tree << _BITS) + self.start
-        after = torch.searchsorted(position, (self.tree << _BITS) + self.end)  # the node after each subtree
-        left = (here + 1).clamp_(max=size - 1)
-        right = take(after, left).clamp_(max=size - 1)
         # A node's place in its unary chain, counted from below, so that a subtree's key does not depend on its context.
-        height = torch.where(arity == 1, size, here).flip(0).cummin(0).values.flip(0) - here
-        anchored = randomness.edge_key(
-            self.rule, self.start, torch.where(arity == 2, take(self.end, left), self.end), self.end
-        )
-        running = offsets(randomness.mix(anchored + height))
+        height = torch.where(self._arity == 1, size, here).flip(0).cummin(0).values.flip(0) - here
+        running = offsets(randomness.mix(self._edge_keys + height))
         sentence = take(self.sentence, self.tree)
         cell = self.batch.cell(sentence, self.start, self.end)
-        order, opens = group((cell << 20) + height, take(running, after) - running[:-1])
+        order, opens = group((cell << 20) + height, take(running, self._after) - running[:-1])
         item = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
         node = order[opens]
         rule = take(self.rule, node)
         items = Items(
             take(sentence, node), take(self.start, node), take(self.end, node), take(grammar.rule_parent, rule)
         )
-        children = torch.stack(
-            [
-                torch.where(take(arity, node) > side, take(item, take(child, node)), -1)
-                for side, child in enumerate((left, right))
-            ]
-        )
+        children = torch.nn.functional.pad(item, (0, 1), value=-1)[self.children[:, node]]
         roots = take(item, self.first_node[:-1])
         return Forest.of_edges(grammar, self.batch, items, roots, here[: len(node)], rule, children, memory)
 

@@ -233,3 +233,8 @@ class Samples:
         series = torch.cat([statistic, leads])[:, : steps * chains].reshape(2 * len(leads), steps, chains)
         r_hat, size = (column.view(2, -1) for column in mixing(series.transpose(1, 2)))
         return Mixing(r_hat.amax(0), size.amin(0))
+
+
+def by_sentence(values: Tensor, parsed: Tensor, samples: int, missing: float = 0) -> Tensor:
+    """[B, S] from the `values` of the sentences that are `parsed` [B], with `missing` for the others."""
+    return values.new_full((len(parsed), samples), missing).masked_scatter_(parsed[:, None], values)
