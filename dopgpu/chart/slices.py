@@ -103,7 +103,10 @@ class _Stepper:
         log_u = torch.where(take(in_use, item), take(level, item), self.beta.log_quantile(take(level, item)))
         rule = take(forest.edge_rule, edge)
         log_weight = -take(self.log_theta, rule) - take(self.beta.log_density(log_u), place)
-        return copies.draw(copy, edge, streams, log_weight.masked_fill_(~take(self.is_binary, rule), 0))
+        moved = copies.draw(copy, edge, streams, log_weight.masked_fill_(~take(self.is_binary, rule), 0))
+        # The current derivation always survives, so only underflow can leave a chain without one. It then stays.
+        stays = take(torch.ones_like(streams, dtype=torch.bool).index_fill_(0, moved.copy, False), current.copy)
+        return Drawn(*(torch.cat([new, old[stays]]) for new, old in zip(moved, current, strict=True)))
 
     def _edges(self, survives: Tensor) -> tuple[Tensor, Tensor]:
         """The useful copies and edges of the nodes that `survives` marks; the others' edges are never touched."""

@@ -18,7 +18,7 @@ from dopgpu.chart.samples import Tally
 from dopgpu.decode.mpp import contenders
 from dopgpu.decode.options import Options
 from dopgpu.decode.result import Parse
-from dopgpu.decode.subforest import Floats, edges_by_sentence, log_weights, parses_of_edges
+from dopgpu.decode.subforest import Floats, edges_by_sentence, log_weights, parses_of_edges, tighten
 from dopgpu.kernels.segments import take
 from dopgpu.trees.tree import Tree
 
@@ -27,6 +27,9 @@ DEFAULT_BUDGET = 10_000  # trees of one sentence that are listed at once
 # A short list often improves on the best sample, which shortens the long one.
 _FIRST_LISTING = 128
 _GROWTH = 9
+
+_FEW = 32  # trees that cost less to score than their forest does to tighten
+_TIGHTENINGS = 3
 
 Known = dict[int, dict[Tree, float]]  # by sentence, trees with their log weights
 
@@ -57,6 +60,12 @@ def certified_from(posterior: Posterior, options: Options, known: Known) -> dict
     unproved, most = sorted(known), 0
     while unproved and most < budget:
         most = min(budget, max(_FIRST_LISTING, most * _GROWTH))
+        for _ in range(_TIGHTENINGS):
+            floors = [(edges[sentence], to_beat(sentence)) for sentence in unproved]
+            crowded = [(some, floor) for some, floor in floors if floor and not some.above(floor, _FEW)]
+            if not crowded:
+                break
+            tighten(posterior._engine, forest, log_z, crowded)
         listings = [edges[sentence].widest(to_beat(sentence), most) for sentence in unproved]
         leaders = []
         for listing, scores in zip(listings, log_weights(posterior._engine, forest, listings), strict=True):

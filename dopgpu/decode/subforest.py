@@ -6,6 +6,7 @@ Only a unary edge on a cycle can be used twice.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -54,19 +55,23 @@ class Edges(NamedTuple):
     right: Ints  # [E] or -1
     expected: Floats  # [E]
 
+    def useful(self, threshold: float) -> Ints:
+        """The edges of the trees whose edges all reach `threshold`."""
+        likely = np.flatnonzero(self.expected >= threshold)
+        ends = (column[likely] for column in (self.item, self.left, self.right))
+        return likely[useful_edges(self.span, *ends, np.array([self.root]))]
+
     def above(self, threshold: float, most: int) -> Listing | None:
         """The trees whose bound is at least `threshold`; None if they, or one item's subtrees, are more than `most`."""
-        likely = self.expected >= threshold
-        chosen = np.flatnonzero(likely)
-        ends = (column[chosen] for column in (self.item, self.left, self.right))
-        chosen = chosen[useful_edges(self.span, *ends, np.array([self.root]))]
+        chosen = self.useful(threshold)
         columns = (column[chosen] for column in (self.item, self.left, self.right, self.expected))
         subtrees, repeated, fits = _list_subtrees(self.span, *columns, threshold, most)
         if not fits:
             return None
         roots = np.flatnonzero(self.item[chosen[subtrees[:, 0]]] == self.root)
         subtrees[:, 0] = chosen[subtrees[:, 0]] + self.first
-        return Listing(self.sentence, subtrees, roots, max(repeated, self.expected.max(initial=0, where=~likely)))
+        left_out = self.expected.max(initial=0, where=self.expected < threshold)
+        return Listing(self.sentence, subtrees, roots, max(repeated, left_out))
 
     def widest(self, floor: float, most: int) -> Listing:
         """The listing of at most `most` trees at about the lowest threshold that is not below `floor`."""
@@ -103,10 +108,24 @@ def edges_by_sentence(forest: Forest, expected: Tensor) -> list[Edges]:
             root - low,
             span[low:high],
             *(np.maximum(column[first:last] - low, -1) for column in (item, left, right)),
-            counts[first:last].astype(np.float64, copy=False),
+            counts[first:last].astype(np.float64),
         )
         for sentence, ((low, high), (first, last), root) in enumerate(bounds)
     ]
+
+
+def tighten(engine: Engine, forest: Forest, log_z: list[float], floors: Sequence[tuple[Edges, float]]) -> None:
+    """Lower each sentence's `expected`, in place, to the mass of only those trees whose edges all reach its floor.
+
+    That still bounds these trees, and any other has an edge whose bound is below the floor, and stays as it is.
+    """
+    kept = [edges.useful(floor) for edges, floor in floors]
+    every = np.concatenate([some + edges.first for some, (edges, _) in zip(kept, floors, strict=True)])
+    chart = engine.inside(forest.keep(torch.from_numpy(every).to(forest.grammar.device)))
+    parts = np.split(chart.edge_posteriors().cpu().numpy(), np.cumsum([len(some) for some in kept[:-1]]))
+    log_masses = chart.log_roots().tolist()
+    for (edges, _), some, part in zip(floors, kept, parts, strict=True):
+        edges.expected[some] = part * math.exp(log_masses[edges.sentence] - log_z[edges.sentence])
 
 
 @kernel
