@@ -1,4 +1,4 @@
-"""From a treebank to a model."""
+"""From a treebank to a model, or to a list of its fragments."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import gc
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Integral, Real
 from typing import Any, Literal
 
 from dopgpu.errors import DopError
-from dopgpu.grammar import estimators
+from dopgpu.grammar import estimators, listing
 from dopgpu.grammar.assemble import States, assemble
+from dopgpu.grammar.limits import limited_states
 from dopgpu.grammar.subtrees import Subtrees
 from dopgpu.model import Model
 from dopgpu.names import ESTIMATORS, check_choice
@@ -22,8 +24,8 @@ DEFAULT_PRUNE = 1e-3
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
-    """Training makes millions of tuples and no cycles, and the collector would double its time."""
+def without_collection() -> Iterator[None]:
+    """Building a grammar makes millions of tuples and no cycles, and the collector would double its time."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -43,10 +45,35 @@ def checked_trees(trees: Iterable[Any]) -> tuple[list[Tree], str]:
     return common_root(listed)
 
 
+def _check_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise DopError(f"{name} must be a whole number from {least}, not {value!r}")
+
+
+def _checked_beta(estimator: str, beta: float | None) -> float | None:
+    """The probability that a fragment goes on at a node; None for the estimators that count fragments instead."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    if (beta is not None) != (estimator == "constant-beta"):
+        raise DopError("beta and the constant-beta estimator go together")
+    if beta is not None and not (isinstance(beta, Real) and 0 < beta < 1):
+        raise DopError(f"beta must be between 0 and 1, not {beta!r}")
+    return None if estimator in ("dop1", "equal-weights") else float(beta or 0.5)
+
+
+def _subtrees(trees: list[Tree], binarization: Binarization, estimator: str, max_depth: int | None) -> Subtrees:
+    if max_depth is not None:
+        _check_whole("max_depth", max_depth, 1)
+    subtrees = Subtrees.of(trees, binarization)
+    if ((subtrees.child_symbol >= 0) & (subtrees.child < 0)).any() or (subtrees.roots < 0).any():
+        raise DopError("a training tree has a node without children")
+    depth = 1 if estimator == "pcfg" else max_depth
+    return subtrees if depth is None else subtrees.cut_at(depth)
+
+
 def _weighted(subtrees: Subtrees, estimator: str, beta: float | None) -> States:
-    if estimator in ("dop1", "equal-weights"):
+    if beta is None:
         return estimators.relative_frequency(subtrees, equal_weights=estimator == "equal-weights")
-    return estimators.constant_beta(subtrees, 0.5 if beta is None else beta)
+    return estimators.constant_beta(subtrees, beta)
 
 
 def train(
@@ -55,45 +82,80 @@ def train(
     estimator: str = "bonnema",
     markov: int | None = 1,
     max_depth: int | None = None,
+    max_sites: int | None = None,
+    max_words: int | None = None,
     unknown: Literal["signatures", "none"] = "signatures",
     beta: float | None = None,
     direction: Literal["right", "left"] = "right",
     parent_annotation: bool = False,
 ) -> Model:
     """The DOP model of `trees`, which are `Tree`s, bracket strings or NLTK trees. See docs/models.md."""
-    check_choice("estimator", estimator, ESTIMATORS)
+    going_on = _checked_beta(estimator, beta)
     check_choice("unknown", unknown, ("signatures", "none"))
-    if max_depth is not None and (not isinstance(max_depth, int) or max_depth < 1):
-        raise DopError(f"max_depth must be a whole number from 1, not {max_depth!r}")
-    if (beta is not None) != (estimator == "constant-beta"):
-        raise DopError("beta and the constant-beta estimator go together")
-    if beta is not None and not 0 < beta < 1:
-        raise DopError(f"beta must be between 0 and 1, not {beta}")
+    for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
+        if limit is not None:
+            _check_whole(name, limit, 0)
     binarization = Binarization(markov, direction, parent_annotation)
-    with _without_collection():
+    with without_collection():
         listed, start = checked_trees(trees)
-        subtrees = Subtrees.of(listed, binarization)
-        if ((subtrees.child_symbol >= 0) & (subtrees.child < 0)).any():
-            raise DopError("a training tree has a node without children")
-        depth = 1 if estimator == "pcfg" else max_depth
-        if depth is not None:
-            subtrees = subtrees.cut_at(depth)
+        subtrees = _subtrees(listed, binarization, estimator, max_depth)
+        if max_sites is None and max_words is None:
+            states, initial_count = _weighted(subtrees, estimator, going_on), subtrees.initial_count
+        else:
+            states, initial_count = limited_states(
+                subtrees, max_sites, max_words, beta=going_on, equal_weights=estimator == "equal-weights"
+            )
         grammar = assemble(
-            _weighted(subtrees, estimator, beta),
+            states,
             start,
             unknown,
             longest_chain=subtrees.longest_chain,
-            initial_count=subtrees.initial_count,
+            interior_variants=states.variant is not None and bool(states.variant.any()),
+            initial_count=initial_count,
         )
+    limits = {"max_depth": max_depth, "max_sites": max_sites, "max_words": max_words}
     settings = {
         "estimator": estimator,
         "markov": markov,
-        "max_depth": max_depth,
+        **{name: None if limit is None else int(limit) for name, limit in limits.items()},
         "unknown": unknown,
-        "beta": beta,
+        "beta": None if beta is None else going_on,
         "direction": direction,
         "parent_annotation": parent_annotation,
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }
     return Model(grammar, settings)
+
+
+def list_fragments(
+    trees: Iterable[Any],
+    *,
+    estimator: str = "bonnema",
+    beta: float | None = None,
+    max_depth: int | None = None,
+    share: float = 1.0,
+    seed: int = 0,
+    min_count: int = 1,
+    keep_depth: int = 1,
+    max_fragments: int = 2_000_000,
+) -> dict[str, float]:
+    """Each fragment of `trees` in bracket notation, with its probability given its root.
+
+    A fragment deeper than `keep_depth` stays only if it occurs `min_count` times, and then with probability `share`.
+    """
+    going_on = _checked_beta(estimator, beta)
+    if not (isinstance(share, Real) and 0 < share <= 1):
+        raise DopError(f"share must be above 0 and at most 1, not {share!r}")
+    _check_whole("seed", seed, 0)
+    _check_whole("min_count", min_count, 1)
+    _check_whole("keep_depth", keep_depth, 0)
+    _check_whole("max_fragments", max_fragments, 1)
+    with without_collection():
+        listed, start = checked_trees(trees)
+        subtrees = _subtrees(listed, Binarization(None), estimator, max_depth)
+        listing.check_size(subtrees, max_fragments)
+        fragments = listing.all_fragments(_weighted(subtrees, estimator, going_on))
+        return listing.filtered(
+            fragments, start, share=share, seed=int(seed), min_count=min_count, keep_depth=keep_depth
+        )

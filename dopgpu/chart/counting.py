@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dopgpu.chart.determinizing import Graph, determinized
 from dopgpu.jit import kernel
 from dopgpu.kernels.forest import Forest
 
 
 class ParseCount(NamedTuple):
-    count: int | None  # exact up to 2**53; None if it is infinite or beyond a float
-    log_count: float
-    log_bounded_count: float  # with no unary chain longer than the grammar's `longest_chain`; else as `log_count`
+    count: int | None  # exact up to 2**53; None if it is infinite, beyond a float or unknown
+    log_count: float  # NaN if unknown: telling which trees have a derivation was over budget
+    log_bounded_count: float  # if infinite, without unary chains beyond `longest_chain`; if unknown, an upper bound
 
 
 @kernel
@@ -76,24 +78,43 @@ def _count(
     return count, log_count, endless
 
 
-def count_parses(forest: Forest) -> list[ParseCount]:
-    """One count for each root. Trees are counted by their rules, whether or not they have a derivation."""
-    items = forest.items
+def count_parses(forest: Forest, *, exact: bool = True) -> list[ParseCount]:
+    """One count for each root. Where some trees of the rules have no derivation, `exact=False` gives only the bound."""
+    if forest.edge_log_weight is not None:
+        forest = forest.keep((forest.edge_log_weight > -math.inf).nonzero()[:, 0])
+    items, chain = forest.items, max(forest.grammar.longest_chain, 1)
     span = forest.batch.cell(items.sentence, items.start, items.end)
-    arrays = [t.cpu().numpy() for t in (span, forest.node_edges[forest.item_nodes], *forest.edge_children)]
-    roots = forest.roots.cpu().numpy()
+    graph = Graph(*(t.cpu().numpy() for t in (span, forest.node_edges[forest.item_nodes], *forest.edge_children)))
+    roots = forest.roots.tolist()
+    counts = _counts(graph, [[root] for root in roots], chain)
+    if forest.grammar.rule_complete:
+        return counts
+    for index, (root, bound) in enumerate(zip(roots, counts, strict=True)):
+        if bound.count != 0:
+            split = determinized(forest, graph.span, root) if exact else None
+            counts[index] = (
+                _counts(split[0], [split[1]], chain)[0] if split else bound._replace(count=None, log_count=math.nan)
+            )
+    return counts
+
+
+def _counts(graph: Graph, roots: list[list[int]], chain: int) -> list[ParseCount]:
+    """For each list of items in `roots`, the trees of all of them."""
+    plain, log_plain, endless = _count(*graph, -1)
+
+    @cache
+    def log_bounded(longest: int) -> NDArray[np.float64]:
+        return _count(*graph, longest)[1]
 
     counts = []
-    plain, log_plain, endless = (column[roots].tolist() for column in _count(*arrays, -1))
-    chain = max(forest.grammar.longest_chain, 1)
-    bounded = _count(*arrays, chain)[1][roots] if any(endless) else np.zeros(len(roots))
-    for index, (count, log_count) in enumerate(zip(plain, log_plain, strict=True)):
-        if endless[index]:
-            longer, log_bounded = chain, bounded[index]
-            while log_bounded < 0.5:  # the sentence needs longer chains than training has shown
-                longer += 1
-                log_bounded = _count(*arrays, longer)[1][roots[index]]
-            counts.append(ParseCount(None, math.inf, float(log_bounded)))
+    for items in roots:
+        if endless[items].any():
+            longest = chain
+            # A sentence may need longer chains than training has shown.
+            while (log_count := float(np.logaddexp.reduce(log_bounded(longest)[items]))) < 0.5:
+                longest += 1
+            counts.append(ParseCount(None, math.inf, log_count))
         else:
+            count, log_count = plain[items].sum(), float(np.logaddexp.reduce(log_plain[items]))
             counts.append(ParseCount(int(count) if count < math.inf else None, log_count, log_count))
     return counts

@@ -1,0 +1,1 @@
+"""The grammar files of other tools: one module reads each format, and `reading` tells which one a file is in."""
