@@ -1,0 +1,107 @@
+"""Objectives that choose a derivation: Viterbi's, the most probable, the shortest, and Bod's SL-DOP."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from dopgpu.chart.fragments import fragments_of
+from dopgpu.chart.given import parses_of
+from dopgpu.chart.posterior import Posterior
+from dopgpu.decode.best_values import BestValues, HostForest, Scores, Step, on_host
+from dopgpu.decode.certify import k_best
+from dopgpu.decode.merged import Search
+from dopgpu.decode.options import Options
+from dopgpu.decode.result import Parse
+from dopgpu.kernels.forest import Forest
+from dopgpu.trees.binarize import unbinarize
+from dopgpu.trees.tree import Tree
+
+DEFAULT_BEAM = 200  # partial fragments for each child of an anchored rule
+DEFAULT_LIKELIEST = 10
+
+
+class Derivations:
+    """The best derivations of a forest's roots, which are named by their places in `forest.roots`."""
+
+    def __init__(self, forest: Forest) -> None:
+        grammar = forest.grammar
+        self._forest, self._host, self._scores = forest, HostForest.of(forest), Scores.log_weights(forest)
+        self._roots, self._items = forest.roots.tolist(), [on_host(column) for column in forest.items]
+        self._lengths = BestValues(self._host, self._scores.as_lengths(grammar), grammar.interior_variants)
+
+    def length(self, root: int) -> float:
+        """The fewest fragments in a derivation; infinite if there is none."""
+        return -self._lengths.of_root(self._roots[root])
+
+    def viterbi(self, roots: Iterable[int]) -> dict[int, Parse]:
+        values = BestValues(self._host, self._scores, self._forest.grammar.interior_variants)
+        items = {root: self._roots[root] for root in roots}
+        return {root: self._parse(values.derivation(i), values.of_root(i), True) for root, i in items.items()}
+
+    def most_probable(self, root: int, beam: int | None, *, shortest: bool = False) -> Parse:
+        """With identical fragments merged; if `shortest`, among those with the fewest fragments."""
+        forest, item, beam = self._forest, self._roots[root], beam or DEFAULT_BEAM
+        sentence = self._items[0][item]
+        first_item, last_item = self._items[0].searchsorted([sentence, sentence + 1])
+        while True:
+            lengths = self._lengths if shortest else None
+            search = Search(forest.grammar, self._host, self._scores, lengths, beam, forest.memory)
+            search.run(first_item, last_item)
+            steps, log_weight = search.derivation(item)
+            if steps:
+                return self._parse(steps, log_weight, search.exhaustive)
+            # Where a fragment cannot end at every node, a narrow beam may keep only those that lead nowhere.
+            assert not search.exhaustive, "the root has no derivation"
+            beam *= 4
+
+    def _parse(self, steps: list[Step], log_weight: float, certified: bool) -> Parse:
+        grammar, items = self._forest.grammar, self._host.edge_item[[edge for edge, _ in steps]]
+        sentence, start, end, symbol = (column[items].tolist() for column in self._items)
+        words = self._forest.batch.sentences[sentence[0]].words
+        tree = unbinarize(zip([grammar.symbol_labels[s] for s in symbol], start, end, strict=True), words)
+        nodes = zip([grammar.symbols[s] for s in symbol], start, end, [starts for _, starts in steps], strict=True)
+        return Parse(tree, certified=certified, fragments=fragments_of(nodes, words), derivation_log_prob=log_weight)
+
+
+def viterbi(posterior: Posterior, options: Options) -> dict[int, Parse]:
+    """The best derivation of the reduction, in which each occurrence of a fragment stands for itself."""
+    return Derivations(posterior._forest).viterbi(posterior._parsed)
+
+
+def most_probable(posterior: Posterior, options: Options) -> dict[int, Parse]:
+    derivations = Derivations(posterior._forest)
+    return {sentence: derivations.most_probable(sentence, options.budget) for sentence in posterior._parsed}
+
+
+def shortest(posterior: Posterior, options: Options) -> dict[int, Parse]:
+    """The derivation with the fewest fragments (Bod 2000); of several, the most probable."""
+    derivations = Derivations(posterior._forest)
+    return {s: derivations.most_probable(s, options.budget, shortest=True) for s in posterior._parsed}
+
+
+def _of_trees(posterior: Posterior, trees: list[tuple[int, Tree]]) -> tuple[Derivations, list[int]]:
+    """The derivations of some sentences' trees, and which of `trees` each root shows as."""
+    parses, source = parses_of(posterior._engine.grammar, posterior._batch, trees)
+    return Derivations(posterior._conditioned(parses.forest(posterior._engine.memory))), source.tolist()
+
+
+def simplest_of_likeliest(posterior: Posterior, options: Options) -> dict[int, Parse]:
+    """Of the most probable parses, the one with the shortest derivation; of several, the most probable."""
+    likeliest = k_best(posterior, options, options.k_best or DEFAULT_LIKELIEST)
+    listed = [(sentence, tree, log_prob) for sentence, parse in likeliest.items() for tree, log_prob in parse.best]
+    derivations, source = _of_trees(posterior, [(sentence, tree) for sentence, tree, _ in listed])
+    simplest: dict[int, int] = {}
+    for root in sorted(range(len(source)), key=derivations.length):
+        simplest.setdefault(listed[source[root]][0], root)
+    parses = {}
+    for sentence, root in simplest.items():
+        found = derivations.most_probable(root, None, shortest=True)
+        parses[sentence] = replace(
+            likeliest[sentence],
+            tree=found.tree,
+            log_prob=listed[source[root]][2],
+            fragments=found.fragments,
+            derivation_log_prob=found.derivation_log_prob,
+        )
+    return parses
