@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, zip_longest
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ from torch import Tensor
 from dopgpu.chart.batching import map_batches
 from dopgpu.chart.given import parses_of
 from dopgpu.chart.posterior import Engine, Posterior
+from dopgpu.chart.team import ALONE, Team
 from dopgpu.decode.decoder import decode
+from dopgpu.decode.fallback import flat_tree
 from dopgpu.decode.options import Options
 from dopgpu.decode.result import Parse
 from dopgpu.errors import DopError, DopWarning
@@ -25,12 +27,15 @@ from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.segments import log_sums
 from dopgpu.kernels.selection import choose_backend, choose_device, load_backend, widest_float
 from dopgpu.trees.sentence import Sentence, as_sentence
-from dopgpu.trees.tree import Tree, as_tree, is_tree
+from dopgpu.trees.tree import ROOT_LABEL, Tree, as_tree, is_tree
+
+if TYPE_CHECKING:
+    from dopgpu.chart.constraints import Constraints
 
 R = TypeVar("R")
 
 DEFAULT_MEMORY = 2 * 2**30
-WINDOW = 1024  # sentences that are read ahead, to be sorted into batches by length
+_WINDOW = 512  # sentences that a CPU reads ahead, to sort them into batches by length
 
 
 class Model:
@@ -41,6 +46,7 @@ class Model:
     ) -> None:
         self._grammar, self._settings, self._memory = grammar, dict(settings), memory
         self._requested_backend = backend
+        self._team: Team = ALONE
         self._backend = choose_backend(backend, grammar.device, grammar.dtype)
 
     def __repr__(self) -> str:
@@ -108,8 +114,19 @@ class Model:
         """Write the model, whole or not at all."""
         write_model(path, self._grammar, self._settings)
 
-    def posterior(self, sentences: Iterable[Any], *, prune: float | None = None, start: str | None = None) -> Posterior:
-        """Parse one batch. `prune` is the model's own threshold by default, and 0 is exact."""
+    def posterior(
+        self,
+        sentences: Iterable[Any],
+        *,
+        prune: float | None = None,
+        start: str | None = None,
+        span_scores: Tensor | None = None,
+        constraints: Sequence[Constraints | None] | None = None,
+    ) -> Posterior:
+        """Parse one batch. `prune` is the model's own threshold by default, and 0 is exact.
+
+        `span_scores` [B, n, n + 1, labels] or [B, n, n + 1] are added to the log weight of each node that trees show.
+        """
         listed = list(_sentences(sentences))
         if not listed:
             raise DopError("a posterior needs at least one sentence")
@@ -117,14 +134,14 @@ class Model:
             if not 0 < len(sentence) <= MAX_WORDS:
                 raise DopError(f"sentence {number} has {len(sentence)} words; a posterior takes from 1 to {MAX_WORDS}")
         batch = Batch.of(self._grammar, listed, [self._start_symbol(start)] * len(listed))
-        return Posterior(self._engine, batch, self._threshold(prune))
+        return Posterior(self._engine, batch, self._threshold(prune), span_scores=span_scores, constraints=constraints)
 
     def parse(self, sentences: Iterable[Any], **options: Any) -> list[Tree | None]:
-        """One tree for each sentence; None only where it is empty or too long. The options are those of `results`."""
+        """One tree for each sentence; None for an empty one. The options are those of `results`."""
         parses = list(self._parses(sentences, log_probs=False, **options))
-        for status, what in (("fallback", "have no parse and got a fallback tree"), ("too-long", "are too long")):
+        for status, what in (("fallback", "have no parse"), ("too-long", "are too long")):
             if count := sum(parse.status == status for parse in parses):
-                warnings.warn(f"{count} of {len(parses)} sentences {what}", DopWarning, stacklevel=2)
+                warnings.warn(f"{count} of {len(parses)} sentences {what}; see Model.results", DopWarning, stacklevel=2)
         return [parse.tree for parse in parses]
 
     def results(self, sentences: Iterable[Any], **options: Any) -> Iterator[Parse]:
@@ -136,6 +153,8 @@ class Model:
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
         listed, symbol = [as_tree(tree) for tree in trees], self._start_symbol(start)
+        if self._grammar.symbols[symbol] == ROOT_LABEL:  # as training does where roots differ
+            listed = [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in listed]
         sentences = [as_sentence(tree) for tree in listed]
 
         @torch.no_grad()
@@ -144,7 +163,7 @@ class Model:
             parses, _ = parses_of(engine.grammar, batch, list(enumerate(listed[index] for index in indexes)))
             return log_sums(engine.score(parses), parses.sentence, len(indexes)).tolist()
 
-        scores = map_batches(self._engine, [len(sentence) for sentence in sentences], run, exact=False)
+        scores = map_batches(self._engine, [len(sentence) for sentence in sentences], run, exact=False, team=self._team)
         return [(torch.nan if s else -torch.inf) if v is None else v for v, s in zip(scores, sentences, strict=True)]
 
     def _parses(
@@ -155,15 +174,27 @@ class Model:
         prune: float | None = None,
         start: str | None = None,
         fallback: bool = True,
+        constraints: Iterable[Constraints | None] | None = None,
         **choices: Any,
     ) -> Iterator[Parse]:
         options, threshold = Options(**choices), self._threshold(prune)
+        root = self._grammar.symbol_labels[self._start_symbol(start)]
 
         def run(posterior: Posterior) -> list[Parse]:
             return decode(posterior, options, prune=threshold, fallback=fallback, log_probs=log_probs)
 
-        results = self._map(_sentences(sentences), run, prune=prune, start=start, samples=options.samples)
-        return (parse or Parse(None, "too-long" if sentence else "empty") for sentence, parse in results)
+        def unparsed(sentence: Sentence) -> Parse:
+            if not sentence:
+                return Parse(None, "empty")
+            return Parse(flat_tree(sentence, root) if fallback else None, "too-long")
+
+        where: dict[str, Any] = {"prune": prune, "start": start, "samples": options.samples, "constraints": constraints}
+        return (parse or unparsed(sentence) for sentence, parse in self._map(_sentences(sentences), run, **where))
+
+    def _window(self, prune: float | None, samples: int) -> int:
+        """How many sentences to take at once: enough to fill the batches, and few enough to be done soon."""
+        size = _WINDOW if self.device.type == "cpu" else 16 * _WINDOW
+        return max(16, size // max(1 if self._threshold(prune) else 4, samples // 4000))
 
     def _map(
         self,
@@ -173,20 +204,27 @@ class Model:
         prune: float | None,
         start: str | None,
         samples: int = 0,
+        constraints: Iterable[Constraints | None] | None = None,
     ) -> Iterator[tuple[Sentence, R | None]]:
         """`run` on the posteriors of batches of any number of sentences; None for one that is empty or too long."""
-        threshold, symbol, remaining = self._threshold(prune), self._start_symbol(start), iter(sentences)
+        threshold, symbol, size = self._threshold(prune), self._start_symbol(start), self._window(prune, samples)
+        remaining = _constrained(sentences, constraints)
 
-        def solve(window: list[Sentence]) -> Iterator[tuple[Sentence, R | None]]:
+        def solve(window: list[tuple[Sentence, Constraints | None]]) -> Iterator[tuple[Sentence, R | None]]:
+            listed, conditions = zip(*window, strict=True)
+
             def run_batch(engine: Engine, indexes: list[int]) -> Sequence[R]:
-                batch = Batch.of(engine.grammar, [window[index] for index in indexes], [symbol] * len(indexes))
-                return run(Posterior(engine, batch, threshold))
+                batch = Batch.of(engine.grammar, [listed[index] for index in indexes], [symbol] * len(indexes))
+                own = [conditions[index] for index in indexes]
+                return run(Posterior(engine, batch, threshold, constraints=own if any(own) else None))
 
-            lengths = [len(sentence) for sentence in window]
-            results = map_batches(self._engine, lengths, run_batch, exact=not threshold, samples=samples)
-            return zip(window, results, strict=True)
+            lengths = [len(sentence) for sentence in listed]
+            results = map_batches(
+                self._engine, lengths, run_batch, exact=not threshold, samples=samples, team=self._team
+            )
+            return zip(listed, results, strict=True)
 
-        return (pair for window in iter(lambda: list(islice(remaining, WINDOW)), []) for pair in solve(window))
+        return (pair for window in iter(lambda: list(islice(remaining, size)), []) for pair in solve(window))
 
     def _threshold(self, prune: float | None) -> float:
         if prune is None:
@@ -209,3 +247,16 @@ def _sentences(values: Iterable[Any]) -> Iterator[Sentence]:
     if isinstance(values, str | Sentence) or is_tree(values):
         raise DopError("expected a list of sentences, not one sentence")
     return map(as_sentence, values)
+
+
+def _constrained(
+    sentences: Iterable[Sentence], constraints: Iterable[Constraints | None] | None
+) -> Iterator[tuple[Sentence, Constraints | None]]:
+    if constraints is None:
+        yield from ((sentence, None) for sentence in sentences)
+        return
+    missing: Any = object()
+    for sentence, condition in zip_longest(sentences, constraints, fillvalue=missing):
+        if sentence is missing or condition is missing:
+            raise DopError("constraints needs one entry for each sentence; None leaves a sentence free")
+        yield sentence, condition

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 
 from dopgpu.chart.posterior import Engine
+from dopgpu.chart.team import ALONE, Team
 from dopgpu.errors import OverBudget
 from dopgpu.kernels.batch import MAX_WORDS
 from dopgpu.kernels.threads import parallel_map, thread_count
@@ -46,6 +47,7 @@ def map_batches(
     *,
     exact: bool,
     samples: int = 0,
+    team: Team = ALONE,
 ) -> list[R | None]:
     """`run(engine, indexes)` over batches of similar length; None for a sentence that is empty or too long."""
     on_cpu = engine.grammar.device.type == "cpu"
@@ -71,7 +73,10 @@ def map_batches(
         return [None] if results is None else results
 
     placed: list[R | None] = [None] * len(lengths)
-    for batch, results in zip(batches, (parallel_map if on_cpu else map)(solve, batches), strict=True):
+    # Ranks share whole batches, so that each sentence has the same neighbours however many ranks there are.
+    costs = [sum(sizes[index] for index in batch) for batch in batches]
+    solved = team.share(batches, costs, lambda own: parallel_map(solve, own) if on_cpu else map(solve, own))
+    for batch, results in zip(batches, solved, strict=True):
         for index, result in zip(batch, results, strict=True):
             placed[index] = result
     return placed

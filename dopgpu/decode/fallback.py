@@ -1,4 +1,4 @@
-"""A tree for a sentence that has no parse: its best partial analyses side by side under the start symbol."""
+"""A tree for a sentence that has no parse: its best partial analyses side by side."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from dopgpu.kernels.torch_backend.prune import backbone_inside
 from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
+MARK = "FALLBACK"  # the node below the root, so that a file of bare trees shows which are no parses
 UNKNOWN_TAG = "X"
 
 _PIECE_COST = 6.0  # in nats: enough that a phrase beats its parts, unless the phrase is far-fetched
@@ -53,8 +54,16 @@ def fallback_tree(engine: Engine, sentence: Sentence, start_symbol: int, prune: 
             found = {phrases[index][0]: parse.tree for index, parse in by_sampling(posterior, Options()).items()}
     children: list[Tree] = []
     for start, end, _ in pieces:
-        words = part(start, end)
-        tagged = zip(words.tags or [None] * len(words), words.words, strict=True)
         tree = found.get(start)
-        children += [tree] if tree else [Tree(tag or UNKNOWN_TAG, (word,)) for tag, word in tagged]
-    return Tree(engine.grammar.symbol_labels[start_symbol], tuple(children))
+        children += [tree] if tree else _tagged(part(start, end))
+    return Tree(engine.grammar.symbol_labels[start_symbol], (Tree(MARK, tuple(children)),))
+
+
+def flat_tree(sentence: Sentence, root: str) -> Tree:
+    """For a sentence that is too long to analyse at all."""
+    return Tree(root, (Tree(MARK, tuple(_tagged(sentence))),))
+
+
+def _tagged(sentence: Sentence) -> list[Tree]:
+    tags = sentence.tags or [None] * len(sentence)
+    return [Tree(tag or UNKNOWN_TAG, (word,)) for tag, word in zip(tags, sentence.words, strict=True)]

@@ -1,0 +1,3 @@
+from dopgpu.cli import main
+
+main()

@@ -1,0 +1,60 @@
+"""The commands that need no input: demo and selfcheck."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+
+import click
+
+from dopgpu.cli import options
+from dopgpu.errors import DopError
+
+_SENTENCES = ("she saw the man with a telescope .", "she saw the man with a beard .")
+_SAMPLES = 10_000
+
+
+@click.command()
+@click.option("--write-treebank", metavar="FILE", help="Only write the bundled treebank to FILE.")
+def demo(write_treebank: str | None) -> None:
+    """Train on a small bundled treebank and show an ambiguity."""
+    from dopgpu.data import DEMO_TREEBANK, demo_treebank
+    from dopgpu.trees.textfile import atomic_write
+
+    if write_treebank:
+        with atomic_write(write_treebank) as file:
+            file.write(DEMO_TREEBANK.read_bytes())
+        return
+
+    from dopgpu.training import train
+
+    trees = demo_treebank()
+    model, plain = (train(trees, estimator=estimator) for estimator in ("bonnema", "pcfg"))
+    print(f"Trained on {len(trees)} bundled, model-labelled trees.")
+    for sentence in _SENTENCES:
+        posterior, baseline = model.posterior([sentence], prune=0), plain.posterior([sentence], prune=0)
+        print(f"\n{sentence}\n  {'DOP':>7} {'sampled':>7} {'PCFG':>7}")
+        for found in posterior.sample(_SAMPLES).estimates(top=2)[0]:
+            exact, pcfg = (math.exp(source.log_prob([found.tree]).item()) for source in (posterior, baseline))
+            phrase = next(node for node in found.tree.subtrees() if node.label == "VP")
+            print(f"  {exact:7.3f} {found.estimate:7.3f} {pcfg:7.3f}  {phrase}")
+    note = (
+        "Each figure is a parse's probability given the sentence: exact under DOP, its share of "
+        f"{_SAMPLES:,} sampled derivations, and under the plain PCFG. The PCFG cannot tell the two sentences apart; "
+        "DOP can, because its fragments hold words."
+    )
+    print(f"\n{textwrap.fill(note, 100)}\n\nNext: dopgpu train TREEBANK -o my.dop && dopgpu parse my.dop SENTENCES")
+
+
+@click.command()
+@options.device
+@click.option("--model", "path", metavar="MODEL", help="Instead of one trained on the bundled treebank.")
+def selfcheck(device: str, path: str | None) -> None:
+    """Compare all back ends on a device, and time them."""
+    from dopgpu import selfcheck as checking
+    from dopgpu.loading import load
+
+    result = checking.selfcheck(device, None if path is None else load(path))
+    print(result.report())
+    if not result.agree:
+        raise DopError("the back ends disagree; use one that the table shows as right")

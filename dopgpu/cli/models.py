@@ -1,0 +1,104 @@
+"""The commands that make and show models: train, fragments, info and export."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dopgpu.cli import options
+from dopgpu.cli.options import Flags, pick
+from dopgpu.cli.output import json_line, refuse_to_overwrite
+from dopgpu.errors import DopError
+from dopgpu.names import ESTIMATORS
+
+if TYPE_CHECKING:
+    from dopgpu.trees.tree import Tree
+
+_treebank_in_file_out = options.together(
+    click.argument("treebanks", metavar="TREEBANK...", nargs=-1, required=True),
+    click.option("-o", "--output", metavar="FILE", required=True),
+    click.option("--max-depth", type=int, metavar="D", help="Of fragments."),
+    click.option("--estimator", type=click.Choice(ESTIMATORS), default="bonnema", help="How fragments are weighted."),
+    click.option("--beta", type=float, help="constant-beta: the chance that a fragment goes on at a node."),
+)
+
+
+def _read(flags: Flags) -> list[Tree]:
+    from dopgpu.trees.textfile import expand_paths
+    from dopgpu.trees.treebank import read_treebank
+
+    paths = expand_paths(flags["treebanks"])
+    refuse_to_overwrite(flags["output"], paths)
+    if not os.path.isdir(os.path.dirname(flags["output"]) or "."):
+        raise DopError("cannot write: its folder does not exist", flags["output"])
+    return read_treebank(paths, **pick(flags, *options.TREEBANK_FLAGS))
+
+
+@click.command()
+@_treebank_in_file_out
+@click.option("--markov", default="1", metavar="H|none", callback=options.markov_order, help="none is lossless.")
+@click.option("--direction", type=click.Choice(("right", "left")), default="right", help="Of the binarization.")
+@click.option("--parent-annotation", is_flag=True, help="Split each phrase label by its parent's.")
+@click.option("--max-sites", type=int, metavar="S", help="Substitution sites in a fragment.")
+@click.option("--max-words", type=int, metavar="W", help="Words in a fragment.")
+@click.option("--unknown", type=click.Choice(("signatures", "none")), default="signatures", help="Unknown words.")
+@options.treebank
+def train(**flags: Any) -> None:
+    """Train a model on the trees in files, folders or globs."""
+    trees = _read(flags)
+
+    from dopgpu import training
+
+    shape = pick(flags, "markov", "direction", "parent_annotation", "max_depth", "max_sites", "max_words")
+    model = training.train(trees, **pick(flags, "estimator", "beta", "unknown"), **shape)
+    model.save(flags["output"])
+    sizes = "{trees:,} trees, {rules:,} rules, {states:,} states".format(**model.info())
+    print(f"dopgpu: wrote {flags['output']}: {sizes}", file=sys.stderr)
+
+
+@click.command()
+@_treebank_in_file_out
+@click.option("--share", default=1.0, help="Keep this random share of the fragments.")
+@click.option("--min-count", default=1, help="2 drops the fragments that occur once.")
+@click.option("--keep-depth", default=1, help="The two filters spare fragments up to this depth.")
+@options.seed
+@options.treebank
+def fragments(**flags: Any) -> None:
+    """List a treebank's fragments with their weights, in a file that serves as a MODEL."""
+    trees = _read(flags)
+
+    from dopgpu import exporting, training
+
+    filters = pick(flags, "max_depth", "share", "min_count", "keep_depth", "seed")
+    listed = training.list_fragments(trees, **pick(flags, "estimator", "beta"), **filters)
+    exporting.write_fragments(listed, flags["output"])
+    print(f"dopgpu: wrote {flags['output']}: {len(listed):,} fragments", file=sys.stderr)
+
+
+@click.command()
+@options.grammar
+@click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
+def info(**flags: Any) -> None:
+    """Show how MODEL was made, and its sizes."""
+    facts = options.open_model(flags).info()
+    if flags["as_json"]:
+        print(json_line(facts))
+        return
+    for name, value in facts.items():
+        print(f"{name.replace('_', ' '):<20}{'none' if value is None else value}")
+
+
+@click.command()
+@options.grammar
+@click.option("-o", "--output", metavar="FILE", required=True, help="bitpar's lexicon goes beside it, as .lex.")
+@click.option("--format", "style", type=click.Choice(("nltk", "bitpar")), default="nltk")
+def export(**flags: Any) -> None:
+    """Write MODEL as an ordinary PCFG: Goodman's reduction, multiplied out."""
+    from dopgpu import exporting
+
+    refuse_to_overwrite(flags["output"], [flags["model"]])
+    written = exporting.export(options.open_model(flags), flags["output"], flags["style"])
+    print(f"dopgpu: wrote {' and '.join(written)}", file=sys.stderr)

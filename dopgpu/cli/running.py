@@ -1,0 +1,119 @@
+"""Streaming an input through a model, a window of lines at a time, alone or under torchrun."""
+
+from __future__ import annotations
+
+import os
+import select
+import sys
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from dopgpu.cli.options import Flags, open_model, placement
+from dopgpu.cli.output import LineWriter, refuse_to_overwrite
+from dopgpu.errors import DopError, DopWarning
+
+if TYPE_CHECKING:
+    from dopgpu.model import Model
+
+T = TypeVar("T")
+
+_CHANGE_NO_RESULT = ("output", "resume", "device", "backend", "threads", "memory")
+_NAMED_LINES = 10  # of each kind of trouble; the rest are counted
+_TROUBLE = {
+    "fallback": "no parse; wrote a fallback tree",
+    "no-parse": "no parse",
+    "too-long": "too long for the limit on words, or for --memory",
+}
+
+
+class Line(NamedTuple):
+    status: str
+    text: str
+
+
+def _input_waits() -> bool:
+    """Whether reading standard input now would wait for someone who may be waiting for our answer."""
+    try:
+        return not select.select([sys.stdin], [], [], 0)[0]
+    except (OSError, ValueError):  # select takes only sockets on Windows
+        return sys.stdin.isatty()
+
+
+def _windows(inputs: Iterable[T], size: int, interactive: bool) -> Iterator[list[T]]:
+    window: list[T] = []
+    try:
+        for value in inputs:
+            window.append(value)
+            if len(window) == size or (interactive and _input_waits()):
+                yield window
+                window = []
+    except DopError:
+        if window:
+            yield window  # the lines before a bad one are still answered
+        raise
+    if window:
+        yield window
+
+
+def _fingerprint(path: str) -> int | None:
+    if not os.path.isfile(path):
+        return None
+    with open(path, "rb") as file:
+        checksum = 0
+        while block := file.read(2**20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def stream(
+    command: str,
+    flags: Flags,
+    inputs: Iterable[T],
+    answer: Callable[[Model, list[T], int], Iterable[Line]],
+    prune: float | None = None,
+    samples: int = 0,
+) -> None:
+    """Write the lines that `answer(model, window, number of its first line)` gives for each window of `inputs`."""
+    from tqdm import tqdm
+
+    from dopgpu.chart.team import joined
+
+    source = flags["source"]
+    refuse_to_overwrite(flags["output"], (source, flags["model"], flags["lexicon"], flags.get("constraints")))
+    model = open_model(flags).to(**placement(flags))
+    settings: dict[str, Any] = {name: value for name, value in flags.items() if name not in _CHANGE_NO_RESULT}
+    if flags["output"]:
+        settings |= {"command": command, "model": _fingerprint(flags["model"]), "source": _fingerprint(source)}
+    trouble: Counter[str] = Counter()
+    with joined(model.device) as team:
+        if team.size > 1 and source == "-":
+            raise DopError("under torchrun the input must be a file that every rank can read")
+        model._team = team
+        writer = LineWriter(flags["output"], flags["resume"], settings) if team.rank == 0 else None
+        done = team.gather(writer.kept_lines if writer else 0)[0]
+        remaining = iter(inputs)
+        if sum(1 for _ in islice(remaining, done)) < done:
+            raise DopError("cannot resume: it has more lines than the input", flags["output"])
+        quiet = team.rank > 0 or (flags["output"] is None and sys.stdout.isatty())
+        with tqdm(unit=" lines", initial=done, delay=1, disable=True if quiet else None, leave=False) as progress:
+            for window in _windows(remaining, model._window(prune, samples), source == "-"):
+                lines = list(answer(model, window, done + 1))
+                if writer is not None:
+                    writer.write(line.text for line in lines)
+                for number, line in enumerate(lines, done + 1):
+                    trouble[line.status] += 1
+                    if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
+                        cause = DopError(_TROUBLE[line.status], "<stdin>" if source == "-" else source, number)
+                        warnings.warn(str(cause), DopWarning, stacklevel=1)
+                done += len(lines)
+                progress.update(len(lines))
+        if writer is not None:
+            writer.finish()
+        team.gather(None)  # no rank reports success before the file is whole
+    for status, cause_text in _TROUBLE.items():
+        if trouble[status] > _NAMED_LINES:
+            warnings.warn(f"{trouble[status]} lines in all: {cause_text}", DopWarning, stacklevel=1)

@@ -1,0 +1,76 @@
+"""The commands that read finished trees: score and eval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dopgpu.cli import options
+from dopgpu.cli.options import pick
+from dopgpu.cli.output import json_line
+from dopgpu.cli.running import Line, stream
+
+if TYPE_CHECKING:
+    from dopgpu.model import Model
+    from dopgpu.trees.tree import Tree
+
+
+@click.command()
+@options.grammar
+@click.argument("source", metavar="[TREES]", default="-")
+@click.option("--exact", is_flag=True, hidden=True)  # scores are always exact; scripts pass it to every command
+@options.treebank
+@options.hardware
+@options.output
+def score(**flags: Any) -> None:
+    """Write JSON lines of the exact log probability of each tree in TREES."""
+    from dopgpu.trees.textfile import expand_paths
+    from dopgpu.trees.treebank import located_trees
+
+    def answer(model: Model, trees: list[Tree], first: int) -> Iterator[Line]:
+        for number, (tree, value) in enumerate(zip(trees, model.score(trees), strict=True), first):
+            unscored = "too-long" if math.isnan(value) else "no-parse" if tree.children else "empty"
+            status = "ok" if math.isfinite(value) else unscored
+            yield Line(status, json_line({"line": number, "status": status, "log_prob": value}))
+
+    reading = pick(flags, *options.TREEBANK_FLAGS)
+    trees = (entry.tree for path in expand_paths(flags["source"]) for entry in located_trees(path, **reading))
+    stream("score", flags, trees, answer)
+
+
+@click.command("eval")
+@click.argument("gold")
+@click.argument("predicted")
+@click.option("--params", metavar="FILE.prm", help="EVALB's parameters.  [default: those of COLLINS.prm]")
+@click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
+@click.option("--by-label", is_flag=True, help="Add a table by label.")
+@click.option("--by-sentence", is_flag=True, help="Add EVALB's table by sentence.")
+@click.option("--compare", metavar="OTHER", help="Test OTHER against PREDICTED with a paired bootstrap.")
+@click.option("--resamples", default=10_000, help="Of the bootstrap.")
+@options.seed
+@options.encoding
+@options.lemmas
+def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> None:
+    """Score PREDICTED trees against GOLD ones, as EVALB does."""
+    from dopgpu.evaluate import evalb
+
+    reading = pick(flags, "encoding", "lemmas")
+    scores = evalb.evaluate(gold, predicted, params, **reading)
+    record = scores.as_dict()
+    text = scores.report(per_sentence=flags["by_sentence"], by_label=flags["by_label"], goodman=True).rstrip("\n")
+    if flags["compare"]:
+        from dopgpu.evaluate.bootstrap import paired_bootstrap
+
+        test = paired_bootstrap(
+            gold, predicted, flags["compare"], params, **pick(flags, "resamples", "seed"), **reading
+        )
+        record["bootstrap"] = test.as_dict()
+        text += (
+            f"\n\nPaired bootstrap: F1 {test.f1_a:.2f} for {predicted}, {test.f1_b:.2f} for {flags['compare']}; "
+            f"difference {test.difference:+.2f} (95% from {test.interval[0]:+.2f} to {test.interval[1]:+.2f}), "
+            f"p = {test.p_value:.4f}"
+        )
+    print(json_line(record) if flags["as_json"] else text)

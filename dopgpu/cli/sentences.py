@@ -1,0 +1,193 @@
+"""The commands that read sentences: parse, sample and analyze."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dopgpu.cli import options
+from dopgpu.cli.options import Flags, pick
+from dopgpu.cli.output import json_line
+from dopgpu.cli.running import Line, stream
+from dopgpu.errors import DopError
+from dopgpu.names import MPP_METHODS, OBJECTIVES, SAMPLERS
+
+if TYPE_CHECKING:
+    from dopgpu.chart.constraints import Constraints
+    from dopgpu.chart.posterior import Posterior
+    from dopgpu.decode.result import Parse
+    from dopgpu.model import Model
+    from dopgpu.trees.sentence import Sentence
+
+    Input = tuple[Sentence, Constraints | None]
+
+_shared = options.together(
+    options.grammar,
+    click.argument("source", metavar="[INPUT]", default="-"),
+    click.option("--input-format", type=click.Choice(("text", "tagged", "trees")), default="text"),
+    click.option("--tokenize", is_flag=True, help="Split raw sentences as the Penn Treebank does. Needs NLTK."),
+    click.option("--constraints", metavar="FILE", help="JSON lines of required and forbidden brackets."),
+    options.treebank,
+    options.pruning,
+    options.hardware,
+    options.output,
+    options.seed,
+)
+_sampling = options.together(
+    click.option("--samples", default=1000, help="Derivations for each sentence."),
+    click.option("--method", type=click.Choice(SAMPLERS), default="exact", help="The sampler."),
+)
+
+
+def _inputs(flags: Flags) -> Iterator[Input]:
+    from dopgpu.trees.sentence import read_sentences
+    from dopgpu.trees.textfile import read_lines
+
+    sentences = read_sentences(flags["source"], **pick(flags, "input_format", "tokenize", *options.TREEBANK_FLAGS))
+    path = flags["constraints"]
+    if path is None:
+        yield from ((sentence, None) for sentence in sentences)
+        return
+    from dopgpu.chart.constraints import Constraints
+
+    for number, (sentence, line) in enumerate(zip_longest(sentences, read_lines(path)), 1):
+        if sentence is None or line is None:
+            raise DopError("there must be one line for each sentence; an empty one leaves it free", path, number)
+        try:
+            constraints = Constraints(**json.loads(line)) if line.strip() else None
+        except DopError as error:
+            raise DopError(error.cause, path, number) from None
+        except (ValueError, TypeError):
+            raise DopError(
+                'expected JSON such as {"required": [["NP", 0, 2]], "forbidden": []}', path, number
+            ) from None
+        yield sentence, constraints
+
+
+def _record(number: int, parse: Parse) -> dict[str, Any]:
+    always = ("status", "log_z", "tree", "log_prob", "samples", "stopped_by", "certified", "prune")
+    record = {"line": number} | {name: getattr(parse, name) for name in always}
+    for name in ("error_bound", "ratio", "rival_bound", "fragments", "derivation_log_prob"):
+        if getattr(parse, name) not in (None, ()):
+            record[name] = getattr(parse, name)
+    if parse.best:
+        record["best"] = [{"tree": tree, "log_prob": log_prob} for tree, log_prob in parse.best]
+    return record
+
+
+@click.command()
+@click.option("--objective", type=click.Choice(OBJECTIVES), default="mpp", help="Which tree is best.")
+@click.option("--mpp", type=click.Choice(MPP_METHODS), default="rescore", help="How to find the most probable parse.")
+@_sampling
+@click.option("--theta", default=1.5, help="Stopping rules: the least ratio of the two best parses.")
+@click.option("--error", default=0.05, help="Stopping rules: the chance of a wrong choice.")
+@click.option("--max-samples", default=100_000, help="Stopping rules: where to give up.")
+@click.option("--observed-only", is_flag=True, help="BKS: leave out unseen parses, and with them the guarantee.")
+@click.option("--threshold", type=float, help="mcp: the posterior that a bracket needs; higher favours precision.")
+@click.option("--k-best", type=int, metavar="K", help="certify: list K parses. sl-dop: choose among K.")
+@click.option("--budget", type=int, help="certify, mpd, shortest: how far to search for a proof.")
+@click.option("--fallback/--no-fallback", default=True, help="Without a parse: partial analyses, or an empty line.")
+@click.option("--jsonl", is_flag=True, help="Write each tree with its probability and how it was found.")
+@_shared
+def parse(**flags: Any) -> None:
+    """Write the best tree for each line of INPUT."""
+    names = ("objective", "mpp", "samples", "method", "seed", "theta", "error", "max_samples", "threshold", "k_best")
+    chosen = {name: flags[name] for name in (*names, "budget") if flags[name] is not None}
+    chosen["count_unseen"] = not flags["observed_only"]
+    prune = options.threshold(flags)
+
+    from dopgpu.decode.options import Options
+
+    Options(**chosen)  # wrong values are reported even where the input is empty
+
+    def answer(model: Model, window: list[Input], first: int) -> Iterator[Line]:
+        sentences, constraints = zip(*window, strict=True)
+        where = {"prune": prune, "constraints": constraints, "fallback": flags["fallback"]}
+        for number, found in enumerate(model._parses(sentences, log_probs=flags["jsonl"], **where, **chosen), first):
+            yield Line(found.status, json_line(_record(number, found)) if flags["jsonl"] else str(found.tree or ""))
+
+    stream("parse", flags, _inputs(flags), answer, prune, flags["samples"])
+
+
+def _describe(
+    command: str, flags: Flags, fields: Callable[[Posterior], list[dict[str, Any]]], nothing: dict[str, Any]
+) -> None:
+    """Write a JSON line of `fields` for each sentence; `nothing` stands in for those of an empty or too long one."""
+    prune, samples = options.threshold(flags), flags.get("samples", 0)
+
+    def run(posterior: Posterior) -> list[dict[str, Any]]:
+        rows = zip(posterior.log_partition.tolist(), posterior.thresholds, fields(posterior), strict=True)
+        return [
+            {"status": "ok" if log_z > float("-inf") else "no-parse", "log_z": log_z, "prune": threshold, **own}
+            for log_z, threshold, own in rows
+        ]
+
+    def answer(model: Model, window: list[Input], first: int) -> Iterator[Line]:
+        sentences, constraints = zip(*window, strict=True)
+        found = model._map(sentences, run, prune=prune, start=None, samples=samples, constraints=constraints)
+        for number, (sentence, record) in enumerate(found, first):
+            record = record or {"status": "too-long" if sentence else "empty", "log_z": None, "prune": None, **nothing}
+            yield Line(record["status"], json_line({"line": number, **record}))
+
+    stream(command, flags, _inputs(flags), answer, prune, samples)
+
+
+@click.command()
+@_sampling
+@click.option("--top", type=click.IntRange(min=1), metavar="K", help="List only the K best trees.")
+@click.option("--derivations", is_flag=True, help="Also list every sample's fragments and probability.")
+@click.option("--slice-a", "a", type=float, help="slice: the first parameter of the thresholds' Beta distribution.")
+@click.option("--slice-b", "b", type=float, help="slice: the second.")
+@click.option("--chains", type=int, help="slice: how many run side by side.")
+@click.option("--burn-in", type=int, help="slice: steps to leave out at first.")
+@click.option("--thin", type=int, help="slice: steps for each sample.")
+@click.option("--share", type=float, help="subset: of the candidates that a round takes.")
+@_shared
+def sample(**flags: Any) -> None:
+    """Draw trees for each line of INPUT, and write JSON lines of their counts."""
+    from dopgpu.chart.ancestral import check_samples
+
+    check_samples(flags["samples"])
+    own = {name: flags[name] for name in ("a", "b", "chains", "burn_in", "thin", "share") if flags[name] is not None}
+
+    def fields(posterior: Posterior) -> list[dict[str, Any]]:
+        drawn = posterior.sample(flags["samples"], **pick(flags, "seed", "method"), **own)
+        columns: dict[str, list[Any]] = {
+            "samples": (drawn.parsed * flags["samples"]).tolist(),
+            "effective_sample_size": drawn.effective_sample_size.tolist(),
+            "approximate": [drawn.approximate] * len(posterior),
+            "trees": [[e._asdict() | {"tree": str(e.tree)} for e in row] for row in drawn.estimates(flags["top"])],
+        }
+        if drawn.r_hat is not None:
+            columns["r_hat"] = drawn.r_hat.tolist()
+        if flags["derivations"]:
+            columns["derivations"] = [
+                [{"fragments": list(map(str, one.fragments)), "log_prob": one.log_prob} for one in row]
+                for row in drawn.derivations()
+            ]
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    _describe("sample", flags, fields, {"samples": 0, "trees": []})
+
+
+@click.command()
+@click.option("--min-p", default=0.0, help="Leave out spans of a lower posterior.")
+@_shared
+def analyze(**flags: Any) -> None:
+    """Write JSON lines of each sentence's probability, number of parses and span marginals."""
+
+    def fields(posterior: Posterior) -> list[dict[str, Any]]:
+        return [
+            {
+                "parse_count": count.count,
+                "log_parse_count": count.log_count,
+                "marginals": [span._asdict() for span in spans if span.p >= flags["min_p"]],
+            }
+            for count, spans in zip(posterior.parse_counts(), posterior.spans(), strict=True)
+        ]
+
+    _describe("analyze", flags, fields, {"parse_count": None, "log_parse_count": None, "marginals": []})
