@@ -24,6 +24,7 @@ from dopgpu.errors import DopError, DopWarning
 from dopgpu.grammar.grammar import WEIGHTS, Grammar
 from dopgpu.grammar.model_file import write_model
 from dopgpu.kernels.batch import MAX_WORDS, Batch
+from dopgpu.kernels.host_memory import keep_freed_pages
 from dopgpu.kernels.segments import log_sums
 from dopgpu.kernels.selection import choose_backend, choose_device, load_backend, widest_float
 from dopgpu.trees.sentence import Sentence, as_sentence
@@ -47,6 +48,7 @@ class Model:
         self._grammar, self._settings, self._memory = grammar, dict(settings), memory
         self._requested_backend = backend
         self._team: Team = ALONE
+        keep_freed_pages()
         self._backend = choose_backend(backend, grammar.device, grammar.dtype)
 
     def __repr__(self) -> str:

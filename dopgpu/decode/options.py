@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dopgpu.chart.ancestral import check_samples
 from dopgpu.errors import DopError
-from dopgpu.names import MPP_METHODS, OBJECTIVES, check_choice
+from dopgpu.names import MPP_METHODS, OBJECTIVES, SAMPLERS, check_choice
 from dopgpu.trees.tree import Tree
 
 
@@ -32,6 +32,9 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, OBJECTIVES)
         check_choice("mpp", self.mpp, MPP_METHODS)
+        check_choice("method", self.method, SAMPLERS)
+        if not isinstance(self.seed, int):
+            raise DopError(f"seed must be a whole number, not {self.seed!r}")
         check_samples(self.samples)
         check_samples(self.max_samples, "max_samples")
         for name in ("k_best", "budget"):

@@ -17,7 +17,7 @@ from dopgpu.kernels.randomness import POSITION_BITS, signed
 from dopgpu.kernels.segments import offsets, take
 from dopgpu.trees.sentence import Sentence
 
-MAX_WORDS = 1000
+MAX_WORDS = 500
 assert MAX_WORDS < 2**POSITION_BITS
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -13,14 +14,17 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.host_memory import recycled, recycled_zeros
 from dopgpu.kernels.interface import Chart, Trace, divergence
+from dopgpu.kernels.numba_backend import crowd
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, Scales, fill
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
 from dopgpu.kernels.numba_backend.sample import Keys, Longs, walk
-from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Values, weights
+from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Values, room, weights
 from dopgpu.kernels.threads import over_ranges
 
 _WALKERS_FOR_A_THREAD = 4000
+_LEAST_CROWD = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ class ScaledChart:
     def edge_posteriors(self) -> Tensor:
         forest, graph, values = self.forest, self.graph, self.values
         slopes = Slopes(
-            *(np.zeros(size) for size in (forest.state_count, *[forest.site_count] * 3)),
+            recycled_zeros(forest.state_count),
+            *(np.zeros(forest.site_count) for _ in range(3)),
             np.zeros(len(self.scale), np.int64),
             np.zeros(len(graph.edge_left)),
         )
@@ -57,31 +62,39 @@ class ScaledChart:
         np.add.at(slopes.new_sites, graph.item_sites[roots], 1 / values.sites[graph.item_sites[roots]])
         slopes.waiting[roots] = 1
         table = forest.grammar.derived(weights)
-        over_ranges(lambda first, last: reverse(table, graph, values, slopes, first, last), len(forest.batch))
+        over_ranges(lambda a, b: reverse(table, graph, values, slopes, room(forest.grammar), a, b), len(forest.batch))
         return torch.from_numpy(slopes.edges)
 
     @cached_property
     def _keys(self) -> Keys:
         return Keys(self.forest.item_key.numpy().view(np.uint64), self.forest.edge_key.numpy().view(np.uint64))
 
-    def _walk(self, items: Tensor, streams: Tensor, *, whole: bool, record: bool) -> list[tuple[Longs, Floats]]:
+    def _walk(self, items: Ints, streams: Longs, *, record: bool) -> tuple[Longs, Floats]:
         chart = (self.forest.grammar, self.graph, self.values, self._keys, self.forest.batch.longest)
-        all_items, all_streams = items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64)
+        return walk(*chart, items, streams, record=record)
 
-        def run(first: int, last: int) -> tuple[Longs, Floats]:
-            keys, trace = walk(*chart, all_items[first:last], all_streams[first:last], whole=whole, record=record)
-            trace[:, 0] += first
-            return keys, trace
+    def _draw(self, items: Ints, streams: Longs) -> Longs:
+        grammar, bounds = self.forest.grammar, np.r_[0, np.flatnonzero(np.diff(items)) + 1, len(items)].tolist()
+        if len(items) < _LEAST_CROWD * (len(bounds) - 1) or grammar.is_latent:
+            return self._walk(items, streams, record=False)[0]
+        keys = np.empty(len(items), np.uint64)
+        for first, last in pairwise(bounds):
+            sentence = int(self.forest.items.sentence[items[first]])
+            if crowd.pays_off(self.graph, sentence, last - first):
+                chart = (grammar, self.graph, self.values, self._keys)
+                where = (sentence, len(self.forest.batch.sentences[sentence]), items[first])
+                keys[first:last] = crowd.tree_keys(*chart, *where, streams[first:last])
+            else:
+                keys[first:last] = self._walk(items[first:last], streams[first:last], record=False)[0]
+        return keys
 
-        return over_ranges(run, len(items), _WALKERS_FOR_A_THREAD)
-
-    def draw(self, items: Tensor, streams: Tensor, *, whole: bool = False) -> Tensor:
-        """Unless `whole`, a walker does not enter an item with just one tree: its choices there change no key."""
-        parts = self._walk(items, streams, whole=whole, record=False)
-        return torch.from_numpy(np.concatenate([keys for keys, _ in parts]).view(np.int64))
+    def draw(self, items: Tensor, streams: Tensor) -> Tensor:
+        roots, words = items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64)
+        parts = over_ranges(lambda a, b: self._draw(roots[a:b], words[a:b]), len(roots), _WALKERS_FOR_A_THREAD)
+        return torch.from_numpy(np.concatenate(parts).view(np.int64))
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
-        rows = np.concatenate([trace for _, trace in self._walk(items, streams, whole=True, record=True)])
+        _, rows = self._walk(items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64), record=True)
         kinds = (*[np.int64] * 4, np.bool_, np.float64)
         return Trace(*(torch.from_numpy(column.astype(kind)) for column, kind in zip(rows.T, kinds, strict=True)))
 
@@ -104,7 +117,7 @@ def inside(forest: Forest) -> Chart:
     graph = Graph.of(forest)
     items, edges = len(graph.item_span), len(graph.edge_left)
     values = Values(
-        np.empty(forest.state_count),
+        recycled(forest.state_count),
         np.zeros(forest.site_count),
         np.empty(forest.table_size, np.int32),
         np.zeros((edges, 2)),
@@ -121,6 +134,10 @@ def inside(forest: Forest) -> Chart:
         np.exp2(bits - exponent),
     )
     table, tokens = forest.grammar.derived(weights), Tokens.of(forest)
-    if not all(over_ranges(lambda a, b: fill(table, tokens, graph, values, scales, a, b), len(forest.batch))):
+    if not all(
+        over_ranges(
+            lambda a, b: fill(table, tokens, graph, values, scales, room(forest.grammar), a, b), len(forest.batch)
+        )
+    ):
         raise divergence()
     return ScaledChart(forest, graph, values, scales.scale)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from dopgpu.kernels.numba_backend.lanes import (
     LANES,
     bits_float,
     float_bits,
-    gather,
-    gather_blocks,
     largest,
     load,
     load_first,
@@ -24,7 +22,17 @@ from dopgpu.kernels.numba_backend.lanes import (
     store_first,
     total,
 )
-from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Values, Weights
+from dopgpu.kernels.numba_backend.tables import (
+    Floats,
+    Graph,
+    Ints,
+    Tokens,
+    Values,
+    Weights,
+    child_lanes,
+    child_of,
+    fetch,
+)
 
 ZERO = -(2**50)  # the exponent of 0, far below any other
 
@@ -63,41 +71,36 @@ def _edge_weight(scales: Scales, edge: int) -> tuple[int, float]:
 
 
 @subroutine
-def _child_lanes(weights: Weights, graph: Graph, values: Values, item: int, link: int, count: int) -> Any:
-    """`alpha * E + beta * u` over `item` for `count` links from `link`."""
-    row, site = graph.item_rules[np.uint64(item)], graph.item_sites[np.uint64(item)]
-    stay = gather_blocks(values.states, values.table, row, weights.child_rank, weights.child_offset, link, count)
-    if weights.latent:
-        substitute = gather(values.sites, site, weights.child_variant, link, count)
-    else:
-        substitute = splat(values.sites[np.uint64(site)])
-    return load_first(weights.alpha, link, count) * substitute + load(weights.beta, link) * stay
-
-
-@subroutine
 def _lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
     leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
     block[:] = 0.0
     for match in range(MATCHES):
-        key, weight = tokens.leaf_keys[leaf, match], tokens.leaf_weights[leaf, match] * factor
+        key, weight = np.int32(tokens.leaf_keys[leaf, match]), tokens.leaf_weights[leaf, match] * factor
         keys, shares = tokens.keys[match, first:], tokens.shares[match, first:]
-        for state in range(len(block)):
+        for state in range(len(block) if weight else 0):
             block[state] += shares[state] * (weight if keys[state] == key else 0.0)
 
 
 @subroutine
-def _binary_block(weights: Weights, graph: Graph, values: Values, node: int, state: int) -> None:
-    place, size = graph.node_states[node], graph.node_states[node + 1] - graph.node_states[node]
-    for offset in range(0, size, LANES):
-        summed = splat(0.0)
-        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
-            link = state + offset
-            left = _child_lanes(weights, graph, values, graph.edge_left[edge], link, size - offset)
-            right = _child_lanes(
-                weights, graph, values, graph.edge_right[edge], link + weights.state_count, size - offset
-            )
-            summed = summed + (left * splat(values.factors[edge, 0])) * (right * splat(values.factors[edge, 1]))
-        store_first(values.states, place + offset, summed, size - offset)
+def _binary_block(weights: Weights, graph: Graph, values: Values, room: Floats, node: int, block: Floats) -> None:
+    rule, first, size = graph.node_rule[node], graph.node_edges[node], len(block)
+    for edge in range(np.uint64(first), np.uint64(graph.node_edges[node + 1])):
+        left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
+        right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
+        fetch(weights, values, left, size, room[0], room[2])
+        fetch(weights, values, right, size, room[1], room[3])
+        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+        for offset in range(0, size, LANES):
+            count = size - offset
+            term = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor
+            term = term * (child_lanes(weights, right, room[1], room[3], offset, count) * right_factor)
+            store_first(block, offset, term if edge == first else term + load_first(block, offset, count), count)
+
+
+@subroutine
+def _add_to_variants(weights: Weights, values: Values, site: int, state: int, block: Floats) -> None:
+    for offset in range(len(block)):
+        values.sites[site + weights.variant[state + offset]] += weights.gamma[state + offset] * block[offset]
 
 
 @subroutine
@@ -125,7 +128,9 @@ def _is_unary(graph: Graph, edge: int) -> bool:
 
 
 @subroutine
-def _open_item(weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, item: int) -> None:
+def _open_item(
+    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, item: int
+) -> None:
     """The item's lexical and binary nodes; its unary ones start at 0."""
     first, last = graph.item_nodes[item], graph.item_nodes[item + 1]
     scale = ZERO
@@ -153,13 +158,12 @@ def _open_item(weights: Weights, tokens: Tokens, graph: Graph, values: Values, s
                     half = (top - scale) // 2
                     values.factors[edge, 0] = _power(half - scales.size[left]) * _edge_weight(scales, edge)[1]
                     values.factors[edge, 1] = _power(top - scale - half - scales.size[right])
-            _binary_block(weights, graph, values, node, state)
+            _binary_block(weights, graph, values, room, node, block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
             summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
         if weights.latent:
-            for offset in range(len(block)):
-                values.sites[site + weights.variant[state + offset]] += weights.gamma[state + offset] * block[offset]
+            _add_to_variants(weights, values, site, state, block)
     if not weights.latent:
         values.sites[site] = total(summed)
     scales.scale[item], scales.peak[item] = scale, largest(peak)
@@ -192,7 +196,7 @@ def _unary_factor(graph: Graph, scales: Scales, node: int) -> float:
 
 
 @subroutine
-def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, node: int) -> bool:
+def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, node: int) -> bool:
     """Compute a unary node anew from its child. Values only grow; say whether any did."""
     item, edge = graph.node_item[node], graph.node_edges[node]
     child = graph.edge_left[edge]
@@ -203,26 +207,23 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
         _rescale(graph, values, scales, item, top)
     factor = splat(_unary_factor(graph, scales, node))
     state, site = weights.block_start[graph.node_rule[node]], graph.item_sites[item]
-    place, size = graph.node_states[node], graph.node_states[node + 1] - graph.node_states[node]
+    block = values.states[graph.node_states[node] : graph.node_states[node + 1]]
+    below = child_of(weights, graph, values, graph.node_rule[node], 0, child)
+    fetch(weights, values, below, len(block), room[0], room[2])
     gained, peak, grown = splat(0.0), splat(scales.peak[item]), 0
-    for offset in range(0, size, LANES):
-        count = size - offset
-        old = load_first(values.states, place + offset, count)
-        new = _child_lanes(weights, graph, values, child, state + offset, count) * factor
-        if weights.latent:
-            for lane in range(offset, min(offset + LANES, size)):
-                values.sites[site + weights.variant[state + lane]] -= (
-                    weights.gamma[state + lane] * values.states[place + lane]
-                )
-        store_first(values.states, place + offset, new, count)
-        if weights.latent:
-            for lane in range(offset, min(offset + LANES, size)):
-                values.sites[site + weights.variant[state + lane]] += (
-                    weights.gamma[state + lane] * values.states[place + lane]
-                )
+    for offset in range(0, len(block), LANES):
+        count = len(block) - offset
+        old, new = (
+            load_first(block, offset, count),
+            child_lanes(weights, below, room[0], room[2], offset, count) * factor,
+        )
+        store_first(block, offset, new, count)
+        store_first(room[3], offset, new - old, count)
         gained, peak = gained + (new - old) * load(weights.gamma, state + offset), maximum(peak, new)
         grown |= positive_lanes(new - old * splat(1 + 2.0**-48))
-    if not weights.latent:
+    if weights.latent:
+        _add_to_variants(weights, values, site, state, room[3, : len(block)])
+    else:
         values.sites[site] += total(gained)
     scales.peak[item] = largest(peak)
     _measure(graph, values, scales, item)
@@ -230,15 +231,17 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
 
 
 @kernel
-def fill(weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, first: int, last: int) -> bool:
+def fill(
+    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, first: int, last: int
+) -> bool:
     """Fill `values` and `scales` for the sentences from `first` to `last`; False if a unary cycle diverges."""
     unary = np.empty(
-        graph.item_nodes[graph.sentence_items[last]] - graph.item_nodes[graph.sentence_items[first]], np.int64
+        graph.item_nodes[graph.sentence_items[last]] - graph.item_nodes[graph.sentence_items[first]] + 1, np.int64
     )
     for sentence in range(first, last):
         count, stop = 0, graph.sentence_items[sentence + 1]
         for item in range(graph.sentence_items[sentence], stop):
-            _open_item(weights, tokens, graph, values, scales, item)
+            _open_item(weights, tokens, graph, values, scales, room, item)
             for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                 unary[count] = node
                 count += _is_unary(graph, graph.node_edges[node])
@@ -254,7 +257,7 @@ def fill(weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales:
                     stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
                     if scales.computed_at[node] != stamp:
                         scales.computed_at[node] = stamp
-                        if _update_unary(weights, graph, values, scales, node):
+                        if _update_unary(weights, graph, values, scales, room, node):
                             scales.changed_at[graph.node_item[node]] += 1
                             growing = True
             for index in range(count):

@@ -1,6 +1,6 @@
-"""Vectors of eight float64 for numba.
+"""Vectors of one cache line for numba: 8 float64 or 16 float32.
 
-The hot loops are short or gather through two tables, and LLVM will not vectorize those by itself. These intrinsics
+The hot loops are too short for LLVM's own vectorizer, whose scalar ends would be most of the work. These intrinsics
 emit its portable vector instructions, which it lowers to whatever the CPU has. Nothing here checks bounds.
 """
 
@@ -15,28 +15,34 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+LANES = 8  # of float64
+NARROW_LANES = 16  # of float32
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_DOUBLES, _INT32S, _MASK = (ir.VectorType(kind, LANES) for kind in (_DOUBLE, _INT32, ir.IntType(1)))
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("dopgpu_lanes")
+    def __init__(self, element: Any) -> None:
+        self.dtype = element
+        super().__init__(f"dopgpu_lanes_{element}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, 512 // kind.dtype.bitwidth))
 
 
-_lanes = _Lanes()
+def _like_first(first: Any) -> Any:
+    return _Lanes(getattr(first, "dtype", first))
 
 
-def _emits(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """An intrinsic from a function of an IR builder and IR values. None stands for an array, passed as its data."""
+def _emits(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """An intrinsic from a function of an IR builder, the IR type of the result, and IR values.
+
+    An array is passed as its data and an integer as int64. `result` may be a function of the first argument's type.
+    """
 
     def define(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -44,22 +50,21 @@ def _emits(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
                 context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
                 for kind, value in zip(signature.args, values, strict=True)
             )
-            return emit(builder, *unpacked) or context.get_dummy_value()
+            value = emit(builder, context.get_value_type(signature.return_type), *unpacked)
+            return context.get_dummy_value() if value is None else value
 
         def typed(*given: Any) -> Any:
-            return result(*(wanted or kind for wanted, kind in zip(arguments, given, strict=False))), generate
+            returned = result if isinstance(result, types.Type) else result(given[0])
+            return returned(*(types.int64 if isinstance(kind, types.Integer) else kind for kind in given)), generate
 
         # numba reads the number of arguments from the signature.
-        return intrinsic(
-            {
-                1: lambda _, a: typed(a),
-                2: lambda _, a, b: typed(a, b),
-                3: lambda _, a, b, c: typed(a, b, c),
-                4: lambda _, a, b, c, d: typed(a, b, c, d),
-                5: lambda _, a, b, c, d, e: typed(a, b, c, d, e),
-                7: lambda _, a, b, c, d, e, f, g: typed(a, b, c, d, e, f, g),
-            }[len(arguments)]
-        )
+        by_arity = [
+            lambda _, a: typed(a),
+            lambda _, a, b: typed(a, b),
+            lambda _, a, b, c: typed(a, b, c),
+            lambda _, a, b, c, d: typed(a, b, c, d),
+        ]
+        return intrinsic(by_arity[emit.__code__.co_argcount - 3])
 
     return define
 
@@ -69,133 +74,130 @@ def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[st
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values, fastmath=fastmath)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
-    return builder.shuffle_vector(builder.insert_element(vector, value, _INT32(0)), vector, _INT32S(None))
+def _suffix(vector: Any) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def _spread(builder: Any, value: Any, count: int) -> Any:
+    vector = ir.VectorType(value.type, count)(ir.Undefined)
+    first = builder.insert_element(vector, value, _INT32(0))
+    return builder.shuffle_vector(first, vector, ir.VectorType(_INT32, count)(None))
 
 
 def _address(builder: Any, data: Any, index: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _first(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _INT32S(list(range(LANES))), _spread(builder, builder.trunc(count, _INT32)))
+def _first(builder: Any, vector: Any, count: Any) -> Any:
+    lanes = ir.VectorType(_INT32, vector.count)(list(range(vector.count)))
+    return builder.icmp_signed("<", lanes, _spread(builder, builder.trunc(count, _INT32), vector.count))
 
 
-def _gather(builder: Any, data: Any, indices: Any, mask: Any, missing: Any) -> Any:
-    element = missing.type.element
-    # llvmlite cannot type an address computation with a vector of indices, so the type is set by hand.
-    addresses = ir.GEPInstr(builder.block, data, [_INT32(0)], inbounds=False, name="")
-    addresses.indices = [indices]
-    addresses.type = ir.VectorType(data.type, LANES)
-    builder._insert(addresses)
-    name = f"llvm.masked.gather.v{LANES}{element.intrinsic_name}.v{LANES}p0"
-    return _call(builder, name, missing.type, addresses, _INT32(4), mask, missing)
+@_emits(_like_first)
+def splat(builder: Any, vector: Any, value: Any) -> Any:
+    return _spread(builder, value, vector.count)
 
 
-def _load_int32s(builder: Any, data: Any, index: Any) -> Any:
-    return builder.load(_address(builder, data, index, _INT32S), align=4)
+@_emits(_like_first)
+def load(builder: Any, vector: Any, data: Any, index: Any) -> Any:
+    return builder.load(_address(builder, data, index, vector), align=4)
 
 
-@_emits(_lanes, types.float64)
-def splat(builder: Any, value: Any) -> Any:
-    return _spread(builder, value)
-
-
-@_emits(_lanes, None, types.int64)
-def load(builder: Any, data: Any, index: Any) -> Any:
-    return builder.load(_address(builder, data, index, _DOUBLES), align=8)
-
-
-@_emits(_lanes, None, types.int64, types.int64)
-def load_first(builder: Any, data: Any, index: Any, count: Any) -> Any:
+@_emits(_like_first)
+def load_first(builder: Any, vector: Any, data: Any, index: Any, count: Any) -> Any:
     """The first `count` lanes, and 0 in the others."""
-    address, mask = _address(builder, data, index, _DOUBLES), _first(builder, count)
-    return _call(builder, f"llvm.masked.load.v{LANES}f64.p0", _DOUBLES, address, _INT32(8), mask, _DOUBLES(None))
+    address, mask = _address(builder, data, index, vector), _first(builder, vector, count)
+    return _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector, address, _INT32(4), mask, vector(None))
 
 
-@_emits(types.void, None, types.int64, _lanes)
-def store(builder: Any, data: Any, index: Any, value: Any) -> None:
-    builder.store(value, _address(builder, data, index, _DOUBLES), align=8)
+@_emits(types.void)
+def store(builder: Any, _: Any, data: Any, index: Any, value: Any) -> None:
+    builder.store(value, _address(builder, data, index, value.type), align=4)
 
 
-@_emits(types.void, None, types.int64, _lanes, types.int64)
-def store_first(builder: Any, data: Any, index: Any, value: Any, count: Any) -> None:
-    address, mask = _address(builder, data, index, _DOUBLES), _first(builder, count)
-    _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, address, _INT32(8), mask)
+@_emits(types.void)
+def store_first(builder: Any, _: Any, data: Any, index: Any, value: Any, count: Any) -> None:
+    address, mask = _address(builder, data, index, value.type), _first(builder, value.type, count)
+    _call(builder, f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), value, address, _INT32(4), mask)
 
 
-@_emits(_lanes, None, types.int64, None, types.int64, types.int64)
-def gather(builder: Any, data: Any, base: Any, offsets: Any, index: Any, count: Any) -> Any:
-    """`data[base + offsets[index + lane]]` in the first `count` lanes, and 0 in the others."""
-    indices = _load_int32s(builder, offsets, index)
-    return _gather(builder, builder.gep(data, [base]), indices, _first(builder, count), _DOUBLES(None))
+@_emits(types.void)
+def prefetch(builder: Any, _: Any, data: Any, index: Any) -> None:
+    """Start to bring an element into the cache. Any index is safe."""
+    address = _address(builder, data, index, ir.IntType(8))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(3), _INT32(1))
 
 
-@_emits(_lanes, None, None, types.int64, None, None, types.int64, types.int64)
-def gather_blocks(
-    builder: Any, data: Any, table: Any, row: Any, ranks: Any, offsets: Any, index: Any, count: Any
-) -> Any:
-    """`data[table[row + ranks[j]] + offsets[j]]` for `count` lanes j from `index`; 0 where the table is negative."""
-    mask = _first(builder, count)
-    blocks = _gather(
-        builder, builder.gep(table, [row]), _load_int32s(builder, ranks, index), mask, _INT32S([-1] * LANES)
-    )
-    indices = builder.add(blocks, _load_int32s(builder, offsets, index))
-    return _gather(builder, data, indices, builder.icmp_signed(">=", blocks, _INT32S(None)), _DOUBLES(None))
+@_emits(_like_first)
+def running_sums(builder: Any, vector: Any, value: Any) -> Any:
+    for step in range(vector.count.bit_length() - 1):
+        earlier = [lane - 2**step if lane >= 2**step else vector.count for lane in range(vector.count)]
+        shifted = builder.shuffle_vector(value, vector(None), ir.VectorType(_INT32, vector.count)(earlier))
+        value = builder.fadd(value, shifted)
+    return value
 
 
-@_emits(_lanes, _lanes, _lanes)
-def maximum(builder: Any, a: Any, b: Any) -> Any:
+@_emits(_like_first)
+def maximum(builder: Any, _: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_emits(_lanes, _lanes)
-def truth(builder: Any, value: Any) -> Any:
+@_emits(_like_first)
+def truth(builder: Any, vector: Any, value: Any) -> Any:
     """1 in the lanes above 0, and 0 in the others."""
-    return builder.select(builder.fcmp_ordered(">", value, _DOUBLES(None)), _DOUBLES([1.0] * LANES), _DOUBLES(None))
+    return builder.select(builder.fcmp_ordered(">", value, vector(None)), vector([1.0] * vector.count), vector(None))
 
 
-@_emits(types.int64, _lanes)
-def positive_lanes(builder: Any, value: Any) -> Any:
+@_emits(types.int64)
+def positive_lanes(builder: Any, _: Any, value: Any) -> Any:
     """One bit for each lane above 0."""
-    above = builder.fcmp_ordered(">", value, _DOUBLES(None))
-    return builder.zext(builder.bitcast(above, ir.IntType(LANES)), _INT64)
+    above = builder.fcmp_ordered(">", value, value.type(None))
+    return builder.zext(builder.bitcast(above, ir.IntType(value.type.count)), _INT64)
 
 
-@_emits(types.float64, _lanes)
-def total(builder: Any, value: Any) -> Any:
-    return _call(builder, f"llvm.vector.reduce.fadd.v{LANES}f64", _DOUBLE, _DOUBLE(0), value, fastmath=("reassoc",))
+@_emits(lambda first: first.dtype)
+def total(builder: Any, element: Any, value: Any) -> Any:
+    name = f"llvm.vector.reduce.fadd.{_suffix(value.type)}"
+    return _call(builder, name, element, element(0), value, fastmath=("reassoc",))
 
 
-@_emits(types.float64, _lanes)
-def largest(builder: Any, value: Any) -> Any:
-    return _call(builder, f"llvm.vector.reduce.fmax.v{LANES}f64", _DOUBLE, value, fastmath=("nnan",))
+@_emits(lambda first: first.dtype)
+def largest(builder: Any, element: Any, value: Any) -> Any:
+    return _call(builder, f"llvm.vector.reduce.fmax.{_suffix(value.type)}", element, value, fastmath=("nnan",))
 
 
-@_emits(types.int64, types.float64)
-def float_bits(builder: Any, value: Any) -> Any:
-    return builder.bitcast(value, _INT64)
+@_emits(types.int64)
+def lowest_bit(builder: Any, _: Any, bits: Any) -> Any:
+    return builder.cttz(bits, ir.IntType(1)(0))
 
 
-@_emits(types.float64, types.int64)
-def bits_float(builder: Any, value: Any) -> Any:
-    return builder.bitcast(value, _DOUBLE)
+@_emits(types.int64)
+def highest_bit(builder: Any, _: Any, bits: Any) -> Any:
+    return builder.sub(_INT64(63), builder.ctlz(bits, ir.IntType(1)(0)))
+
+
+@_emits(types.int64)
+def float_bits(builder: Any, integer: Any, value: Any) -> Any:
+    return builder.bitcast(value, integer)
+
+
+@_emits(types.float64)
+def bits_float(builder: Any, double: Any, value: Any) -> Any:
+    return builder.bitcast(value, double)
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    apply = _emits(_lanes, _lanes, _lanes)(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
-    )
+    apply = _emits(_like_first)(lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
 
     @overload(function, jit_options={"forceinline": True})
     def _(a: Any, b: Any) -> Any:
         def call(a: Any, b: Any) -> Any:
             return apply(a, b)
 
-        return call if a == b == _lanes else None
+        return call if isinstance(a, _Lanes) and a == b else None
 
 
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

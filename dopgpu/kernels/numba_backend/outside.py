@@ -8,7 +8,18 @@ import numpy as np
 
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.interface import MAX_SWEEPS
-from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Values, Weights, child_place, child_value
+from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store, store_first, total
+from dopgpu.kernels.numba_backend.tables import (
+    Child,
+    Floats,
+    Graph,
+    Ints,
+    Values,
+    Weights,
+    child_lanes,
+    child_of,
+    fetch,
+)
 
 
 class Slopes(NamedTuple):
@@ -23,55 +34,81 @@ class Slopes(NamedTuple):
 
 
 @subroutine
-def _push(weights: Weights, slopes: Slopes, site: int, place: int, link: int, slope: float) -> float:
-    """Send `slope` to a child. Without variants, the site's part is returned, for the caller to sum in a register."""
-    if place >= 0:
-        slopes.states[np.uint64(place)] += slope * weights.beta[np.uint64(link)]
+def _push(weights: Weights, values: Values, slopes: Slopes, child: Child, size: int, sent: Floats) -> None:
+    """The reverse of `fetch` and `child_lanes`, for the slopes `sent` of one side's values."""
     if weights.latent:
-        slopes.new_sites[site + weights.child_variant[link]] += slope * weights.alpha[link]
-        return 0.0
-    return slope * weights.alpha[np.uint64(link)]
+        for offset in range(size):
+            link = child.link + offset
+            slopes.new_sites[child.site + weights.child_variant[link]] += sent[offset] * weights.alpha[link]
+    summed = splat(0.0)
+    for offset in range(0, size, LANES):
+        link, slope = child.link + offset * child.stride, load(sent, offset)
+        summed = summed + slope * load(weights.alpha, link)
+        store(sent, offset, slope * load(weights.beta, link))
+    if not weights.latent:
+        slopes.new_sites[child.site] += total(summed)
+    for run in range(weights.side_runs[np.uint64(child.side)], weights.side_runs[np.uint64(child.side + 1)]):
+        block = values.table[np.uint64(child.row) + weights.run_rank[run]]
+        if block >= 0:
+            for index in range(weights.run_entries[run], weights.run_entries[run + np.uint32(1)]):
+                entry = weights.entries[index]
+                slopes.states[np.uint64(block) + entry.child] += sent[entry.state]
 
 
 @subroutine
-def _reverse_edge(weights: Weights, graph: Graph, values: Values, slopes: Slopes, node: int, edge: int) -> float:
+def _reverse_edge(
+    weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, node: int, edge: int
+) -> float:
     """Pass a node's slopes through one of its edges; the posterior mass that went."""
-    left, right = graph.edge_left[edge], graph.edge_right[edge]
-    unary = left >= 0 and right < 0
-    sites = slopes.taken_sites if unary else slopes.sites
-    site, state = graph.item_sites[graph.node_item[node]], weights.block_start[graph.node_rule[node]]
-    left_site, left_row, left_factor = graph.item_sites[left], graph.item_rules[left], values.factors[edge, 0]
-    right_site, right_row, right_factor = graph.item_sites[right], graph.item_rules[right], values.factors[edge, 1]
-    mass = to_left = to_right = 0.0
-    for place in range(np.uint64(graph.node_states[node]), np.uint64(graph.node_states[node + 1])):
-        link, own = state, np.uint64(state)
-        state += 1
-        slope = slopes.states[place] + weights.gamma[own] * sites[np.uint64(site + weights.variant[own])]
-        if left < 0:
-            mass += slope * values.states[place]
+    rule, place, size = (
+        graph.node_rule[node],
+        graph.node_states[node],
+        graph.node_states[node + 1] - graph.node_states[node],
+    )
+    lexical, binary = graph.edge_left[edge] < 0, graph.edge_right[edge] >= 0
+    sites = slopes.sites if lexical or binary else slopes.taken_sites
+    site, state = graph.item_sites[graph.node_item[node]], weights.block_start[rule]
+    left = child_of(weights, graph, values, rule, 0, max(graph.edge_left[edge], 0))
+    right = child_of(weights, graph, values, rule, 1, max(graph.edge_right[edge], 0))
+    left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+    if not lexical:
+        fetch(weights, values, left, size, room[0], room[2])
+    if binary:
+        fetch(weights, values, right, size, room[1], room[3])
+    if weights.latent:
+        for offset in range(size):
+            room[4, offset] = sites[site + weights.variant[state + offset]]
+    mass = splat(0.0)
+    for offset in range(0, size, LANES):
+        count = size - offset
+        started = load_first(room[4], offset, count) if weights.latent else splat(sites[site])
+        slope = (
+            load_first(slopes.states, place + offset, count)
+            + load_first(weights.gamma, state + offset, count) * started
+        )
+        if lexical:
+            mass = mass + slope * load_first(values.states, place + offset, count)
             continue
-        left_place = child_place(weights, values, left_row, link)
-        left_value = child_value(weights, values, left_site, left_place, link) * left_factor
-        right_value = 1.0
-        if unary:
-            slopes.states[place] = 0.0
+        left_value, right_value = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor, splat(1.0)
+        if binary:
+            right_value = child_lanes(weights, right, room[1], room[3], offset, count) * right_factor
+            store(room[3], offset, slope * left_value * right_factor)
         else:
-            other = link + weights.state_count
-            right_place = child_place(weights, values, right_row, other)
-            right_value = child_value(weights, values, right_site, right_place, other) * right_factor
-            to_right += _push(weights, slopes, right_site, right_place, other, slope * left_value * right_factor)
-        to_left += _push(weights, slopes, left_site, left_place, link, slope * right_value * left_factor)
-        mass += slope * (left_value * right_value)
-    slopes.edges[edge] += mass
-    if left >= 0:
-        slopes.new_sites[left_site] += to_left
-    if right >= 0:
-        slopes.new_sites[right_site] += to_right
-    return mass
+            store_first(slopes.states, place + offset, splat(0.0), count)
+        store(room[2], offset, slope * right_value * left_factor)
+        mass = mass + slope * (left_value * right_value)
+    if not lexical:
+        _push(weights, values, slopes, left, size, room[2])
+    if binary:
+        _push(weights, values, slopes, right, size, room[3])
+    slopes.edges[edge] += total(mass)
+    return total(mass)
 
 
 @kernel
-def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, first: int, last: int) -> None:
+def reverse(
+    weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, first: int, last: int
+) -> None:
     """Fill `slopes.edges` for the sentences from `first` to `last`, given the roots' `new_sites` and `waiting`."""
     for sentence in range(first, last):
         stop = graph.sentence_items[sentence + 1]
@@ -95,7 +132,7 @@ def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, firs
                             left, right = graph.edge_left[edge], graph.edge_right[edge]
                             if (left >= 0 and right < 0) == settled:
                                 break
-                            mass = _reverse_edge(weights, graph, values, slopes, node, edge)
+                            mass = _reverse_edge(weights, graph, values, slopes, room, node, edge)
                             if mass > 2.0**-52 * slopes.edges[edge] and left >= 0:
                                 slopes.waiting[left] = 1
                                 slopes.waiting[left if right < 0 else right] = 1

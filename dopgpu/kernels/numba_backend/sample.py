@@ -6,17 +6,29 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels import randomness
+from dopgpu.kernels.numba_backend.lanes import (
+    LANES,
+    highest_bit,
+    load,
+    load_first,
+    lowest_bit,
+    positive_lanes,
+    prefetch,
+    running_sums,
+    splat,
+    total,
+)
 from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Shorts, Values, Weights, weights
 
 Words = NDArray[np.uint32]
 Longs = NDArray[np.uint64]
 
-_FIRST, _SECOND, _SALT_STEP, _LOW = (
+_FIRST, _SECOND, SALT_STEP, LOW = (
     np.uint64(value % 2**64)
     for value in (randomness.FIRST_MULTIPLIER, randomness.SECOND_MULTIPLIER, randomness.SALT_STEP, randomness.LOW_BITS)
 )
@@ -35,8 +47,8 @@ def links(grammar: Grammar) -> NDArray:
     columns = (
         table.alpha,
         table.beta,
-        table.child_rank,
-        table.child_offset,
+        grammar.child_rank.numpy().ravel(),
+        grammar.child_offset.numpy().ravel(),
         grammar.child.numpy().ravel(),
         table.child_variant,
     )
@@ -61,18 +73,19 @@ class _Routes(NamedTuple):
     salted_key: Longs  # [I] that part
 
 
-class _Starts(NamedTuple):
-    """For each site, once a walker needs it: the states at which a fragment may start, and a guide table into them."""
+# LANES states at most, of one node, at which a fragment may start; `before` and `upto` sum the weights of its site.
+_GROUP = np.dtype([("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", "u4"), ("node", "u4"), ("count", "u4")])
+_SITE = np.dtype([("unit", "f8"), ("guide", "u4"), ("parts", "u4")])  # `unit` is the sum over 2**32
+_PARTS_PER_GROUP = 4
 
-    first: Shorts  # [site_count] or -1
-    count: Words  # [site_count]
-    total: Floats  # [site_count]
-    used: Ints  # [1] entries so far
-    last_draw: Words  # [entries] the largest 32 bits that pick this entry or an earlier one
-    node: Words
-    state: Words
-    guide: Words  # the first entry for each of `count` equal parts of the draws
-    running: Floats  # [largest item] room for running sums
+
+class _Starts(NamedTuple):
+    """For each site, once a walker needs it, its groups of states, and a guide to them."""
+
+    sites: NDArray  # [site_count]
+    groups: NDArray
+    guide: Words  # for each of a site's equal parts of the draws, the first group that they can pick
+    used: Ints  # [1] groups so far
 
 
 class _Level(NamedTuple):
@@ -91,11 +104,12 @@ class _Choices(NamedTuple):
     substituted: NDArray[np.bool_]
     log_choice: Floats
     pending: Words
+    place: Shorts
     split_weight: Floats
 
 
 @subroutine
-def _mix(value: np.uint64) -> np.uint64:
+def mix(value: np.uint64) -> np.uint64:
     value = (value ^ value >> np.uint64(30)) * _FIRST
     value = (value ^ value >> np.uint64(27)) * _SECOND
     return value ^ value >> np.uint64(31)
@@ -123,7 +137,7 @@ def _plan(table: Weights, graph: Graph, keys: Keys, routes: _Routes, sentence: i
             routes.settled[item] = routes.children[edge, 0] < 0 and routes.children[edge, 1] < 0
             if left >= 0 and right < 0 and routes.settled[left]:
                 routes.settled[item], routes.settled_key[item] = True, routes.settled_key[left]
-                routes.salted_key[item] += routes.salted_key[left] * _SALT_STEP
+                routes.salted_key[item] += routes.salted_key[left] * SALT_STEP
 
 
 @subroutine
@@ -136,8 +150,8 @@ def _lower_bound(values: Shorts, low: int, high: int, value: int) -> int:
 
 @subroutine
 def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, item: int, site: int) -> None:
-    first, size, summed = starts.used[0], 0, 0.0
-    variant = site - graph.item_sites[item]
+    first = last = starts.used[0]
+    variant, summed = site - graph.item_sites[item], 0.0
     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
         low, high = table.block_start[graph.node_rule[node]], table.block_start[graph.node_rule[node] + 1]
         shift = graph.node_states[node] - low
@@ -146,26 +160,24 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
                 _lower_bound(table.variant, low, high, variant),
                 _lower_bound(table.variant, low, high, variant + 1),
             )
-        for state in range(low, high):
-            weight = table.gamma[np.uint64(state)] * values.states[np.uint64(state + shift)]
+        for state in range(low, high, LANES):
+            weight = total(load_first(values.states, state + shift, high - state) * load(table.gamma, state))
+            group = starts.groups[np.uint64(last)]
+            group.before, group.upto = summed, summed + weight
+            group.place, group.state, group.node, group.count = state + shift, state, node, high - state
             summed += weight
-            starts.running[np.uint64(size)] = summed
-            starts.node[np.uint64(first + size)], starts.state[np.uint64(first + size)] = node, state
-            size += weight > 0
-    last_draw, guide, running = (
-        starts.last_draw[first : first + size],
-        starts.guide[first : first + size],
-        starts.running,
-    )
-    for entry in range(size):
-        last_draw[entry] = np.int64(running[entry] / summed * (2.0**32 - 1))
-        guide[entry] = first + size - 1
-    for entry in range(size - 1, -1, -1):
-        guide[np.uint64(last_draw[np.uint64(entry)]) * np.uint64(size) >> np.uint64(32)] = first + entry
-    lowest = guide[size - 1]
-    for entry in range(size - 1, -1, -1):
-        guide[np.uint64(entry)] = lowest = min(lowest, guide[np.uint64(entry)])
-    starts.first[site], starts.count[site], starts.total[site], starts.used[0] = first, size, summed, first + size
+            last += weight > 0
+    parts, base = _PARTS_PER_GROUP * (last - first), _PARTS_PER_GROUP * first
+    guide, scale = starts.guide[base : base + parts + 1], parts / summed * (1 + 1e-12)
+    # Each part gets the first group that ends in it or after it.
+    guide[:] = last - 1
+    for index in range(last - 1, first - 1, -1):
+        guide[np.uint64(np.int64(starts.groups[np.uint64(index)].upto * scale))] = index
+    lowest = guide[parts]
+    for part in range(parts - 1, -1, -1):
+        guide[np.uint64(part)] = lowest = min(lowest, guide[np.uint64(part)])
+    entry = starts.sites[site]
+    entry.unit, entry.guide, entry.parts, starts.used[0] = summed * 2.0**-32, base, parts, last
 
 
 @subroutine
@@ -192,14 +204,21 @@ def _choose_states(
     chosen: _Choices,
     record: bool,
 ) -> None:
-    pending = np.uint64(0)
+    # Each loop starts the loads that the next one needs, as most of them miss the cache.
     for at in range(size):
         item, link = level.item[at], rows[level.link[at]]
-        draw = chosen.draw[at] = _mix(streams[level.walker[at]] + keys.item_key[item] * level.salt[at])
-        substitute, stay = _options(graph, values, item, link)
-        substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
-        chosen.node[at] = routes.node_table[np.uint64(graph.item_rules[item]) + link.rank]
-        chosen.state[at], chosen.site[at] = link.child, graph.item_sites[item] + link.variant
+        chosen.draw[at] = mix(streams[level.walker[at]] + keys.item_key[item] * level.salt[at])
+        entry = np.uint64(graph.item_rules[item]) + link.rank
+        chosen.node[at], chosen.state[at] = routes.node_table[entry], link.child
+        chosen.site[at] = graph.item_sites[item] + link.variant
+        place = chosen.place[at] = values.table[entry] + link.offset if values.table[entry] >= 0 else -1
+        prefetch(values.states, place)
+    pending = np.uint64(0)
+    for at in range(size):
+        link, place = rows[level.link[at]], chosen.place[at]
+        substitute = link.alpha * values.sites[chosen.site[at]]
+        stay = link.beta * values.states[np.uint64(max(place, 0))] if place >= 0 else 0.0
+        substituted = np.int64(chosen.draw[at] >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
         chosen.pending[pending] = at
         pending += np.uint64(substituted)
         if record:
@@ -207,17 +226,37 @@ def _choose_states(
             chosen.log_choice[at] = math.log((substitute if substituted else stay) / (substitute + stay))
     for index in range(pending):
         at = chosen.pending[index]
-        site, draw = chosen.site[at], chosen.draw[at] & _LOW
-        if starts.first[site] < 0:
-            _list_starts(table, graph, values, starts, np.int64(level.item[at]), np.int64(site))
-        entry = np.uint64(starts.guide[np.uint64(starts.first[site]) + (draw * starts.count[site] >> np.uint64(32))])
-        entry += np.uint64(starts.last_draw[entry] < draw)
-        while starts.last_draw[entry] < draw:
-            entry += np.uint64(1)
-        node, state = chosen.node[at], chosen.state[at] = starts.node[entry], starts.state[entry]
+        site = starts.sites[chosen.site[at]]
+        if site.parts == 0:
+            _list_starts(table, graph, values, starts, np.int64(level.item[at]), np.int64(chosen.site[at]))
+        found = chosen.place[at] = starts.guide[site.guide + ((chosen.draw[at] & LOW) * site.parts >> np.uint64(32))]
+        prefetch(starts.groups, found)
+    for index in range(pending):
+        at = chosen.pending[index]
+        target, found = (
+            np.int64(chosen.draw[at] & LOW) * starts.sites[chosen.site[at]].unit,
+            np.uint64(chosen.place[at]),
+        )
+        found += np.uint64(starts.groups[found].upto <= target)
+        while starts.groups[found].upto <= target:
+            found += np.uint64(1)
+        chosen.place[at], group = found, starts.groups[found]
+        for end in (0, LANES - 1):
+            prefetch(values.states, group.place + end)
+            prefetch(table.gamma, group.state + end)
+    for index in range(pending):
+        at = chosen.pending[index]
+        site, group = starts.sites[chosen.site[at]], starts.groups[np.uint64(chosen.place[at])]
+        target = np.int64(chosen.draw[at] & LOW) * site.unit
+        weight = load_first(values.states, group.place, group.count) * load(table.gamma, group.state)
+        # Rounding must not pick a state of weight 0, nor run past the last.
+        possible = positive_lanes(weight)
+        beyond = positive_lanes(running_sums(weight) - splat(target - group.before))
+        lane = lowest_bit(possible & beyond | 1 << highest_bit(possible))
+        chosen.node[at], chosen.state[at] = group.node, group.state + lane
         if record:
-            place = graph.node_states[node] + state - table.block_start[graph.node_rule[node]]
-            chosen.log_choice[at] += math.log(table.gamma[state] * values.states[place] / starts.total[site])
+            share = table.gamma[group.state + lane] * values.states[group.place + lane] / site.unit
+            chosen.log_choice[at] += math.log(share * 2.0**-32)
 
 
 @subroutine
@@ -228,6 +267,8 @@ def _choose_splits(
     for at in range(size):
         node = np.uint64(chosen.node[at])
         chosen.edge[at] = graph.node_edges[node]
+        prefetch(rows, chosen.state[at])
+        prefetch(rows, chosen.state[at] + table.state_count)
         chosen.pending[pending] = at
         pending += np.uint64(graph.node_edges[node + np.uint64(1)] - graph.node_edges[node] > 1)
     for index in range(pending):
@@ -242,7 +283,7 @@ def _choose_splits(
             c, d = _options(graph, values, graph.edge_right[edge], right)
             summed += ((a + b) * values.factors[edge, 0]) * ((c + d) * values.factors[edge, 1])
             chosen.split_weight[split] = summed
-        target = np.int64(_mix(chosen.draw[at]) & _LOW) * 2.0**-32 * summed
+        target = np.int64(mix(chosen.draw[at]) & LOW) * 2.0**-32 * summed
         pick = 0
         for split in range(count - 1):
             pick += chosen.split_weight[split] <= target
@@ -270,7 +311,7 @@ def _go_down(
         out[walker] += keys.edge_key[edge] * salt + routes.constant[edge]
         left, right = routes.children[edge, 0], routes.children[edge, 1]
         below.walker[count], below.item[count], below.link[count] = walker, left, state
-        below.salt[count] = salt * _SALT_STEP if graph.edge_right[edge] < 0 else np.uint64(1)
+        below.salt[count] = salt * SALT_STEP if graph.edge_right[edge] < 0 else np.uint64(1)
         count += np.uint64(left >= 0)
         below.walker[count], below.item[count], below.link[count] = walker, right, state + table.state_count
         below.salt[count] = 1
@@ -294,14 +335,13 @@ def _walk(
     items: Ints,
     streams: Longs,
     out: Longs,
-    whole: bool,
     record: bool,
 ) -> Floats:
     trace, traced = np.empty((128 * len(items) if record else 0, 6)), 0
     for sentence in range(len(sentence_walkers) - 1):
         low, high = sentence_walkers[sentence], sentence_walkers[sentence + 1]
         if low < high:
-            _plan(table, graph, keys, routes, sentence, whole)
+            _plan(table, graph, keys, routes, sentence, record)
             starts.used[0] = 0
         for first in range(low, high, _WALKERS):
             size, depth = min(_WALKERS, high - first), 0
@@ -337,16 +377,15 @@ def walk(
     items: Ints,
     streams: Longs,
     *,
-    whole: bool,
     record: bool,
 ) -> tuple[Longs, Floats]:
-    """The tree keys [W] and, if recorded, the columns of a `Trace` [V, 6]. Only `whole` walks visit every node."""
+    """The tree keys [W] and, if recorded, the columns of a `Trace` [V, 6]. Unless it is recorded, a walker does not enter an item with just one tree."""
     item_count, edge_count, site_count = len(graph.item_span), len(graph.edge_left), len(values.sites)
-    item_states = graph.node_states[graph.item_nodes]
-    entries = np.diff(item_states[graph.sentence_items]).max() + 1
+    nodes = graph.item_nodes[graph.sentence_items]
+    groups = (np.diff(graph.node_states[nodes]) // (1 if grammar.is_latent else LANES) + np.diff(nodes)).max() + 1
     width = _WALKERS * longest + 2
 
-    def room(size: int, *kinds: type) -> list[NDArray]:
+    def room(size: int, *kinds: DTypeLike) -> list[NDArray]:
         return [np.empty(size, kind) for kind in kinds]
 
     routes = _Routes(
@@ -357,18 +396,17 @@ def walk(
         *room(item_count, np.uint64, np.uint64),
     )
     starts = _Starts(
-        np.full(site_count, -1, np.int32),
-        *room(site_count, np.uint32, np.float64),
+        np.zeros(site_count, _SITE),
+        *room(groups, _GROUP),
+        *room(_PARTS_PER_GROUP * groups + 1, np.uint32),
         *room(1, np.int64),
-        *room(entries, *[np.uint32] * 4),
-        *room(np.diff(item_states).max() + 1, np.float64),
     )
     level, below = (_Level(*room(width, np.uint32, np.uint32, np.uint32, np.uint64)) for _ in range(2))
     chosen = _Choices(
-        *room(width, np.uint64, *[np.uint32] * 4, np.bool_, np.float64, np.uint32),
+        *room(width, np.uint64, *[np.uint32] * 4, np.bool_, np.float64, np.uint32, np.int32),
         *room(np.diff(graph.node_edges).max(initial=0), np.float64),
     )
     sentence_walkers = np.searchsorted(items, graph.sentence_items)
     out = np.zeros(len(items), np.uint64)
     tables = (grammar.derived(weights), grammar.derived(links), graph, values, keys, routes, starts)
-    return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, whole or record, record)
+    return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, record)
