@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from helpers import BACKENDS
@@ -6,6 +8,14 @@ from shared_data import shared
 import dopgpu
 
 torch.set_num_threads(1)  # tests run side by side; those of threads ask for more
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")  # Triton reads this when it is imported, and torch may import it
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
 
 
 @pytest.fixture(params=BACKENDS)

@@ -6,6 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import oracle
+import torch
 from scipy import stats
 
 import dopgpu
@@ -24,10 +25,16 @@ def log(value):
     return math.log(number(value)) if Fraction(value) else -math.inf
 
 
+def on_backend(model, backend, **options):
+    """Triton runs on a GPU where there is one, and in its interpreter elsewhere."""
+    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+    return model.to(device, backend=backend, **options)
+
+
 def exact_model(trees, backend="numba", **settings):
     """DOP over the trees as they are; they may be in the oracle's form."""
     trees = [tree if isinstance(tree, str) else oracle.show(tree) for tree in trees]
-    return dopgpu.train(trees, markov=None, unknown="none", **settings).to(backend=backend)
+    return on_backend(dopgpu.train(trees, markov=None, unknown="none", **settings), backend)
 
 
 def treebank_cases():

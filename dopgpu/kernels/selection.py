@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import importlib
+import importlib.util
+import os
+import warnings
+from functools import cache
 from typing import cast
 
 import torch
 
-from dopgpu.errors import DopError
+from dopgpu.errors import DopError, DopWarning
 from dopgpu.kernels.interface import Backend
 from dopgpu.names import BACKENDS, check_choice
 
 
 def choose_device(name: str | torch.device) -> torch.device:
+    """An accelerator comes with its index, so that it equals the device of the tensors on it."""
     accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     if name == "auto":
-        return accelerator or torch.device("cpu")
+        name = accelerator or "cpu"
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise DopError(f"{name!r} is not a device; try auto, cpu, cuda or cuda:1") from None
-    if device.type != "cpu":
-        count = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
-        if (device.index or 0) >= count:
-            raise DopError(f"device {device} is not available: torch finds {count} of type {device.type} here")
-    return device
+    if device.type == "cpu":
+        return torch.device("cpu")
+    count = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
+    if (device.index or 0) >= count:
+        cause = f"torch finds {count} of type {device.type} here"
+        if device.type == "cuda" and not torch.backends.cuda.is_built():
+            cause = f"torch {torch.__version__} was built without CUDA"
+        raise DopError(f"device {device} is not available: {cause}")
+    return torch.device(device.type, torch.accelerator.current_device_index()) if device.index is None else device
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -35,15 +44,50 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def obstacle(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
+    """Why a back end cannot run, if it cannot."""
+    if name == "numba" and (device.type, dtype) != ("cpu", torch.float64):
+        return f"the numba back end needs the CPU and float64, not {device} and {dtype}"
+    if name == "triton" and importlib.util.find_spec("triton") is None:
+        return "the triton back end needs Triton, which is not installed: pip install triton"
+    if name == "triton" and device.type != "cuda" and not is_interpreted():
+        return f"the triton back end needs a CUDA device, not {device}; TRITON_INTERPRET=1 runs it slowly on any"
+    return None
+
+
+def is_interpreted() -> bool:
+    """Whether Triton would interpret its kernels. It is only imported to judge a value of the variable."""
+    return "TRITON_INTERPRET" in os.environ and importlib.import_module("triton").knobs.runtime.interpret
+
+
 def choose_backend(name: str, device: torch.device, dtype: torch.dtype) -> str:
     """The name of the back end that will run."""
     check_choice("backend", name, BACKENDS)
-    numba_runs = device.type == "cpu" and dtype == torch.float64
-    if name == "numba" and not numba_runs:
-        raise DopError(f"the numba back end needs the CPU and float64, not {device} and {dtype}")
-    if name == "auto":
-        return "numba" if numba_runs else "torch"
-    return name
+    if name != "auto":
+        if cause := obstacle(name, device, dtype):
+            raise DopError(cause)
+        return name
+    if device.type == "cuda" and not obstacle("triton", device, dtype) and _triton_agrees(device, dtype):
+        return "triton"
+    return "torch" if obstacle("numba", device, dtype) else "numba"
+
+
+@cache
+def _triton_agrees(device: torch.device, dtype: torch.dtype) -> bool:
+    from dopgpu.kernels import probe
+
+    try:
+        problem = probe.difference(load_backend("triton"), device, dtype)
+    except Exception as error:  # the compiler, the driver and the C toolchain each raise their own
+        problem = last_line(error)
+    if problem:
+        warnings.warn(f"using torch, as the Triton kernels fail on {device}: {problem}", DopWarning, stacklevel=4)
+    return not problem
+
+
+def last_line(error: Exception) -> str:
+    """A compiler's message quotes the source first, and gives the cause at the end."""
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
 
 
 def load_backend(name: str) -> Backend:
