@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import os
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -109,7 +109,7 @@ def _rules(model: Model, max_rules: int) -> tuple[list[Rule], str]:
 
 def _unbalanced(rules: list[Rule]) -> str | None:
     """A sentence about the first nonterminal whose weights are not probabilities, if there is one."""
-    totals: dict[str, float] = Counter()
+    totals: dict[str, float] = defaultdict(float)
     for rule in rules:
         totals[rule.parent] += rule.number or 0
     for rule in rules:

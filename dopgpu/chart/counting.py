@@ -15,7 +15,8 @@ from dopgpu.kernels.forest import Forest
 
 
 class ParseCount(NamedTuple):
-    count: int | None  # exact up to 2**53; None if it is infinite, beyond a float or unknown
+    # Exact up to 2**53; None if it is infinite, beyond a float or unknown. The name hides the method of tuples.
+    count: int | None  # type: ignore[assignment]
     log_count: float  # NaN if unknown: telling which trees have a derivation was over budget
     log_bounded_count: float  # if infinite, without unary chains beyond `longest_chain`; if unknown, an upper bound
 

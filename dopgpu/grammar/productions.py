@@ -49,7 +49,7 @@ class Fragment(NamedTuple):
         return str(self.tree)
 
 
-Productions = Sequence[Rule] | Sequence[Fragment]
+Productions = Sequence[Rule | Fragment]
 
 
 @contextmanager

@@ -51,7 +51,7 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
     kinds = [[parents, *sides], [parents, sides[0]], [parents, [(host.word.numpy(), np.ones(len(rule)))]]]
 
     size = sum(
-        np.prod([sum(weight > 0 for _, weight in options) for options in kind], 0)[arity == children].sum()
+        np.prod([np.sum([weight > 0 for _, weight in options], 0) for options in kind], 0)[arity == children].sum()
         for kind, children in zip(kinds, (2, 1, 0), strict=True)
     )
     if size > max_rules:

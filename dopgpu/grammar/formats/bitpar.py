@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from dopgpu.errors import DopError
-from dopgpu.grammar.formats.lines import NUMBER, Lines, without_comments
+from dopgpu.grammar.formats.lines import NUMBER, Lines
 from dopgpu.grammar.productions import Rule, WeightKind, Word, read_number
 from dopgpu.trees.binarize import markov_symbol
 from dopgpu.trees.tree import escape
@@ -26,7 +26,7 @@ def symbol_of(name: str) -> str:
 
 def read_rules(lines: Lines) -> list[Rule]:
     rules = []
-    for place, text in without_comments(lines):
+    for place, text in lines:
         number, *names = text.split()
         if not names:
             raise DopError(f"expected a rule like 3 S NP VP, found {text[:40]!r}", *place)

@@ -9,9 +9,10 @@ from dopgpu.grammar.formats.lines import NUMBER, Lines, without_comments
 from dopgpu.grammar.productions import Fragment, at, read_number
 from dopgpu.trees.tree import Tree
 
-PATTERN = re.compile(rf"{NUMBER}\s*\(.*|\(.*\s{NUMBER}")
+# A decimal comma is recognised only to be refused with its line.
+PATTERN = re.compile(rf"{NUMBER}(,\d+)?\s*\(.*|\(.*[\s)]{NUMBER}(,\d+)?")
 
-_INDEX = re.compile(r"(?<=\s)(\d+)=(?=[^\s()]*\s*\))")
+_INDEX = re.compile(r"(?<!\S)\d+=")
 
 
 def read(lines: Lines) -> list[Fragment]:
@@ -22,16 +23,14 @@ def read(lines: Lines) -> list[Fragment]:
         if first < 0 or not brackets or bool(before) == bool(after):
             raise DopError(f"expected a fragment and one weight, like (S (A x) (B)) 2/9, found {text[:40]!r}", *place)
         with at(place):
-            fragments.append(Fragment(_tree(brackets), read_number(before or after), place))
+            fragments.append(Fragment(Tree.parse(brackets), read_number(before or after), place))
+    # disco-dop may number the leaves, as in `(NP (DT 0=) (NN 1=dog))`. Only if all are is the number no part of a word.
+    if all(_INDEX.match(word) for fragment in fragments for word in fragment.tree.leaves()):
+        return [_without_indexes(fragment) for fragment in fragments]
     return fragments
 
 
-def _tree(brackets: str) -> Tree:
-    """disco-dop may number all the leaves, as in `(NP (DT 0=) (NN 1=dog))`."""
-    tree = Tree.parse(brackets)
-    indexes = [int(index) for index in _INDEX.findall(brackets)] if "=" in brackets else []
-    if 0 not in indexes or not all(re.match(r"\d+=", word) for word in tree.leaves()):
-        return tree
-    if indexes != list(range(len(tree.leaves()))):
-        raise DopError("the fragment is discontinuous, which is not supported")
-    return Tree.parse(_INDEX.sub("", brackets))
+def _without_indexes(fragment: Fragment) -> Fragment:
+    if not all(word.startswith(f"{index}=") for index, word in enumerate(fragment.tree.leaves())):
+        raise DopError("the fragment is discontinuous, which is not supported", *fragment.place)
+    return fragment._replace(tree=Tree.parse(_INDEX.sub("", str(fragment.tree))))

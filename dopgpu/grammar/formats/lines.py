@@ -18,5 +18,5 @@ def read(path: str, encoding: str | None) -> Lines:
 
 
 def without_comments(lines: Lines) -> Iterator[tuple[Place, str]]:
-    """Not for formats in which a line may start with the tag or the word #."""
+    """For the formats that have comments. In others, a line may start with the tag or the word #."""
     return (line for line in lines if not line[1].startswith("#"))

@@ -53,8 +53,8 @@ def read(lines: Lines) -> Read:
     if not any(text == _HEADER for _, text in lines[:10]):
         return Read(rules, start, False)
     rules = [
-        Rule(_unescaped(parent), tuple(c if isinstance(c, Word) else _unescaped(c) for c in children), *rest)
-        for parent, children, *rest in rules
+        Rule(_unescaped(parent), tuple(c if isinstance(c, Word) else _unescaped(c) for c in children), number, place)
+        for parent, children, number, place in rules
     ]
     return Read(rules, start and _unescaped(start), True)
 

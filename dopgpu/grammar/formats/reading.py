@@ -27,7 +27,7 @@ _PATTERNS = [
     ("bitpar", bitpar.PATTERN),
     ("lexicon", bitpar.LEXICON_PATTERN),
     ("lexicon", berkeley.LEXICON_PATTERN),
-    ("treebank", re.compile(r"\(.*|.*\)")),
+    ("treebank", re.compile(r"[^(]*\)|\(.*\)|\([^)]*")),
 ]
 
 
