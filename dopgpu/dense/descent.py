@@ -1,0 +1,154 @@
+"""From a dense chart down to trees: all walkers at once, one span width at a time, by chance or by the best choice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.dense.potentials import Potentials, Tables
+from dopgpu.kernels import randomness
+from dopgpu.kernels.segments import offsets, take
+from dopgpu.trees.binarize import unbinarize
+from dopgpu.trees.tree import Tree
+
+_CELLS = 2**26  # that the walkers of one piece may need at once
+_ROOT, _CHILDREN, _SPLIT, _PRETERMINAL = range(4)  # the choices at a span, each with its own random number
+
+
+class Nodes(NamedTuple):
+    """V nodes of some walkers' trees."""
+
+    walker: Tensor
+    start: Tensor
+    end: Tensor
+    symbol: Tensor
+
+
+def _pick(log_weight: Tensor, row: Tensor | None, draw: Tensor | None) -> Tensor:
+    """[V] an outcome from each `row` [V] of `log_weight` [rows, outcomes]: by `draw` [V], or else the best one."""
+    row = torch.arange(len(log_weight), device=log_weight.device) if row is None else row
+    if draw is None:
+        return take(log_weight.argmax(1), row)
+    # Sums in fixed point are exact, so that one search serves all rows and never lands on an impossible outcome.
+    outcomes = log_weight.shape[1]
+    cumulative = offsets(log_weight.softmax(1).mul_(2.0**31).round_().long().flatten())
+    low, high = take(cumulative, row * outcomes), take(cumulative, (row + 1) * outcomes)
+    target = low + ((high - low) * (draw & (2**31 - 1)) >> 31)
+    return torch.searchsorted(cumulative, target, right=True) - 1 - row * outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """Sample `number` is a function of the seed, the sentence's row and that number. No seed means Viterbi's tables."""
+
+    potentials: Potentials
+    tables: Tables
+    seed: int | None
+    labels: Sequence[str]
+    words: Sequence[Sequence[str]]
+
+    def keys(self, sentence: Tensor, number: Tensor) -> Tensor:
+        """[W] equal for equal trees."""
+        keys = [sentence[:0]]
+        for size, (walker, start, end, symbol) in self._pieces(sentence, number):
+            keys.append(walker.new_zeros(size).index_add_(0, walker, randomness.edge_key(symbol, start, end, end)))
+        return torch.cat(keys)
+
+    def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
+        trees: list[Tree] = []
+        sentences, n = sentence.tolist(), self.potentials.terms.shape[1]
+        for size, nodes in self._pieces(sentence, number):
+            order = ((nodes.walker * n + nodes.start) * (n + 1) - nodes.end).argsort()
+            start, end, symbol = (take(column, order).tolist() for column in nodes[1:])
+            preorder = list(zip(map(self.labels.__getitem__, symbol), start, end, strict=True))
+            for first, last in pairwise(offsets(torch.bincount(nodes.walker, minlength=size)).tolist()):
+                trees.append(unbinarize(preorder[first:last], self.words[sentences[len(trees)]]))
+        return trees
+
+    def _pieces(self, sentence: Tensor, number: Tensor) -> Iterator[tuple[int, Nodes]]:
+        _, n, count, symbols = self.tables.word_left.shape
+        piece = max(1, _CELLS // (n * (count**2 + symbols + n)))
+        for first in range(0, len(sentence), piece):
+            own = sentence[first : first + piece]
+            yield len(own), self._walk(own, number[first : first + piece])
+
+    def _walk(self, sentence: Tensor, number: Tensor) -> Nodes:
+        """The nodes of one tree for each walker [W], whose sentence has a parse."""
+        terms, _, roots, lengths, _ = self.potentials
+        seed = randomness.signed((self.seed or 0) * randomness.SALT_STEP)
+        streams = randomness.streams(randomness.mix((sentence + 1) * randomness.GOLDEN + seed), number)
+        walker, start, end = torch.arange(len(sentence), device=sentence.device), sentence * 0, take(lengths, sentence)
+        whole = self.tables.inside[sentence, start, end] + roots[sentence % len(roots)]
+        found = [Nodes(walker, start, end, _pick(whole, None, self._draw(streams, start, end, _ROOT)))]
+        waiting = torch.stack(found[0])
+        for width in range(terms.shape[1], 1, -1):
+            widths = waiting[2] - waiting[1]
+            parents = Nodes(*waiting[:, widths == width])
+            if len(parents.walker):
+                found += self._children(parents, width, take(sentence, parents.walker), take(streams, parents.walker))
+                waiting = torch.cat([waiting[:, (widths > 1) & (widths < width)], *map(torch.stack, found[-2:])], 1)
+        return Nodes(*map(torch.cat, zip(*found, strict=True)))
+
+    def _draw(self, streams: Tensor, start: Tensor, end: Tensor, choice: int) -> Tensor | None:
+        if self.seed is None:
+            return None
+        return randomness.mix(streams + randomness.span_key(start, end) * (2 * choice + 1))
+
+    def _splits(self, sentence: Tensor, start: Tensor, width: int) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """Where in `tables.inside` the two children [V, width - 1] are at each split."""
+        sentence, start = sentence[:, None], start[:, None]
+        middle = start + torch.arange(1, width, device=start.device)
+        return (sentence, start, middle), (sentence, middle, start + width)
+
+    def _ways(self, sentence: Tensor, start: Tensor, parent: Tensor, width: int) -> Tensor:
+        """For U distinct items, the log weights [U, ways] of their children, less what is chosen afterwards.
+
+        Over two words a way is the right preterminal. Over more, the N * N pairs of nonterminals are followed by the N
+        nonterminals after a first word, and the N before a last one.
+        """
+        (terms, rules, *_), (inside, word_left, word_right) = self.potentials, self.tables
+        n, count = terms.shape[1], rules.shape[1]
+        if width == 2:
+            return word_left[sentence, start, parent, count:] + terms[sentence, start + 1]
+        span, span_of_item = torch.unique_consecutive(sentence * n + start, return_inverse=True)
+        left, right = (inside[place] for place in self._splits(span // n, span % n, width))
+        pairs = (torch.amax if self.seed is None else torch.logsumexp)(left[..., None] + right[..., None, :], 1)
+        ways = [
+            (rules[sentence % len(rules), parent, :count, :count] + take(pairs, span_of_item)).flatten(1),
+            word_left[sentence, start, parent, :count] + take(right[:, 0], span_of_item),
+            word_right[sentence, start + width - 1, parent] + take(left[:, -1], span_of_item),
+        ]
+        return torch.cat(ways, 1)
+
+    def _children(self, parents: Nodes, width: int, sentence: Tensor, streams: Tensor) -> list[Nodes]:
+        """The left and the right children of V `parents`, which all have this `width`."""
+        (terms, rules, *_), (walker, start, end, parent) = self.potentials, parents
+        n, count = terms.shape[1], rules.shape[1]
+        item, item_of_node = torch.unique((sentence * n + start) * count + parent, return_inverse=True)
+        ways = self._ways(item // (count * n), item // count % n, item % count, width)
+        way = _pick(ways, item_of_node, self._draw(streams, start, end, _CHILDREN))
+
+        # -1 stands for a preterminal that is yet to be chosen.
+        if width == 2:
+            left, right, split = torch.full_like(way, -1), way + count, start + 1
+        else:
+            kind, other = way // count, way % count
+            left = torch.where(kind < count, kind, torch.where(kind == count, -1, other))
+            right = torch.where(kind <= count, other, -1)
+            split = torch.where(kind == count, start + 1, end - 1)
+            at = (kind < count).nonzero()[:, 0]
+            before, after = self._splits(sentence[at], start[at], width)
+            weight = self.tables.inside[(*before, left[at, None])] + self.tables.inside[(*after, right[at, None])]
+            split[at] = start[at] + 1 + _pick(weight, None, self._draw(streams[at], start[at], end[at], _SPLIT))
+        for own, sibling, position, table in ((left, right, start, rules.mT), (right, left, split, rules)):
+            at = (own < 0).nonzero()[:, 0]
+            weight = (
+                table[sentence[at] % len(rules), parent[at], sibling[at], count:] + terms[sentence[at], position[at]]
+            )
+            own[at] = count + _pick(weight, None, self._draw(streams[at], start[at], end[at], _PRETERMINAL))
+        return [Nodes(walker, start, split, left), Nodes(walker, split, end, right)]

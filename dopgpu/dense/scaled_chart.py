@@ -1,0 +1,165 @@
+"""The inside and outside passes of a dense PCFG by matrix products, over linear values with one log scale a span.
+
+A *row* is a position and a sentence, the position foremost, so that the spans of one width are consecutive rows. On
+short sentences the number of tensor operations decides the time, which is why nothing here is left to autograd.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dopgpu.dense.potentials import Counts, Potentials, Tables, by_end, largest
+
+
+class _Cells:
+    """X numbers for each span, held twice so that the children of a width's spans are two views."""
+
+    def __init__(self, like: Tensor, size: int, n: int, depth: int) -> None:
+        self.size, self.n = size, n
+        self.by_first = like.new_zeros(n * size, n, depth)  # by the row of the first word, and width less 1
+        self.by_last = like.new_zeros(n * size, n, depth)  # by the row of the last word, and n less the width
+
+    def _views(self, width: int, count: int, first: int, last: int) -> tuple[Tensor, Tensor]:
+        n, depth = self.n, self.by_first.shape[2]
+        shape, strides = ((n - width + 1) * self.size, count, depth), (n * depth, depth, 1)
+        return (
+            self.by_first.as_strided(shape, strides, first * depth),
+            self.by_last.as_strided(shape, strides, ((width - 1) * self.size * n + last) * depth),
+        )
+
+    def spans(self, width: int) -> tuple[Tensor, Tensor]:
+        """Both copies [rows, 1, X] of the spans of `width`."""
+        return self._views(width, 1, width - 1, self.n - width)
+
+    def children(self, width: int) -> tuple[Tensor, Tensor]:
+        """The left and the right child [rows, width - 1, X] at each split of those spans."""
+        return self._views(width, width - 1, 0, self.n - width + 1)
+
+    def put(self, width: int, values: Tensor) -> None:
+        for copy in self.spans(width):
+            copy.copy_(values)
+
+
+class _Step(NamedTuple):
+    """What the outside pass needs of one width."""
+
+    factor: Tensor  # [rows, width - 1, 1] that brings each split to the span's scale
+    normalizer: Tensor  # [rows, 1, 1] that turned the sums into values
+
+
+class ScaledChart:
+    """Every factor is at most 1, so underflow takes less than `lost` from any sum. An `upper_bound` adds as much."""
+
+    def __init__(self, potentials: Potentials, *, upper_bound: bool = False) -> None:
+        self.potentials = potentials
+        terms, rules, roots, lengths, allowed = potentials
+        (size, n, tags), count = terms.shape, rules.shape[1]
+        self.size, self.n, self.count, self.grammars = size, n, count, len(rules)
+        self.lost = 4 * torch.finfo(terms.dtype).tiny * n * (count + tags) ** 2
+        terms = terms.transpose(0, 1).reshape(n * size, 1, tags)
+        term_scale, rule_scale = largest(terms, 2), largest(rules, (1, 2, 3))
+        self.terms, self.rules = (terms - term_scale).exp_(), (rules - rule_scale).exp_()
+        # A span of w words has w - 1 binary rules. Each word carries the scale of one, and the root gives one back.
+        self.rule_scale = rule_scale.view(-1).expand(size)
+        self.word_scale = term_scale + self.rule_scale.repeat(n)[:, None, None]
+
+        self.two_phrases = self.rules[:, :, :count, :count].flatten(2)
+        self.phrase_word = self.rules[:, :, :count, count:].flatten(1, 2)
+        words = self._by_grammar(self.terms)
+        self.word_left = (words[:, None] @ self.rules[:, :, count:]).permute(2, 0, 1, 3).reshape(n * size, count, -1)
+        self.word_right = self._by_row(words.bmm(self.phrase_word.mT)).view(-1, count, count)
+
+        self.values, self.scales = _Cells(terms, size, n, count), _Cells(terms, size, n, 1)
+        self.scales.put(1, self.word_scale)
+        self.steps: dict[int, _Step] = {}
+        sums = [terms.new_ones(1, 1, count)]
+        for width in range(2, n + 1):
+            factor = torch.add(*self.scales.children(width))
+            scale = factor.amax(1, keepdim=True)
+            level = self._sums(width, factor.sub_(scale).exp_())
+            sums.append(level.add_(self.lost) if upper_bound else level)
+            normalizer = level.amax(2, keepdim=True).clamp_(min=self.lost)
+            self.scales.put(width, scale.add_(normalizer.log()))
+            normalizer.reciprocal_()
+            if allowed is not None:
+                normalizer *= allowed.diagonal(width, 1, 2).T.reshape(-1, 1, 1)
+            self.values.put(width, level * normalizer)
+            self.steps[width] = _Step(factor, normalizer)
+        self.least_sum = torch.cat(sums).min()
+
+        self.whole = (torch.arange(size, device=terms.device), lengths - 1)
+        self.root_weight = roots + (self.scales.by_first[self.whole] - self.rule_scale[:, None])
+        self.log_partition = (self.values.by_first[self.whole].log() + self.root_weight).logsumexp(1)
+
+    def _by_grammar(self, rows: Tensor) -> Tensor:
+        """[B or 1, rows of each, X] from [rows, ...], to be multiplied with the rules."""
+        return rows.view(len(rows) // self.grammars, self.grammars, -1).transpose(0, 1)
+
+    def _by_row(self, grouped: Tensor) -> Tensor:
+        """[rows, 1, X] from [B or 1, rows of each, X]."""
+        return grouped.transpose(0, 1).reshape(-1, 1, grouped.shape[2])
+
+    def _by_sentence(self, rows: Tensor) -> Tensor:
+        """[B, n, ...] from all rows."""
+        return rows.unflatten(0, (self.n, self.size)).transpose(0, 1)
+
+    def _sums(self, width: int, factor: Tensor) -> Tensor:
+        """[rows, 1, N] the inside values of one width, at the scale of each span's greatest split."""
+        rows, count = len(factor), self.count
+        if width == 2:
+            return self.terms[-rows:].bmm(self.word_left[:rows, :, count:].mT)
+        left, right = self.values.children(width)
+        right = right * factor
+        level = self._by_row(self._by_grammar(left.mT.bmm(right)).bmm(self.two_phrases.mT))
+        level.baddbmm_(right[:, :1], self.word_left[:rows, :, :count].mT)
+        return level.baddbmm_(left[:, -1:] * factor[:, -1:], self.word_right[-rows:].mT)
+
+    def tables(self) -> Tables:
+        inside = self._by_sentence(self.values.by_first.log() + self.scales.by_first)
+        words = (self._by_sentence(table.log() + self.word_scale) for table in (self.word_left, self.word_right))
+        return Tables(by_end(inside - self.rule_scale[:, None, None, None], -torch.inf), *words)
+
+    def counts(self, weight: Tensor) -> Counts:
+        """The sum over sentences of their counts times `weight` [B]: each value times the slope of the result by it."""
+        count, parsed = self.count, self.log_partition.isfinite()[:, None]
+        slopes = _Cells(self.terms, self.size, self.n, count)
+        at_root = torch.where(parsed, (self.root_weight - self.log_partition[:, None]).exp() * weight[:, None], 0)
+        slopes.by_first[self.whole] = at_root
+        terms, word_left, word_right, two_phrases = (
+            table.new_zeros(table.shape) for table in (self.terms, self.word_left, self.word_right, self.two_phrases)
+        )
+        for width in range(self.n, 1, -1):
+            factor, normalizer = self.steps[width]
+            as_left, as_right = slopes.spans(width)
+            slope, rows = as_left.add_(as_right) * normalizer, len(factor)
+            if width == 2:
+                terms[-rows:] = slope.bmm(self.word_left[:rows, :, count:])
+                word_left[:rows, :, count:] = slope.mT * self.terms[-rows:]
+                break
+            (left, right), (to_left, to_right) = self.values.children(width), slopes.children(width)
+            right, grouped, last_factor = right * factor, self._by_grammar(slope), factor[:, -1:]
+            two_phrases.baddbmm_(grouped.mT, self._by_grammar(left.mT.bmm(right)))
+            pairs = self._by_row(grouped.bmm(self.two_phrases)).view(rows, count, count)
+            to_left += right.bmm(pairs.mT)
+            to_right.addcmul_(left.bmm(pairs), factor)
+            to_right[:, :1].addcmul_(slope.bmm(self.word_left[:rows, :, :count]), factor[:, :1])
+            to_left[:, -1:].addcmul_(slope.bmm(self.word_right[-rows:]), last_factor)
+            word_left[:rows, :, :count].addcmul_(slope.mT, right[:, :1])
+            word_right[-rows:].addcmul_(slope.mT, left[:, -1:] * last_factor)
+
+        words, word_right = self._by_grammar(self.terms), self._by_grammar(word_right)
+        word_left = self._by_grammar(word_left).unflatten(2, (count, -1)).transpose(1, 2)
+        terms += self._by_row((word_left @ self.rules[:, :, count:].mT).sum(1) + word_right.bmm(self.phrase_word))
+        rules = torch.empty_like(self.rules)
+        rules[:, :, :count, :count] = two_phrases.unflatten(2, (count, count))
+        rules[:, :, :count, count:] = word_right.mT.bmm(words).unflatten(1, (count, count))
+        rules[:, :, count:] = words.mT[:, None] @ word_left
+        return Counts(
+            self._by_sentence(terms.mul_(self.terms)[:, 0]),
+            rules.mul_(self.rules),
+            (at_root * self.values.by_first[self.whole]).sum_to_size(self.potentials.roots.shape),
+            self._by_sentence(slopes.by_first.mul_(self.values.by_first)),
+        )
