@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -156,7 +156,7 @@ class Copies:
         every = torch.arange(len(batch) + 1, device=self.sentence.device)
         leaves = self._run(torch.searchsorted(batch.leaf_sentence, every))
         tensors = {spec.name: getattr(batch, spec.name) for spec in dataclasses.fields(batch)}
-        changes = {
+        changes: dict[str, Any] = {
             name: take(value, leaves.original if name.startswith("leaf_") else self.sentence)
             for name, value in tensors.items()
             if isinstance(value, Tensor)

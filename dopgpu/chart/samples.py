@@ -52,7 +52,7 @@ class Tally(NamedTuple):
 
     sentence: Tensor  # [D]
     first: Tensor  # [D] the number of its first sample
-    count: Tensor  # [D]
+    count: Tensor  # type: ignore[assignment]  # [D]
 
     @staticmethod
     def of(keys: Tensor, parsed: Tensor) -> Tally:
@@ -103,7 +103,7 @@ class Samples:
         if self._chains is not None:
             size = self._mixing.effective_sample_size
         elif self.log_weights is not None:
-            size = 1 / self._weights.square().sum(1)  # Kish
+            size = self._weights.square().sum(1).reciprocal().nan_to_num_(posinf=0.0)  # Kish
         else:
             size = torch.full_like(self.parsed, self.keys.shape[1], dtype=self._dtype)
         return torch.where(self.parsed, size, 0)
@@ -185,7 +185,7 @@ class Samples:
     def _weights(self) -> Tensor:
         """[B, S] the weights, summing to 1 for each sentence."""
         assert self.log_weights is not None
-        return self.log_weights.to(self._dtype).softmax(1)
+        return self.log_weights.to(self._dtype).softmax(1).nan_to_num_(nan=0.0)
 
     def _sums(self, distinct: Tensor, values: Tensor) -> Tensor:
         """[D] the sum of `values` by their trees, which are `distinct`."""
@@ -202,8 +202,9 @@ class Samples:
         if self.log_weights is not None:
             squares = self._weights.square()
             own = self._sums(distinct, squares[self.parsed])
-            others = (take(squares.sum(1), self._tally.sentence) - own).clamp_(min=0)
-            return own * (1 - shares) ** 2 + others * shares**2
+            total = take(squares.sum(1), self._tally.sentence)  # 1 / the effective sample size
+            # Where one weight swamps the rest, the delta method says 0. Half an effective sample is the least.
+            return torch.maximum(own * (1 - shares) ** 2 + (total - own) * shares**2, (total / 2) ** 2)
         size = self.keys.shape[1]
         independent = shares * (1 - shares) / size
         if self._chains is None or size == 1:

@@ -101,17 +101,12 @@ def edges_by_sentence(forest: Forest, expected: Tensor) -> list[Edges]:
     columns = (forest.batch.cell(*forest.items[:3]), forest.edge_item, *forest.edge_children, expected)
     span, item, left, right, counts = (column.cpu().numpy() for column in columns)
     bounds = zip(pairwise(item_bounds.tolist()), pairwise(edge_bounds.tolist()), forest.roots.tolist(), strict=True)
-    return [
-        Edges(
-            sentence,
-            first,
-            root - low,
-            span[low:high],
-            *(np.maximum(column[first:last] - low, -1) for column in (item, left, right)),
-            counts[first:last].astype(np.float64),
-        )
-        for sentence, ((low, high), (first, last), root) in enumerate(bounds)
-    ]
+    found = []
+    for sentence, ((low, high), (first, last), root) in enumerate(bounds):
+        parent, one, other = (np.maximum(column[first:last] - low, -1) for column in (item, left, right))
+        own_counts = counts[first:last].astype(np.float64)  # a copy, which `tighten` may change
+        found.append(Edges(sentence, first, root - low, span[low:high], parent, one, other, own_counts))
+    return found
 
 
 def tighten(engine: Engine, forest: Forest, log_z: list[float], floors: Sequence[tuple[Edges, float]]) -> None:
