@@ -171,7 +171,7 @@ def _recounted(grammar: Grammar, counts: Tensor) -> Grammar:
     pair = np.searchsorted(lexicon.pair_word * len(rule_count) + lexicon.pair_rule, word * len(rule_count) + rule)
     return grammar.replace(
         rule_count=rule_count,
-        lexicon=dataclasses.replace(lexicon, pair_count=np.bincount(pair, count, len(lexicon.pair_count))),
+        lexicon=dataclasses.replace(lexicon, pair_count=np.bincount(pair, count).astype(np.float64)),
     )
 
 

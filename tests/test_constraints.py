@@ -3,6 +3,7 @@
 import math
 import random
 from collections import Counter
+from functools import cache
 
 import oracle
 import pytest
@@ -10,15 +11,8 @@ import torch
 from helpers import chi_square_p, exact_model, log
 
 import dopgpu
+from dopgpu import names
 from dopgpu.chart.constraints import Constraints
-from dopgpu.chart.posterior import Posterior
-from dopgpu.kernels.batch import Batch
-from dopgpu.trees.sentence import as_sentence
-
-
-def posterior_of(model, sentences, prune=0, **conditions):
-    batch = Batch.of(model._grammar, [as_sentence(sentence) for sentence in sentences])
-    return Posterior(model._engine, batch, prune, **conditions)
 
 
 def complies(spans, constraints):
@@ -42,19 +36,20 @@ def random_constraints(generator, parses, length):
     )
 
 
+@cache
 def ambiguous_case(seed, backend):
-    trees = oracle.random_treebank(seed, size=7)
+    trees = oracle.random_treebank(seed)
     truth = oracle.Oracle(oracle.fragment_weights(trees, "bonnema"))
     sentence = max(map(oracle.words, trees), key=len)
     return exact_model(trees, backend), sentence, truth.parses(sentence)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [3, 5, 9])
 def test_constraints_leave_exactly_the_trees_that_comply(seed, backend):
     model, sentence, parses = ambiguous_case(seed, backend)
     generator = random.Random(seed)
     constraints = [random_constraints(generator, list(parses), len(sentence)) for _ in range(24)]
-    posterior = posterior_of(model, [sentence] * 25, constraints=[*constraints, None])
+    posterior = model.posterior([sentence] * 25, prune=0, constraints=[*constraints, None])
     probes = [generator.choice(list(parses)) for _ in range(25)]
     found = (
         posterior.log_partition.tolist(),
@@ -79,7 +74,7 @@ def test_constraints_leave_exactly_the_trees_that_comply(seed, backend):
         if left:
             shares = {oracle.show(tree): p / total for tree, p in left.items()}
             assert chi_square_p({str(tree): n for tree, n in drawn.items()}, shares) > 1e-6
-    assert narrowed >= 3 or len(parses) == 1
+    assert narrowed >= 3
 
 
 @pytest.mark.parametrize("prune", [0, 0.2])
@@ -88,7 +83,7 @@ def test_hidden_nodes_neither_satisfy_nor_cross_a_bracket(prune, backend):
     model = dopgpu.train([flat] * 99 + [nested], unknown="none").to(backend=backend)
     cases = {Constraints(required=[(1, 3)]): nested, Constraints(consistent=[(0, 2)]): flat}
     cases[Constraints(forbidden=[(1, 3)])] = flat
-    posterior = posterior_of(model, ["x x x"] * 3, prune, constraints=list(cases))
+    posterior = model.posterior(["x x x"] * 3, prune=prune, constraints=list(cases))
     assert posterior.log_partition.tolist() == pytest.approx(model.score(cases.values()))
 
 
@@ -102,12 +97,12 @@ def test_a_required_label_may_be_anywhere_in_a_cyclic_chain(backend):
     )
     both = Constraints(required=[("A", 0, 1), ("B", 0, 1)])
     expected = sum(p for tree, p in truth.parses(["y"]).items() if complies(oracle.spans(tree), both))
-    assert posterior_of(model, ["y"], constraints=[both]).log_partition.item() == pytest.approx(log(expected))
+    assert model.posterior(["y"], prune=0, constraints=[both]).log_partition.item() == pytest.approx(log(expected))
 
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_span_scores_reweight_trees(labelled, backend):
-    model, sentence, parses = ambiguous_case(1, backend)
+    model, sentence, parses = ambiguous_case(5, backend)
     n = len(sentence)
     scores = torch.randn((1, n, n + 1, len(model.labels))[: 3 + labelled], generator=torch.Generator().manual_seed(0))
     scores[0, 1, 3] = -torch.inf
@@ -117,7 +112,7 @@ def test_span_scores_reweight_trees(labelled, backend):
         return float(parses[tree]) * math.exp(sum(scores[place].item() for place in places))
 
     weights = {tree: weight(tree) for tree in parses}
-    posterior = posterior_of(model, [sentence], span_scores=scores)
+    posterior = model.posterior([sentence], prune=0, span_scores=scores)
     assert posterior.log_partition.exp().item() == pytest.approx(sum(weights.values()))
     assert 0 < posterior.parse_counts()[0].count == sum(w > 0 for w in weights.values()) < len(parses)
     for tree in sorted(weights, key=weights.get)[:: len(weights) // 5 + 1]:
@@ -151,10 +146,31 @@ def test_rule_counts_and_the_tree_crf():
 )
 def test_bad_conditions_are_refused(conditions, cause):
     with pytest.raises(dopgpu.DopError, match=cause):
-        posterior_of(exact_model(["(S (A x) (A x))"]), ["x x"], **conditions)
+        exact_model(["(S (A x) (A x))"]).posterior(["x x"], **conditions)
 
 
 @pytest.mark.parametrize("brackets", [(0, 2), [(2, 2)], [(0.0, 1)], [(1, 2, 3)], ["NP"], None])
 def test_bad_brackets_are_refused(brackets):
     with pytest.raises(dopgpu.DopError, match="bracket"):
         Constraints(required=brackets)
+
+
+SAMPLED = [{"objective": "mbr", "method": method} for method in names.SAMPLERS]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"objective": name} for name in names.OBJECTIVES] + [{"mpp": "certify"}, {"mpp": "bks"}, *SAMPLED],
+    ids=lambda options: "-".join(options.values()),
+)
+def test_every_objective_respects_constraints(options):
+    model, sentence, parses = ambiguous_case(5, "numba")
+    generator = random.Random(0)
+    drawn = (random_constraints(generator, list(parses), len(sentence)) for _ in range(30))
+    constraints = [each for each in drawn if any(complies(oracle.spans(tree), each) for tree in parses)]
+    free = model.parse([sentence], samples=200, **options)[0]
+    assert sum(not complies(free.spans(), each) for each in constraints) >= 3
+    found = model.results([sentence] * len(constraints), constraints=constraints, samples=200, **options)
+    for each, parse in zip(constraints, found, strict=True):
+        assert parse.status == "ok"
+        assert complies(parse.tree.spans(), each), (each, parse.tree)

@@ -123,6 +123,8 @@ def test_names_one_word_and_inference_mode():
         posterior = from_dense(*potentials(2, 2, 1, 1), [2, 1], labels=["S", "W"], sentences=["a b", "c"])
         assert list(map(str, posterior.best_trees())) == ["(S (W a) (W b))", "None"]
         assert posterior.marginals.roots.tolist() == [[pytest.approx(1)], [0]]
+        terms, rules, roots = potentials(1, 3, 1, 1)
+        assert not from_dense(terms - torch.inf, rules, roots).marginals.rules.any()
     assert not from_dense(*potentials(1, 1, 1, 1)).marginals.spans.any()
 
 

@@ -3,7 +3,6 @@
 import pytest
 import torch
 from helpers import exact_model
-from test_constraints import posterior_of
 
 import dopgpu
 from dopgpu.chart.constraints import Constraints
@@ -24,8 +23,8 @@ def test_gradcheck_in_weights_and_span_scores(backend):
 
     def values(scores, *weights):
         grammar = model._grammar.replace(**dict(zip(model.weights, weights, strict=True)))
-        posterior = posterior_of(
-            dopgpu.Model(grammar, {}, backend), SENTENCES, span_scores=scores, constraints=constraints
+        posterior = dopgpu.Model(grammar, {}, backend).posterior(
+            SENTENCES, prune=0, span_scores=scores, constraints=constraints
         )
         return posterior.log_partition, posterior.log_prob(GOLD)
 
@@ -49,7 +48,7 @@ def test_impossible_sentences_and_trees_give_no_nan(possible, backend):
     scores = scores_for(model)
     inputs = [scores, *(weight.requires_grad_() for weight in model.weights.values())]
     constraints = [None, None, Constraints(forbidden=[("B", 0, 2)])]
-    posterior = posterior_of(model, ["x x y", "z z", "x x y"], span_scores=scores, constraints=constraints)
+    posterior = model.posterior(["x x y", "z z", "x x y"], prune=0, span_scores=scores, constraints=constraints)
     log_prob = posterior.log_prob([possible, "(S (A z) (A z))", possible and TREES[1]])
     assert log_prob.isfinite().tolist() == [bool(possible), False, False]
     slopes = torch.autograd.grad(log_prob.sum() + posterior.log_partition.sum(), inputs)

@@ -25,7 +25,8 @@ class _LogRoots(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, root_weight: Tensor) -> tuple[Tensor | None, ...]:
         chart, needed = context.chart, context.needs_input_grad[1:]
-        counts = expected_counts(chart.forest, *chart.log_values(), root_weight, by_state=any(needed[1:]))
+        states, sites = chart.log_values()
+        counts = expected_counts(chart.forest, states, sites, root_weight, by_state=any(needed[1:]))
         return None, *(
             count if need else None for count, need, _ in zip(counts, needed, context.saved_tensors, strict=True)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -68,6 +69,11 @@ class HostForest(NamedTuple):
             *(getattr(grammar.host, name) for name in ("variant", "child_variant", "child_rank", "child_offset")),
         )
         return HostForest(span_bounds(forest), *map(on_host, tensors))
+
+    def block(self, edge: int) -> tuple[slice, slice]:
+        """An edge's Y states: in the grammar, and among the forest's values."""
+        state, place, size = self.edge_state[edge], self.edge_place[edge], self.edge_size[edge]
+        return slice(state, state + size), slice(place, place + size)
 
 
 def _log_weights(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
@@ -142,6 +148,15 @@ def _fill(forest: HostForest, scores: Scores, states: Floats, sites: Floats) -> 
             repeated = True
 
 
+@kernel
+def _places(rule_place: Ints, rank: Ints, offset: Ints) -> Ints:
+    place = np.empty_like(rank)
+    for state in range(len(rank)):
+        block = rule_place[rank[state]]
+        place[state] = block + offset[state] if block >= 0 else -1
+    return place
+
+
 class Links(NamedTuple):
     """The way from the Y states of an edge to its child on one side."""
 
@@ -152,10 +167,9 @@ class Links(NamedTuple):
 
     @staticmethod
     def of(forest: HostForest, edge: int, side: int) -> Links:
-        child, first = forest.edge_children[side, edge], forest.edge_state[edge]
-        states = slice(first, first + forest.edge_size[edge])
-        block = forest.rule_place[forest.item_rules[child] :][forest.child_rank[side, states]]
-        place = np.where(block >= 0, block + forest.child_offset[side, states], -1)
+        child, (states, _) = forest.edge_children[side, edge], forest.block(edge)
+        rank, offset = forest.child_rank[side, states], forest.child_offset[side, states]
+        place = _places(forest.rule_place[forest.item_rules[child] :], rank, offset)
         return Links(states, side, forest.item_sites[child] + forest.child_variant[side, states], place)
 
 
@@ -195,8 +209,43 @@ class BestValues:
         forest = self.forest
         sides = [side for side in range(2) if forest.edge_children[side, edge] >= 0]
         below = sum(np.maximum(*self.options(Links.of(forest, edge, side))) for side in sides)
-        own = below if sides else self.scores.match[forest.edge_place[edge] :][: forest.edge_size[edge]]
+        own = below if sides else self.scores.match[forest.block(edge)[1]]
         return own + self.scores.edge[edge]
+
+    def starts(self, edge: int) -> NDArray[np.bool_]:
+        """[Y] whether a best derivation of its site starts at each of an edge's states."""
+        forest = self.forest
+        states, places = forest.block(edge)
+        site = forest.item_sites[forest.edge_item[edge]] + forest.variant[states]
+        return self.states[places] + self.scores.gamma[states] == self.sites[site]
+
+    def ties(self, root: int) -> dict[int, NDArray[np.bool_]]:
+        """The edges that any best derivation of an item uses, each with which of its states [Y]. For whole scores."""
+        forest = self.forest
+        entered, substituted = np.zeros(len(self.states), bool), np.zeros(len(self.sites), bool)
+        substituted[forest.item_sites[root]] = True
+        used: dict[int, NDArray[np.bool_]] = {}
+        waiting = [-root]  # widest first, so that only unary chains make an item come up twice
+        while waiting:
+            item = -heapq.heappop(waiting)
+            for edge in range(forest.item_edges[item], forest.item_edges[item + 1]):
+                states, places = forest.block(edge)
+                wanted = substituted[forest.item_sites[item] + forest.variant[states]] & self.starts(edge)
+                wanted |= entered[places]
+                if wanted.any():
+                    wanted &= self.through(edge) == self.states[places]
+                if not (wanted & ~used.get(edge, np.False_)).any():
+                    continue
+                used[edge] = wanted
+                for side, child in enumerate(forest.edge_children[:, edge].tolist()):
+                    if child >= 0:
+                        links = Links.of(forest, edge, side)
+                        substitute, stay = self.options(links)
+                        substituted[links.site[wanted & (substitute >= stay)]] = True
+                        entered[links.place[wanted & (stay >= substitute)]] = True
+                        if -child not in waiting:
+                            heapq.heappush(waiting, -child)
+        return used
 
     def derivation(self, root: int) -> list[Step]:
         """The best derivation of an item that has one, in preorder."""

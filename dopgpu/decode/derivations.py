@@ -42,12 +42,11 @@ class Derivations:
     def most_probable(self, root: int, beam: int | None, *, shortest: bool = False) -> Parse:
         """With identical fragments merged; if `shortest`, among those with the fewest fragments."""
         forest, item, beam = self._forest, self._roots[root], beam or DEFAULT_BEAM
-        sentence = self._items[0][item]
-        first_item, last_item = self._items[0].searchsorted([sentence, sentence + 1])
+        first_item = self._items[0].searchsorted(self._items[0][item])
         while True:
             lengths = self._lengths if shortest else None
             search = Search(forest.grammar, self._host, self._scores, lengths, beam, forest.memory)
-            search.run(first_item, last_item)
+            search.run(first_item, item)
             steps, log_weight = search.derivation(item)
             if steps:
                 return self._parse(steps, log_weight, search.exhaustive)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.decode.best_values import BestValues, HostForest, Links, Scores, Step, on_host
-from dopgpu.decode.partials import NO_ROWS, Rows, completed, linked, masses, products, undominated
+from dopgpu.decode.partials import NO_ROWS, SUBSTITUTED, Rows, completed, linked, masses, products, undominated
 from dopgpu.grammar.assemble import Floats, Ints
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import over_budget
@@ -40,7 +40,7 @@ class _Origin(NamedTuple):
 class Search:
     """The search over one sentence of a forest. With `lengths`, it is among the derivations that those find best.
 
-    A row is named by twice its number, plus 1 where it is substituted as a whole fragment.
+    A row is named by twice its number, so that `SUBSTITUTED` can be added.
     """
 
     def __init__(
@@ -54,14 +54,21 @@ class Search:
         self.stacked: dict[int, Rows] = {}
         self.origins: list[_Origin] = []
         self.origin_rows = [0]
+        self.ties: dict[int, NDArray[np.bool_]] = {}
         self.entries = 0
         self.exhaustive = True
 
-    def run(self, first_item: int, last_item: int) -> None:
+    def run(self, first_item: int, root: int) -> None:
+        """Take the spans from that of the sentence's `first_item` to that of `root`."""
         forest = self.forest
-        bounds = forest.span_items[slice(*np.searchsorted(forest.span_items, [first_item, last_item + 1]))]
+        if self.lengths is not None:
+            self.ties = self.lengths.ties(root)
+        first_span, last_span = np.searchsorted(forest.span_items, [first_item, root + 1])
+        bounds = forest.span_items[first_span : last_span + 1]
         for low, high in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
             edges = np.arange(forest.item_edges[low], forest.item_edges[high])
+            if self.lengths is not None:
+                edges = edges[[edge in self.ties for edge in edges.tolist()]]
             left, right = forest.edge_children[:, edges]
             unary = (left >= 0) & (right < 0)
             for edge in edges[~unary].tolist():
@@ -81,7 +88,7 @@ class Search:
     def derivation(self, root: int) -> tuple[list[Step], float]:
         """The best derivation that was found, in preorder, and its log weight; empty if the beam has lost them all."""
         site = self.forest.item_sites[root]
-        steps, stack = [], [int(self.best_name[site]) + 1] if self.best[site] > -np.inf else []
+        steps, stack = [], [int(self.best_name[site]) + SUBSTITUTED] if self.best[site] > -np.inf else []
         while stack:
             row, substituted = divmod(stack.pop(), 2)
             index = bisect_right(self.origin_rows, row) - 1
@@ -96,18 +103,12 @@ class Search:
     def _visit(self, edge: int) -> bool:
         """Make the partial fragments that have `edge` at the top, and say whether that has changed its item."""
         forest = self.forest
-        item, size = forest.edge_item[edge], forest.edge_size[edge]
-        states, places = (slice(first, first + size) for first in (forest.edge_state[edge], forest.edge_place[edge]))
+        item, (states, places) = forest.edge_item[edge], forest.block(edge)
         sites = slice(*forest.item_sites[item : item + 2])
-        weight, gamma = np.full(size, self.scores.edge[edge]), self.scores.gamma[states]
-        if (lengths := self.lengths) is not None:
+        weight, gamma = np.full(forest.edge_size[edge], self.scores.edge[edge]), self.scores.gamma[states]
+        if self.lengths is not None:
             # Every path of the reduction through a shortest derivation is shortest, so no weight of one is lost here.
-            shortest = lengths.states[places]
-            weight[(lengths.through(edge) < shortest) | (shortest == -np.inf)] = -np.inf
-            started = shortest + lengths.scores.gamma[states]
-            gamma = np.where(started < lengths.sites[sites][forest.variant[states]], -np.inf, gamma)
-        if not (weight > -np.inf).any():
-            return False
+            weight[~self.ties[edge]], gamma = -np.inf, np.where(self.lengths.starts(edge), gamma, -np.inf)
 
         rows, sides = self._combined(edge, weight, places)
         first_row = self.origin_rows[-1]
@@ -157,24 +158,22 @@ class Search:
         if child not in self.stacked:
             self.stacked[child] = Rows.stacked(list(self.parts.get(child, {}).values()) or [NO_ROWS])
         first_place, last_place = forest.item_states[child : child + 2]
-        first_site, last_site = forest.item_sites[child : child + 2]
-        source = np.full((2, len(weight)), -1)
-        source[0] = links.place - first_place
-        if self.interior:
-            source[1] = np.where(links.site > first_site, last_place - first_place + links.site - first_site, -1)
+        sites = slice(*forest.item_sites[child : child + 2])
+        source, variant = links.place - first_place, forest.child_variant[side, links.states]
         rows = linked(
             self.stacked[child],
-            last_place - first_place + last_site - first_site,
             source,
-            np.stack([beta, alpha]),
-            links.site,
-            alpha + self.best[links.site],
-            self.best_name[links.site] + 1,
+            last_place - first_place,
+            beta,
+            variant,
+            alpha,
+            self.best[sites],
+            self.best_name[sites],
         )
         if len(rows.name) < 2:
             return rows
         # Substitutions are not what a beam is to save, and a latent grammar has one for each variant.
-        beam = self.beam + int((rows.name & 1).sum())
+        beam = self.beam + int((rows.name & SUBSTITUTED).sum())
         rows, whole = undominated(rows, len(weight), np.argsort(-masses(rows), kind="stable"), beam)
         self.exhaustive &= whole
         return rows

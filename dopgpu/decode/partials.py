@@ -14,6 +14,8 @@ import numpy as np
 from dopgpu.grammar.assemble import Floats, Ints
 from dopgpu.jit import kernel
 
+SUBSTITUTED = 1  # names are even; this is added where a row is substituted as a whole fragment
+
 _ROUNDING = 1e-11  # by which a log may exceed another that stands for the same number
 
 
@@ -42,39 +44,38 @@ NO_ROWS = Rows(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zer
 
 @kernel
 def linked(
-    rows: Rows, columns: int, source: Ints, weight: Floats, site: Ints, site_value: Floats, site_name: Ints
+    rows: Rows, source: Ints, columns: int, beta: Floats, variant: Ints, alpha: Floats, best: Floats, best_name: Ints
 ) -> Rows:
-    """The ways on from Y states to one child, which has `rows` over `columns` columns: to substitute, then to stay.
+    """The ways on from Y states to one child, whose `rows` have `columns` for its states and then one for each variant.
 
-    A state reads the columns `source` [2, Y] with `weight` [2, Y], and sums the two. If it substitutes, that is at
-    `site` [Y] with `site_value` [Y]. Each site makes one row, named `site_name` [Y].
+    First comes a row for each `variant` [Y] that is substituted, with `alpha` [Y], by its `best` derivation. Then each
+    of `rows` is continued: a state sums its `source` [Y] column with `beta` [Y], and its variant's with `alpha`.
     """
-    size = len(site_value)
-    last_reader, earlier_reader, readers = (
-        np.full(columns, -1),
-        np.empty(2 * size, np.int64),
-        np.zeros(columns, np.int64),
-    )
-    for reader in range(2 * size):
-        column = source[reader // size, reader % size]
-        if column >= 0 and weight[reader // size, reader % size] > -np.inf:
-            earlier_reader[reader], last_reader[column] = last_reader[column], reader
+    size, interior = len(source), len(rows.column) > 0 and rows.column.max() >= columns
+    last_reader, readers = np.full(columns + len(best), -1, np.int32), np.zeros(columns + len(best), np.int32)
+    earlier_reader = np.empty(2 * size, np.int32)
+    for state in range(size):
+        if source[state] >= 0 and beta[state] > -np.inf:
+            earlier_reader[state], last_reader[source[state]] = last_reader[source[state]], state
+            readers[source[state]] += 1
+        if interior and alpha[state] > -np.inf:
+            column = columns + variant[state]
+            earlier_reader[size + state], last_reader[column] = last_reader[column], size + state
             readers[column] += 1
-    room = size
+    room, most = size, len(best) + len(rows.name)
     for column in rows.column:
         room += readers[column]
-    first, name = np.zeros(size + len(rows.name) + 1, np.int64), np.empty(size + len(rows.name), np.int64)
+    first, name = np.zeros(most + 1, np.int64), np.empty(most, np.int64)
     state_of, value = np.empty(room, np.int64), np.empty(room)
     count = used = 0
 
-    waiting = site_value > -np.inf
-    for leader in range(size):
-        if waiting[leader]:
-            for state in range(leader, size):
-                if waiting[state] and site[state] == site[leader]:
-                    state_of[used], value[used], waiting[state] = state, site_value[state], False
-                    used += 1
-            name[count], first[count + 1] = site_name[leader], used
+    for own in range(len(best)):
+        for state in range(size if best[own] > -np.inf else 0):
+            if variant[state] == own and alpha[state] > -np.inf:
+                state_of[used], value[used] = state, alpha[state] + best[own]
+                used += 1
+        if used > first[count]:
+            name[count], first[count + 1] = best_name[own] + SUBSTITUTED, used
             count += 1
 
     entry_of = np.full(size, -1)
@@ -82,10 +83,9 @@ def linked(
         for entry in range(rows.first[row], rows.first[row + 1]):
             reader = last_reader[rows.column[entry]]
             while reader >= 0:
-                which = np.int64(reader >= size)
-                state = reader - which * size
-                term = rows.value[entry] + weight[which, state]
-                if entry_of[state] >= first[count]:
+                state = reader if reader < size else reader - size
+                term = rows.value[entry] + (beta[state] if reader < size else alpha[state])
+                if interior and entry_of[state] >= first[count]:
                     value[entry_of[state]] = np.logaddexp(value[entry_of[state]], term)
                 else:
                     state_of[used], value[used], entry_of[state] = state, term, used

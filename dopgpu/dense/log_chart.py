@@ -61,9 +61,9 @@ class LogChart:
     def counts(self, weight: Tensor) -> Counts:
         """The sum over sentences of their counts times `weight` [B]."""
         with torch.inference_mode(False), torch.enable_grad():
-            terms, rules, roots, lengths, allowed = (t if t is None else t.detach().clone() for t in self.potentials)
-            leaves = (tensor.requires_grad_() for tensor in (terms, rules, roots))
-            return log_counts(Potentials(*leaves, lengths, allowed), weight.detach().clone(), create_graph=False)
+            terms, rules, roots = (tensor.detach().clone().requires_grad_() for tensor in self.potentials[:3])
+            leaves = self.potentials._replace(terms=terms, rules=rules, roots=roots)
+            return log_counts(leaves, weight.detach().clone(), create_graph=False)
 
 
 def log_counts(potentials: Potentials, weight: Tensor, *, create_graph: bool) -> Counts:
