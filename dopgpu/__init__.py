@@ -6,14 +6,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dopgpu.chart.constraints import Constraints
     from dopgpu.chart.posterior import Posterior
     from dopgpu.chart.samples import Samples
     from dopgpu.data import demo_treebank
     from dopgpu.decode.result import Parse
+    from dopgpu.dense.posterior import from_dense
     from dopgpu.errors import DopError, DopWarning
-    from dopgpu.loading import load
+    from dopgpu.evaluate.bootstrap import paired_bootstrap
+    from dopgpu.evaluate.evalb import evalb
+    from dopgpu.exporting import export, to_nltk, write_fragments
+    from dopgpu.learning import random_pcfg, reestimate
+    from dopgpu.loading import from_fragments, from_nltk, load
     from dopgpu.model import Model
-    from dopgpu.training import train
+    from dopgpu.structs import to_torch_struct
+    from dopgpu.training import list_fragments, train
     from dopgpu.trees.sentence import Sentence, read_sentences
     from dopgpu.trees.tree import Tree
     from dopgpu.trees.treebank import read_treebank
@@ -22,20 +29,28 @@ __version__ = "0.1.0"
 
 # Names are imported when first used, so that `dopgpu --help` and `dopgpu eval` do not wait for torch.
 _MODULES = {
+    "chart.constraints": ["Constraints"],
     "chart.posterior": ["Posterior"],
     "chart.samples": ["Samples"],
-    "decode.result": ["Parse"],
     "data": ["demo_treebank"],
+    "decode.result": ["Parse"],
+    "dense.posterior": ["from_dense"],
     "errors": ["DopError", "DopWarning"],
-    "loading": ["load"],
+    "evaluate.bootstrap": ["paired_bootstrap"],
+    "evaluate.evalb": ["evalb"],
+    "exporting": ["export", "to_nltk", "write_fragments"],
+    "learning": ["random_pcfg", "reestimate"],
+    "loading": ["from_fragments", "from_nltk", "load"],
     "model": ["Model"],
-    "training": ["train"],
+    "structs": ["to_torch_struct"],
+    "training": ["list_fragments", "train"],
     "trees.sentence": ["Sentence", "read_sentences"],
     "trees.tree": ["Tree"],
     "trees.treebank": ["read_treebank"],
 }
 
 __all__ = [
+    "Constraints",
     "DopError",
     "DopWarning",
     "Model",
@@ -45,10 +60,22 @@ __all__ = [
     "Sentence",
     "Tree",
     "demo_treebank",
+    "evalb",
+    "export",
+    "from_dense",
+    "from_fragments",
+    "from_nltk",
+    "list_fragments",
     "load",
+    "paired_bootstrap",
+    "random_pcfg",
     "read_sentences",
     "read_treebank",
+    "reestimate",
+    "to_nltk",
+    "to_torch_struct",
     "train",
+    "write_fragments",
 ]
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dopgpu.errors import DopError
 from dopgpu.grammar.model_file import looks_like_model, read_model
+from dopgpu.grammar.starting import started
 from dopgpu.model import Model
 from dopgpu.names import check_choice
 from dopgpu.trees.textfile import Source, source_name
@@ -59,8 +60,7 @@ def load(
             if given := [option for option, value in options.items() if value is not None]:
                 raise DopError(f"this is a model file, and {given[0]} is an option for grammar files", name)
             grammar, settings = read_model(name)
-            model = Model(grammar, settings)
-            return model if start is None else Model(grammar.replace(start=model._start_symbol(start)), settings)
+            return Model(started(grammar, start), settings)
     except OSError as error:
         raise DopError(f"cannot read: {error.strerror or error}", name) from None
 

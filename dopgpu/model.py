@@ -23,6 +23,7 @@ from dopgpu.decode.result import Parse
 from dopgpu.errors import DopError, DopWarning
 from dopgpu.grammar.grammar import WEIGHTS, Grammar
 from dopgpu.grammar.model_file import write_model
+from dopgpu.grammar.starting import started
 from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.host_memory import keep_freed_pages
 from dopgpu.kernels.segments import log_sums
@@ -56,9 +57,12 @@ class Model:
         size = f"{len(grammar.rule_parent):,} rules, {grammar.state_count:,} states"
         return f"<dopgpu.Model: {self._settings.get('estimator', 'grammar')}, {size}, {self.backend} on {self.device}>"
 
+    def _engine_from(self, start: str | None) -> Engine:
+        return Engine(started(self._grammar, start), load_backend(self._backend), self._memory)
+
     @property
     def _engine(self) -> Engine:
-        return Engine(self._grammar, load_backend(self._backend), self._memory)
+        return self._engine_from(None)
 
     @property
     def device(self) -> torch.device:
@@ -135,8 +139,9 @@ class Model:
         for number, sentence in enumerate(listed, 1):
             if not 0 < len(sentence) <= MAX_WORDS:
                 raise DopError(f"sentence {number} has {len(sentence)} words; a posterior takes from 1 to {MAX_WORDS}")
-        batch = Batch.of(self._grammar, listed, [self._start_symbol(start)] * len(listed))
-        return Posterior(self._engine, batch, self._threshold(prune), span_scores=span_scores, constraints=constraints)
+        engine = self._engine_from(start)
+        batch = Batch.of(engine.grammar, listed)
+        return Posterior(engine, batch, self._threshold(prune), span_scores=span_scores, constraints=constraints)
 
     def parse(self, sentences: Iterable[Any], **options: Any) -> list[Tree | None]:
         """One tree for each sentence; None for an empty one. The options are those of `results`."""
@@ -154,18 +159,18 @@ class Model:
         """The exact log probability of each tree, jointly with its words; -inf if impossible, NaN if too long."""
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
-        listed, symbol = [as_tree(tree) for tree in trees], self._start_symbol(start)
-        if self._grammar.symbols[symbol] == ROOT_LABEL:  # as training does where roots differ
+        listed, engine = [as_tree(tree) for tree in trees], self._engine_from(start)
+        if engine.grammar.symbols[engine.grammar.start] == ROOT_LABEL:  # as training does where roots differ
             listed = [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in listed]
         sentences = [as_sentence(tree) for tree in listed]
 
         @torch.no_grad()
         def run(engine: Engine, indexes: list[int]) -> list[float]:
-            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes], [symbol] * len(indexes))
+            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes])
             parses, _ = parses_of(engine.grammar, batch, list(enumerate(listed[index] for index in indexes)))
             return log_sums(engine.score(parses), parses.sentence, len(indexes)).tolist()
 
-        scores = map_batches(self._engine, [len(sentence) for sentence in sentences], run, exact=False, team=self._team)
+        scores = map_batches(engine, [len(sentence) for sentence in sentences], run, exact=False, team=self._team)
         return [(torch.nan if s else -torch.inf) if v is None else v for v, s in zip(scores, sentences, strict=True)]
 
     def _parses(
@@ -180,7 +185,7 @@ class Model:
         **choices: Any,
     ) -> Iterator[Parse]:
         options, threshold = Options(**choices), self._threshold(prune)
-        root = self._grammar.symbol_labels[self._start_symbol(start)]
+        root = start or self._grammar.symbol_labels[self._grammar.start]
 
         def run(posterior: Posterior) -> list[Parse]:
             return decode(posterior, options, prune=threshold, fallback=fallback, log_probs=log_probs)
@@ -209,21 +214,19 @@ class Model:
         constraints: Iterable[Constraints | None] | None = None,
     ) -> Iterator[tuple[Sentence, R | None]]:
         """`run` on the posteriors of batches of any number of sentences; None for one that is empty or too long."""
-        threshold, symbol, size = self._threshold(prune), self._start_symbol(start), self._window(prune, samples)
+        threshold, engine, size = self._threshold(prune), self._engine_from(start), self._window(prune, samples)
         remaining = _constrained(sentences, constraints)
 
         def solve(window: list[tuple[Sentence, Constraints | None]]) -> Iterator[tuple[Sentence, R | None]]:
             listed, conditions = zip(*window, strict=True)
 
             def run_batch(engine: Engine, indexes: list[int]) -> Sequence[R]:
-                batch = Batch.of(engine.grammar, [listed[index] for index in indexes], [symbol] * len(indexes))
+                batch = Batch.of(engine.grammar, [listed[index] for index in indexes])
                 own = [conditions[index] for index in indexes]
                 return run(Posterior(engine, batch, threshold, constraints=own if any(own) else None))
 
             lengths = [len(sentence) for sentence in listed]
-            results = map_batches(
-                self._engine, lengths, run_batch, exact=not threshold, samples=samples, team=self._team
-            )
+            results = map_batches(engine, lengths, run_batch, exact=not threshold, samples=samples, team=self._team)
             return zip(listed, results, strict=True)
 
         return (pair for window in iter(lambda: list(islice(remaining, size)), []) for pair in solve(window))
@@ -234,15 +237,6 @@ class Model:
         if not 0 <= prune < 1:
             raise DopError(f"prune must be at least 0, which is exact, and below 1, not {prune}")
         return float(prune)
-
-    def _start_symbol(self, label: str | None) -> int:
-        grammar = self._grammar
-        if label is None:
-            return grammar.start
-        if label not in grammar.symbols or label not in grammar.labels:
-            reason = "has it only with parent annotation" if label in grammar.labels else "has no such label"
-            raise DopError(f"cannot start from {label}: the model {reason}")
-        return grammar.symbols.index(label)
 
 
 def _sentences(values: Iterable[Any]) -> Iterator[Sentence]:

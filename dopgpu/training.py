@@ -18,6 +18,7 @@ from dopgpu.model import Model
 from dopgpu.names import ESTIMATORS, check_choice
 from dopgpu.trees.binarize import Binarization
 from dopgpu.trees.cleaning import common_root
+from dopgpu.trees.splitting import find_splits
 from dopgpu.trees.tree import Tree, as_tree
 
 DEFAULT_PRUNE = 1e-3
@@ -88,6 +89,7 @@ def train(
     beta: float | None = None,
     direction: Literal["right", "left"] = "right",
     parent_annotation: bool = False,
+    split_labels: bool | None = None,
 ) -> Model:
     """The DOP model of `trees`, which are `Tree`s, bracket strings or NLTK trees. See docs/models.md."""
     going_on = _checked_beta(estimator, beta)
@@ -95,10 +97,15 @@ def train(
     for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
         if limit is not None:
             _check_whole(name, limit, 0)
-    binarization = Binarization(markov, direction, parent_annotation)
+    if split_labels is None:  # whoever names another model means the one of the literature
+        limited = (max_depth, max_sites, max_words) != (None, None, None)
+        split_labels = estimator == "bonnema" and markov is not None and not (limited or parent_annotation)
+    elif split_labels and markov is None:
+        raise DopError("split_labels needs a Markovized model; markov none keeps the trees as they are")
     with without_collection():
         listed, start = checked_trees(trees)
-        subtrees = _subtrees(listed, binarization, estimator, max_depth)
+        splits = find_splits(listed) if split_labels else frozenset()
+        subtrees = _subtrees(listed, Binarization(markov, direction, parent_annotation, splits), estimator, max_depth)
         if max_sites is None and max_words is None:
             states, initial_count = _weighted(subtrees, estimator, going_on), subtrees.initial_count
         else:
@@ -122,6 +129,7 @@ def train(
         "beta": None if beta is None else going_on,
         "direction": direction,
         "parent_annotation": parent_annotation,
+        "split_labels": [f"{label} > {first}" for label, first in sorted(splits)],
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }

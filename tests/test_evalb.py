@@ -5,7 +5,7 @@ from shared_data import shared
 
 from dopgpu.errors import DopError, DopWarning
 from dopgpu.evaluate.bootstrap import paired_bootstrap
-from dopgpu.evaluate.evalb import evaluate
+from dopgpu.evaluate.evalb import evalb
 from dopgpu.evaluate.params import EvalParams, read_params
 from dopgpu.trees.tree import Tree
 from dopgpu.trees.treebank import read_treebank
@@ -33,25 +33,25 @@ def files(tmp_path, *texts):
 def test_evalbs_own_sample_is_reproduced():
     data = shared("data/evalb")
     with pytest.warns(DopWarning, match="7 of 24 sentences are left out"):
-        scores = evaluate(data / "sample.gld", data / "sample.tst", data / "sample.prm")
+        scores = evalb(data / "sample.gld", data / "sample.tst", data / "sample.prm")
     assert scores.report(per_sentence=True) + "\n" == (data / "sample.rsl").read_text()
 
 
 @pytest.mark.parametrize("params", ["COLLINS.prm", None])
 def test_wsj_dev_is_reproduced(params):
     data = shared("data/evalb")
-    scores = evaluate(data / "wsj-dev.gld", data / "wsj-dev.tst", params and data / params)
+    scores = evalb(data / "wsj-dev.gld", data / "wsj-dev.tst", params and data / params)
     assert scores.report(per_sentence=True) + "\n" == (data / "wsj-dev.rsl").read_text()
 
 
 def test_a_raw_treebank_serves_as_gold():
     dev = shared("data/wsj/dev")
-    scores = evaluate(dev, read_treebank(dev), shared("data/evalb/COLLINS.prm"))
+    scores = evalb(dev, read_treebank(dev), shared("data/evalb/COLLINS.prm"))
     assert (scores.exact_match, scores.valid_sentences, scores.within_cutoff.sentences) == (100, 273, 260)
 
 
 def test_figures_of_a_small_case():
-    scores = evaluate(GOLD[:2], [right(0), wrong(1)], EvalParams(cutoff_length=4))
+    scores = evalb(GOLD[:2], [right(0), wrong(1)], EvalParams(cutoff_length=4))
     assert (scores.matched_brackets, scores.gold_brackets, scores.predicted_brackets) == (6, 8, 7)
     assert (scores.recall, scores.exact_match, scores.tagging_accuracy) == (75, 50, 87.5)
     assert (scores.average_crossing, scores.no_crossing, scores.within_cutoff.sentences) == (0.5, 50, 0)
@@ -70,23 +70,23 @@ def test_figures_of_a_small_case():
 
 def test_roots_traces_and_function_tags_do_not_count():
     gold = "( (S (NP-SBJ-1 (N a)) (VP (V b) (NP (-NONE- *)))) )"
-    assert evaluate([gold], [Tree.parse("(ROOT (S (NP (N a)) (VP (V b))))")]).exact_match == 100
+    assert evalb([gold], [Tree.parse("(ROOT (S (NP (N a)) (VP (V b))))")]).exact_match == 100
 
 
 def test_unlabelled_scoring_and_bare_words():
     gold, guess = ["(S (NP a b) c)"], ["(S (VP a b) c)"]
-    assert (evaluate(gold, guess).f1, evaluate(gold, guess, EvalParams(labeled=False)).f1) == (50, 100)
+    assert (evalb(gold, guess).f1, evalb(gold, guess, EvalParams(labeled=False)).f1) == (50, 100)
 
 
 def test_mistagged_punctuation_is_counted_but_is_no_misalignment():
     predicted = [tree.replace("(. .)", "(N .)") for tree in GOLD[:20]] + GOLD[20:]
     with pytest.warns(DopWarning, match="20 where only one side tags a word as punctuation"):
-        assert evaluate(GOLD, predicted).error_sentences == 20
+        assert evalb(GOLD, predicted).error_sentences == 20
 
 
 def test_quote_labels_keep_a_disputed_quote():
     gold, guess = ["(S (NP (N dogs) (POS ')) (N day))"], ["(S (NP (N dogs)) ('' ') (N day))"]
-    scores = evaluate(gold, guess, EvalParams(quote_labels=frozenset({"POS", "''"})))
+    scores = evalb(gold, guess, EvalParams(quote_labels=frozenset({"POS", "''"})))
     assert (scores.words, scores.f1) == (3, 50)
 
 
@@ -103,14 +103,14 @@ def test_quote_labels_keep_a_disputed_quote():
 )
 def test_misaligned_files_are_an_error(tmp_path, predicted, cause):
     with pytest.raises(DopError, match=cause):
-        evaluate(*files(tmp_path, "\n".join(GOLD), "".join(f"{tree}\n" for tree in predicted)))
+        evalb(*files(tmp_path, "\n".join(GOLD), "".join(f"{tree}\n" for tree in predicted)))
 
 
 @pytest.mark.parametrize("gold", ["\n".join(GOLD[:3]), "\n\n".join(GOLD[:3]), "".join(GOLD[:3]).replace(" ", "\n ")])
 @pytest.mark.parametrize("nothing", ["", "(())"])
 def test_a_missing_parse_is_skipped_whatever_the_layout_of_gold(tmp_path, gold, nothing):
     with pytest.warns(DopWarning, match=r"1 with no predicted tree .*\(sentence 2\)"):
-        scores = evaluate(*files(tmp_path, gold, f"{GOLD[0]}\n{nothing}\n{GOLD[2]}\n\n"))
+        scores = evalb(*files(tmp_path, gold, f"{GOLD[0]}\n{nothing}\n{GOLD[2]}\n\n"))
     assert (scores.sentences, scores.skipped_sentences, scores.f1) == (3, 1, 100)
 
 
@@ -120,7 +120,7 @@ def test_gold_in_a_code_page(tmp_path, output_encoding):
     gold.write_text(right("собака"), encoding="cp1251")
     predicted.write_text(right("собака"), encoding=output_encoding)
     params.write_text("# длина\nCUTOFF_LEN 9", encoding=output_encoding)
-    scores = evaluate(gold, predicted, params, encoding="cp1251")
+    scores = evalb(gold, predicted, params, encoding="cp1251")
     assert (scores.f1, scores.cutoff_length) == (100, 9)
 
 
@@ -142,7 +142,7 @@ def test_bad_parameter_files(tmp_path, line, cause):
 def test_bootstrap_tells_a_real_difference_from_chance():
     worse = [wrong(number) for number in range(15)] + GOLD[15:]
     clear = paired_bootstrap(iter(GOLD), worse, GOLD, resamples=2000)
-    assert clear.difference == pytest.approx(100 - evaluate(GOLD, worse).f1)
+    assert clear.difference == pytest.approx(100 - evalb(GOLD, worse).f1)
     assert 0 < clear.interval[0] < clear.difference < clear.interval[1]
     assert clear.p_value < 0.01
     assert clear == paired_bootstrap(GOLD, worse, GOLD, resamples=2000)

@@ -17,7 +17,7 @@ from agreement import assert_agrees
 from shared_data import shared
 
 import dopgpu
-from dopgpu.evaluate.evalb import evaluate
+from dopgpu.evaluate.evalb import evalb
 from dopgpu.loading import from_nltk
 
 
@@ -332,4 +332,4 @@ def test_real_grammars_parse_real_sentences(name, least_f1, wsj_dev):
     results = list(model.results([*(tree.leaves() for tree in gold), "The zorbs glorped a blick ."]))
     assert {result.status for result in results} == {"ok"}
     assert results.pop().tree.tags() == ["DT", "NNS", "VBD", "DT", "NN", "."]
-    assert evaluate(gold, [result.tree for result in results]).f1 > least_f1
+    assert evalb(gold, [result.tree for result in results]).f1 > least_f1

@@ -55,6 +55,6 @@ def selfcheck(device: str, path: str | None) -> None:
     from dopgpu.loading import load
 
     result = checking.selfcheck(device, None if path is None else load(path))
-    print(result.report())
-    if not result.agree:
+    print(result.report)
+    if not result.all_agree:
         raise DopError("the back ends disagree; use one that the table shows as right")

@@ -42,6 +42,7 @@ def _read(flags: Flags) -> list[Tree]:
 @click.option("--markov", default="1", metavar="H|none", callback=options.markov_order, help="none is lossless.")
 @click.option("--direction", type=click.Choice(("right", "left")), default="right", help="Of the binarization.")
 @click.option("--parent-annotation", is_flag=True, help="Split each phrase label by its parent's.")
+@click.option("--split-labels/--no-split-labels", default=None, help="By first child.  [default: with bonnema]")
 @click.option("--max-sites", type=int, metavar="S", help="Substitution sites in a fragment.")
 @click.option("--max-words", type=int, metavar="W", help="Words in a fragment.")
 @click.option("--unknown", type=click.Choice(("signatures", "none")), default="signatures", help="Unknown words.")
@@ -52,7 +53,9 @@ def train(**flags: Any) -> None:
 
     from dopgpu import training
 
-    shape = pick(flags, "markov", "direction", "parent_annotation", "max_depth", "max_sites", "max_words")
+    shape = pick(
+        flags, "markov", "direction", "parent_annotation", "split_labels", "max_depth", "max_sites", "max_words"
+    )
     model = training.train(trees, **pick(flags, "estimator", "beta", "unknown"), **shape)
     model.save(flags["output"])
     sizes = "{trees:,} trees, {rules:,} rules, {states:,} states".format(**model.info())
@@ -88,6 +91,7 @@ def info(**flags: Any) -> None:
         print(json_line(facts))
         return
     for name, value in facts.items():
+        value = ", ".join(value) or None if isinstance(value, list) else value
         print(f"{name.replace('_', ' '):<20}{'none' if value is None else value}")
 
 

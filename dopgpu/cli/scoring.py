@@ -55,10 +55,10 @@ def score(**flags: Any) -> None:
 @options.lemmas
 def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> None:
     """Score PREDICTED trees against GOLD ones, as EVALB does."""
-    from dopgpu.evaluate import evalb
+    from dopgpu.evaluate.evalb import evalb
 
     reading = pick(flags, "encoding", "lemmas")
-    scores = evalb.evaluate(gold, predicted, params, **reading)
+    scores = evalb(gold, predicted, params, **reading)
     record = scores.as_dict()
     text = scores.report(per_sentence=flags["by_sentence"], by_label=flags["by_label"], goodman=True).rstrip("\n")
     if flags["compare"]:

@@ -48,12 +48,9 @@ def _chain(evidence: _Evidence, span: _Span, threshold: float) -> tuple[float, l
     posteriors = evidence.phrases[span]
     # A label that a cycle repeats can be right once only.
     once = {label: p - evidence.over[span].get((label, label), 0.0) for label, p in posteriors.items()}
-    chosen = [label for label in sorted(once) if once[label] > threshold]
-    if threshold < 0.5 and chosen:
-        # Rivals could both pass the threshold; keep no more labels than the span is expected to have.
-        chosen = sorted(chosen, key=once.__getitem__, reverse=True)[
-            : max(1, int(sum(once.values()) + 1 - max(threshold, 0.25)))
-        ]
+    ranked = sorted(once, key=lambda label: (-once[label], label))
+    # Goodman takes the best label. Another that is more likely than not is no rival, but in a unary chain with it.
+    chosen = [label for rank, label in enumerate(ranked) if once[label] > (max(threshold, 0.5) if rank else threshold)]
 
     def lead(label: str) -> float:
         return sum(p * ((upper == label) - (lower == label)) for (upper, lower), p in evidence.over[span].items())

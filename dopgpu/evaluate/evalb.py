@@ -21,7 +21,7 @@ _LABEL_SUFFIX = re.compile("[-=].*")
 _QUOTE_WORDS = ("'", '"', "/")
 
 
-def evaluate(
+def evalb(
     gold: Trees,
     predicted: Trees,
     params: EvalParams | Source | None = None,

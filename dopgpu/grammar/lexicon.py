@@ -122,24 +122,31 @@ class Lexicon:
         return mass
 
     @cached_property
-    def _tag_mass(self) -> NDArray[np.float64]:
-        return self._signature_mass.sum(0)
+    def _tag_mass(self) -> list[float]:
+        return self._signature_mass.sum(0).tolist()
 
     @staticmethod
     def _share(count: NDArray[np.float64]) -> NDArray[np.float64]:
         """How far each occurrence of a word stands for other words: every word type counts once at most."""
         return 1 / np.maximum(count, 1)
 
-    def _pairs(self, word: str) -> slice:
+    @cached_property
+    def _tag_numbers(self) -> dict[str, list[int]]:
+        return {tag: [number for number, name in enumerate(self.tags) if name == tag] for tag in set(self.tags)}
+
+    @cached_property
+    def _pair_rows(self) -> list[tuple[int, int, float]]:
+        return list(zip(self.pair_rule.tolist(), self._pair_tag.tolist(), self.pair_count.tolist(), strict=True))
+
+    def _pairs(self, word: str) -> list[tuple[int, int, float]]:
+        """The rule, the tag (-1 for glue) and the count of each of the word's pairs."""
         index = self._word_index.get(word)
-        return slice(0, 0) if index is None else slice(self._word_pairs[index], self._word_pairs[index + 1])
+        return [] if index is None else self._pair_rows[self._word_pairs[index] : self._word_pairs[index + 1]]
 
     def _profile(self, word: str) -> list[int]:
         if word not in self._word_index:
             return []
-        pairs = self._pairs(word)
-        ranked = sorted(zip((-self.pair_count[pairs]).tolist(), self._pair_tag[pairs].tolist(), strict=True))
-        return [tag for _, tag in ranked if tag >= 0]
+        return [tag for _, tag, _ in sorted(self._pairs(word), key=lambda pair: -pair[2]) if tag >= 0]
 
     def state_matches(
         self, word: NDArray[np.int64], rule: NDArray[np.int64]
@@ -162,44 +169,42 @@ class Lexicon:
         return reading
 
     def _read(self, word: str, tag: str | None, initial: bool) -> Reading:
-        if tag is not None and tag not in self.tags:
+        if tag is not None and tag not in self._tag_numbers:
             warnings.warn(f"the model has no tag {tag}; its words are parsed as if untagged", DopWarning, stacklevel=2)
             tag = None
-        smooth = self.unknown == "signatures" or (self.unknown == "unseen" and word not in self._word_index)
-        known = word
-        if smooth and initial and word not in self._word_index and word.lower() in self._word_index:
-            known = word.lower()
-        pairs = self._pairs(known)
-        rules, seen, pair_tag = self.pair_rule[pairs], self.pair_count[pairs], self._pair_tag[pairs]
-        glue = pair_tag < 0
-        count = np.zeros(len(self.tags))
-        count[pair_tag[~glue]] = seen[~glue]
-        borrowed = np.zeros(len(self.tags))
-        if self.tags and (smooth or (self.unknown == "unseen" and tag is not None)):
-            borrowed = self.tagger.probabilities(features(word, initial, self._profile(word), self._profile))
-            borrowed *= _NEW_TAG_COUNT if word in self._word_index else 1
-            if tag is not None:
-                borrowed = np.maximum(borrowed, _LEAST_COUNT)
-            if self.unknown == "unseen":
-                borrowed[count > 0] = 0
-        if tag is None:
-            allowed = (count > 0) | (borrowed > _LEAST_TAG_SHARE * min(count.sum() + borrowed.sum(), 100))
-        else:
-            allowed = np.array([name == tag for name in self.tags]) & (count + borrowed > 0)
-            glue[:] = False
-        chosen = np.flatnonzero(allowed)
-        borrowed = borrowed[chosen]
-        sign = self._signature_index.get(signature(word), -1)
-        alike = self._signature_mass[sign, chosen]
-        share = _SIGNATURE_SHARE * alike / (alike + 1)
+        is_new = word not in self._word_index
+        smooth = self.unknown == "signatures" or (self.unknown == "unseen" and is_new)
+        known = word.lower() if smooth and initial and is_new else word
+        counts = {number: count for _, number, count in self._pairs(known) if number >= 0}
+        wanted = None if tag is None else self._tag_numbers[tag]
 
-        integers = np.empty((len(chosen) + glue.sum(), 1 + MATCHES), np.int64)
-        integers[:] = (0, self._word_index.get(known, -1), sign, 0)
-        integers[:, 0] = np.concatenate([self.tag_rule[chosen], rules[glue]])
-        floats = np.zeros(integers.shape)
-        floats[:, 0] = np.concatenate([count[chosen] + borrowed, seen[glue]])
-        floats[:, 1] = 1
-        floats[: len(chosen), 2] = borrowed * _SIGNATURE_SHARE / (alike + 1)
-        floats[: len(chosen), 3] = borrowed * (1 - share) / np.maximum(self._tag_mass[chosen], 1e-300)
-        order = np.argsort(integers[:, 0])
-        return Reading(integers[order], floats[order])
+        borrowed: dict[int, float] = {}
+        if smooth and self.tags:
+            borrowed = self._borrowed(word, initial, wanted, sum(counts.values()))
+        elif self.unknown == "unseen" and wanted and counts.keys().isdisjoint(wanted):
+            borrowed = self._borrowed(word, initial, wanted, 0)
+
+        sign = self._signature_index.get(signature(word), -1)
+        rows = [(rule, count, 1, 0, 0) for rule, number, count in self._pairs(known) if number < 0 and tag is None]
+        for number in counts.keys() | borrowed.keys():
+            if wanted is None or number in wanted:
+                # The fewer words of the tag have this signature, the more goes to any word.
+                extra, alike = borrowed.get(number, 0.0), self._signature_mass.item(sign, number)
+                to_alike = extra * _SIGNATURE_SHARE / (alike + 1)
+                to_any = (extra - to_alike * alike) / self._tag_mass[number]
+                rows.append((self.tag_rule.item(number), counts.get(number, 0.0) + extra, 1, to_alike, to_any))
+        rows.sort()
+        keys = (self._word_index.get(known, -1), sign, 0)
+        return Reading(
+            np.array([(row[0], *keys) for row in rows], np.int64).reshape(-1, 1 + MATCHES),
+            np.array([row[1:] for row in rows], np.float64).reshape(-1, 1 + MATCHES),
+        )
+
+    def _borrowed(self, word: str, initial: bool, wanted: list[int] | None, seen: float) -> dict[int, float]:
+        """The fraction of an occurrence that `word` has under each tag: the `wanted` ones, or all that matter."""
+        found = features(word, initial, self._profile(word), self._profile)
+        counts = self.tagger.probabilities(found) * (_NEW_TAG_COUNT if word in self._word_index else 1)
+        if wanted is not None:
+            return {number: max(counts.item(number), _LEAST_COUNT) for number in wanted}
+        numbers = np.flatnonzero(counts > _LEAST_TAG_SHARE * min(seen + 1, 100))
+        return dict(zip(numbers.tolist(), counts[numbers].tolist(), strict=True))

@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -22,6 +22,7 @@ _ITERATIONS, _RATE, _MOMENTUM = 50, 0.2, 0.7
 Profile = Callable[[str], Sequence[int]]  # a word's tags in training, most frequent first
 
 
+@lru_cache(maxsize=64)  # the signature and the features both ask
 def shape(word: str) -> str:
     """The word's runs of Unicode categories: `LuLl` for Zoë, `NdPoNd` for 3.14."""
     return "".join(category for category, _ in groupby(map(unicodedata.category, word)))
@@ -60,7 +61,8 @@ class Tagger:
 
     def probabilities(self, found: Sequence[str]) -> NDArray[np.float64]:
         """[tags]"""
-        scores = self.weights[[self._index[name] for name in found if name in self._index]].sum(0, dtype=np.float64)
+        rows = [row for row in map(self._index.get, found) if row is not None]
+        scores = self.weights.take(rows, 0).sum(0, dtype=np.float64)
         odds = np.exp(scores - scores.max())
         return odds / odds.sum()
 

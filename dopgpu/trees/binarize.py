@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from dopgpu.errors import DopError
+from dopgpu.trees.splitting import Split, opening
 from dopgpu.trees.tree import Tree
 
 Node = tuple[str, int, int]
 
-_MARKOV, _SEQUENCE, _WORD = " ~", " =", " '"
+_MARKOV, _SEQUENCE, _WORD, _SPLIT = " ~", " =", " '", " >"
 
 
 def label_of(symbol: str) -> str:
@@ -27,6 +29,11 @@ def label_of(symbol: str) -> str:
 def is_glue(symbol: str) -> bool:
     """Whether `symbol` only holds a longer rule together, so that no fragment starts or ends there."""
     return symbol.startswith((_SEQUENCE, _WORD))
+
+
+def is_split(symbol: str) -> bool:
+    """Whether `symbol` is the part of its label that has a certain first child, and no more than that."""
+    return symbol.startswith(label_of(symbol) + _SPLIT)
 
 
 def word_symbol(word: str) -> str:
@@ -51,6 +58,7 @@ class Binarization:
     markov: int | None = 1
     direction: Literal["right", "left"] = "right"
     parent_annotation: bool = False
+    splits: frozenset[Split] = frozenset()
 
     def __post_init__(self) -> None:
         if self.markov is not None and (not isinstance(self.markov, int) or self.markov < 0):
@@ -84,6 +92,10 @@ class Binarization:
                 stack.extend(self._open(owner, part) for part in reversed(self._halves(children)))
         return list(zip(symbols, starts, ends, strict=True)), words
 
+    @cached_property
+    def _split_labels(self) -> set[str]:
+        return {label for label, _ in self.splits}
+
     def _halves(self, children: Sequence[Tree | str]) -> tuple[Sequence[Tree | str], ...]:
         if len(children) == 1:
             return (children,)
@@ -96,6 +108,8 @@ class Binarization:
             if isinstance(child, str):
                 return word_symbol(child), owner, part
             symbol = self._symbol(child, owner)
+            if child.label in self._split_labels and (child.label, first := opening(child)) in self.splits:
+                symbol += _SPLIT + first
             return symbol, symbol, child.children
         if self.markov is None:
             return sequence_symbol([self._symbol(child, owner) for child in part]), owner, part

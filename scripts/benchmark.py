@@ -1,0 +1,340 @@
+"""Time dopgpu beside disco-dop, torch-struct and NLTK in one run, and print Markdown.
+
+    python scripts/benchmark.py PEER_PYTHON --train wsj/train --dev wsj/dev [--gum gum/train] [--only speed,stages]
+
+PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco-dop are left out. All timings are
+warm. Each round times every system once, so that drift of the machine hits them alike, and the median round is shown.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import dopgpu
+from dopgpu.chart import ancestral, parses, posterior, samples
+from dopgpu.kernels import batch, forest, numba_backend
+
+SECTIONS = ("speed", "stages", "sampling", "dense", "training", "startup")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def median_seconds(run: Callable[[], Any], rounds: int) -> float:
+    run()
+    return statistics.median(seconds(run) for _ in range(rounds))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(str, row))} |")
+    print(flush=True)
+
+
+class Peer:
+    """One of disco-dop's systems, kept warm in a process of its own."""
+
+    def __init__(self, python: str, system: str, folder: Path, cache: Path) -> None:
+        files = ["--train", folder / "train.mrg", "--test", folder / "dev.mrg", "--cache", cache]
+        self.process = subprocess.Popen(
+            [python, Path(__file__).with_name("peer_discodop.py"), "--system", system, *files],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | ONE_THREAD,
+        )
+        if self.process.stdout.readline().strip() != "ready":
+            sys.exit(f"disco-dop did not start under {python}")
+
+    def parse(self, indexes: Sequence[int]) -> tuple[float, list[str]]:
+        print(json.dumps(list(indexes)), file=self.process.stdin, flush=True)
+        reply = json.loads(self.process.stdout.readline())
+        return sum(reply["seconds"]), reply["trees"]
+
+    def close(self) -> None:
+        self.process.communicate()
+
+
+class Benchmark:
+    def __init__(self, arguments: argparse.Namespace, folder: Path) -> None:
+        self.arguments, self.folder, self.rounds = arguments, folder, arguments.rounds
+        self.train = dopgpu.read_treebank(arguments.train)
+        self.dev = [tree for tree in dopgpu.read_treebank(arguments.dev) if len(tree.leaves()) <= 40]
+        self.words = [tree.leaves() for tree in self.dev]
+        self.tagged = [list(zip(tree.leaves(), tree.tags(), strict=True)) for tree in self.dev]
+        self.by_length = sorted(range(len(self.dev)), key=lambda index: len(self.words[index]))
+        for name, trees in (("train", self.train), ("dev", self.dev)):
+            (folder / f"{name}.mrg").write_text("".join(f"{tree}\n" for tree in trees), "utf-8")
+        self.model = dopgpu.train(self.train)
+
+    def spread(self, count: int) -> list[int]:
+        """Sentences of all lengths, evenly."""
+        return [self.by_length[(2 * part + 1) * len(self.dev) // (2 * count)] for part in range(count)]
+
+    def speed(self) -> None:
+        model, everyone, few = self.model, range(len(self.dev)), self.spread(self.arguments.reduction_sentences)
+
+        def ours(inputs: list[Any], model: dopgpu.Model = model, threads: int = 1, **options: Any) -> Any:
+            def run(indexes: Sequence[int]) -> tuple[float, list[str]]:
+                torch.set_num_threads(threads)
+                start = time.perf_counter()
+                lines = [str(tree) for tree in model.parse([inputs[index] for index in indexes], **options)]
+                took = time.perf_counter() - start
+                torch.set_num_threads(1)
+                return took, lines
+
+            return run
+
+        def exact_inside(indexes: Sequence[int]) -> tuple[float, None]:
+            return sum(
+                seconds(lambda i=i: model.posterior([self.tagged[i]], prune=0).log_partition) for i in indexes
+            ), None
+
+        # By name: how to run it, on which sentences, and the row that it is compared with.
+        systems = {
+            "Double-DOP, gold tags": ("double-dop", everyone, None),
+            "dopgpu mpp, gold tags": (ours(self.tagged), everyone, "Double-DOP, gold tags"),
+            "the same on two threads": (ours(self.tagged, threads=2), everyone, "dopgpu mpp, gold tags"),
+            "the same, torch back end": (
+                ours(self.tagged, model.to(backend="torch")),
+                everyone,
+                "Double-DOP, gold tags",
+            ),
+            "dopgpu mcp, gold tags": (ours(self.tagged, objective="mcp"), everyone, "Double-DOP, gold tags"),
+            "dopgpu certify, gold tags": (ours(self.tagged, mpp="certify"), everyone, "dopgpu mpp, gold tags"),
+            "dopgpu exact inside, gold tags": (exact_inside, everyone, "Double-DOP, gold tags"),
+            "Double-DOP, words": ("double-dop-words", everyone, None),
+            "dopgpu mpp, words": (ours(self.words), everyone, "Double-DOP, words"),
+            "disco-dop's reduction, subset": ("reduction", few, None),
+            "dopgpu mpp, that subset": (ours(self.tagged), few, "disco-dop's reduction, subset"),
+        }
+        times: dict[str, list[float]] = defaultdict(list)
+        trees: dict[str, dict[int, str]] = defaultdict(dict)
+        peers = {}
+        for name, (run, indexes, _) in systems.items():
+            if not isinstance(run, str):
+                run(indexes[:8] if run is exact_inside or "torch" in name else indexes)
+            elif self.arguments.peer:
+                peers[name] = Peer(self.arguments.peer, run, self.folder, self.arguments.cache or self.folder)
+        for _ in range(self.rounds):
+            for name, (run, indexes, _) in systems.items():
+                if name in peers or not isinstance(run, str):
+                    took, trees[name] = (peers[name].parse if name in peers else run)(indexes)
+                    times[name].append(1000 * took / len(indexes))
+                    print(f"{name}: {times[name][-1]:.1f} ms", file=sys.stderr)
+        for peer in peers.values():
+            peer.close()
+
+        rows = []
+        for name in times:
+            _, indexes, rival = systems[name]
+            with warnings.catch_warnings(action="ignore"):
+                f1 = f"{dopgpu.evalb([self.dev[i] for i in indexes], trees[name]).f1:.1f}" if trees[name] else ""
+            ratio = ""
+            if rival in times:
+                ratio = f"{statistics.median(times[rival]) / statistics.median(times[name]):.3g} x {rival}"
+            spread = f"{min(times[name]):,.1f} to {max(times[name]):,.1f}"
+            rows.append((name, len(indexes), f1, f"{statistics.median(times[name]):,.1f}", spread, ratio))
+        table(("system", "sentences", "F1", "ms a sentence", "range", "speed"), rows)
+
+    def stages(self) -> None:
+        """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
+        spent: dict[str, float] = defaultdict(float)
+        moved: dict[str, float] = defaultdict(float)
+        grammar, active = self.model._grammar, []
+
+        def terms(found: forest.Forest) -> int:
+            return int(grammar.block_size[found.edge_rule].sum())
+
+        def splits(sentences: batch.Batch) -> int:
+            return sum((len(sentence) ** 3 - len(sentence)) // 6 for sentence in sentences.sentences)
+
+        phrasal = int(grammar.derived(numba_backend.backbone.backbone).is_phrasal.sum())
+        watched = (
+            ("words to leaves", batch.Batch, "of", None),
+            ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * phrasal * splits(sentences)),
+            ("building the forest", forest.Forest, "of_rules", lambda _, __, rules, *rest: 80 * len(rules.rule)),
+            ("rescoring", posterior.Posterior, "_score", lambda _, p: 24 * terms(p.forest(2**34))),
+            ("block inside", numba_backend, "inside", lambda found: 24 * terms(found)),
+            (
+                "sampling",
+                ancestral.Ancestral,
+                "keys",
+                lambda s, who, a, b: 64 * (b - a) * int(2 * s.chart.forest.batch.length[who].sum()),
+            ),
+            ("counting trees", samples.Tally, "of", lambda keys, _: 16 * keys.numel()),
+            ("tracing the leaders", ancestral.Ancestral, "parses", None),
+            ("building trees", parses.Parses, "trees", None),
+        )
+
+        def watch(name: str, original: Callable[..., Any], count: Callable[..., int] | None) -> Callable[..., Any]:
+            def timed(*arguments: Any) -> Any:
+                if active:
+                    return original(*arguments)
+                active.append(name)
+                start = time.perf_counter()
+                result = original(*arguments)
+                middle = time.perf_counter()
+                moved[name] += count(*arguments) if count else 0
+                spent[name] += middle - start
+                spent["counting bytes"] += time.perf_counter() - middle
+                active.pop()
+                return result
+
+            return timed
+
+        self.model.parse(self.tagged)
+        originals = [(owner, attribute, vars(owner)[attribute]) for _, owner, attribute, _ in watched]
+        for name, owner, attribute, count in watched:
+            setattr(owner, attribute, watch(name, getattr(owner, attribute), count))
+        total = sum(seconds(lambda: list(map(str, self.model.parse(self.tagged)))) for _ in range(self.rounds))
+        for original in originals:
+            setattr(*original)
+        total -= spent.pop("counting bytes")
+        spent["the rest"] = total - sum(spent.values())
+        source, target = torch.zeros(2**21), torch.zeros(2**21)
+        rate = 2 * source.nbytes / median_seconds(lambda: target.copy_(source), 21)
+        scale = 1000 / self.rounds / len(self.dev)
+        rows = [
+            (
+                name,
+                f"{took * scale:.2f}",
+                f"{took / total:.0%}",
+                f"{moved[name] / rate * scale:.2f}" if moved[name] else "",
+            )
+            for name, took in spent.items()
+        ]
+        table(("stage", "ms a sentence", "share", f"floor at {rate / 1e9:.1f} GB/s"), rows)
+
+    def sampling(self, count: int = 100_000) -> None:
+        chosen = self.spread(26)
+        posteriors = [self.model.posterior([self.tagged[index]]) for index in chosen]
+        took = median_seconds(lambda: [one.sample(count)._tally for one in posteriors], self.rounds)
+        table(
+            ("samples a sentence", "sentences", "derivations a second, drawn and grouped"),
+            [(f"{count:,}", len(chosen), f"{count * len(chosen) / took:,.0f}")],
+        )
+
+    def dense(self) -> None:
+        import nltk
+        import torch_struct
+
+        generator = torch.Generator().manual_seed(0)
+        terms, rules, roots = (
+            torch.randn(shape, generator=generator).log_softmax(-1)
+            for shape in ((1, 20, 60), (1, 30, 90 * 90), (1, 30))
+        )
+        potentials = (terms, rules.view(1, 30, 90, 90), roots)
+        rows = []
+        with warnings.catch_warnings(action="ignore"):
+            for name, theirs, ours in (
+                (
+                    "partition",
+                    lambda: torch_struct.SentCFG(potentials).partition,
+                    lambda: dopgpu.from_dense(*potentials).log_partition,
+                ),
+                (
+                    "marginals",
+                    lambda: torch_struct.SentCFG(potentials).marginals,
+                    lambda: dopgpu.from_dense(*potentials).marginals,
+                ),
+            ):
+                rows.append(
+                    (f"dense PCFG, {name}", "torch-struct", *(median_seconds(run, 11) for run in (theirs, ours)))
+                )
+
+        pcfg = dopgpu.to_nltk(
+            dopgpu.train([_tags_as_words(tree) for tree in self.train], estimator="pcfg", unknown="none")
+        )
+        short = [tree.tags() for tree in self.dev if 8 <= len(tree.leaves()) <= 10][:3]
+        parser, model = nltk.ViterbiParser(pcfg, max_time=None), dopgpu.from_nltk(pcfg)
+        theirs = seconds(lambda: [list(parser.parse(tags)) for tags in short]) / len(short)
+        ours = median_seconds(lambda: model.parse(short, objective="viterbi", prune=0), self.rounds) / len(short)
+        rows.append(("treebank PCFG, exact Viterbi, 8 to 10 tags", "NLTK", theirs, ours))
+        table(
+            ("task", "peer", "its ms", "dopgpu's ms", "ratio"),
+            [(task, peer, f"{1000 * a:,.1f}", f"{1000 * b:.1f}", f"{a / b:.0f}") for task, peer, a, b in rows],
+        )
+
+    def command(self, *arguments: object, text: str = "") -> float:
+        command = [sys.executable, *map(str, arguments)]
+        return median_seconds(
+            lambda: subprocess.run(command, input=text, text=True, capture_output=True, check=True), self.rounds
+        )
+
+    def training(self) -> None:
+        treebanks = [path for path in (self.arguments.train, self.arguments.gum) if path]
+        took = [self.command("-m", "dopgpu", "train", path, "-o", self.folder / "m.dop") for path in treebanks]
+        table(
+            ("`dopgpu train`, whole command", "s"),
+            [("/".join(Path(p).parts[-2:]), f"{t:.1f}") for p, t in zip(treebanks, took, strict=True)],
+        )
+
+    def startup(self) -> None:
+        self.model.save(self.folder / "m.dop")
+        sentence = " ".join(self.words[self.spread(1)[0]])
+        rows = (
+            ("`dopgpu --help`", self.command("-m", "dopgpu", "--help")),
+            ("`import torch`", self.command("-c", "import torch")),
+            (
+                "`dopgpu parse`, one sentence",
+                self.command("-m", "dopgpu", "parse", self.folder / "m.dop", text=sentence),
+            ),
+        )
+        table(("command", "s"), [(name, f"{took:.2f}") for name, took in rows])
+
+
+def _tags_as_words(tree: dopgpu.Tree) -> dopgpu.Tree:
+    return dopgpu.Tree(
+        tree.label, tuple(tree.label if isinstance(c, str) else _tags_as_words(c) for c in tree.children)
+    )
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    return names[0].partition(": ")[2] if names else platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("peer", nargs="?", metavar="PEER_PYTHON")
+    parser.add_argument("--train", default="../shared/data/wsj/train")
+    parser.add_argument("--dev", default="../shared/data/wsj/dev")
+    parser.add_argument("--gum", help="a second treebank to time training on")
+    parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--reduction-sentences", type=int, default=8)
+    parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.only.split(",")) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()}")
+    torch.set_num_threads(1)
+    print(f"{processor()}, {os.cpu_count()} cores; torch {torch.__version__}; median of {arguments.rounds} rounds\n")
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = Benchmark(arguments, Path(folder))
+        for section in arguments.only.split(","):
+            getattr(benchmark, section)()
+
+
+if __name__ == "__main__":
+    main()

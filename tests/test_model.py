@@ -1,0 +1,217 @@
+"""The model's own calls: pruning and its retries, fallbacks, the lexicon, budgets, threads and files."""
+
+import math
+import pickle
+
+import oracle
+import pytest
+import safetensors.numpy
+import torch
+from helpers import exact_model
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dopgpu
+from dopgpu import DopError, DopWarning, Tree
+from dopgpu.trees.binarize import Binarization, label_of, unbinarize
+
+AMBIGUOUS = "she saw the man with a telescope ."
+
+
+@pytest.fixture(scope="module")
+def demo():
+    return dopgpu.train(dopgpu.demo_treebank())
+
+
+labels = st.sampled_from(["S", "NP", "A|<B>", "-LRB-", "~", "=A", "'x", "^S"])
+words = st.sampled_from(["x", "(", "'x", "S", "é"])
+trees = st.recursive(
+    st.builds(lambda label, word: Tree(label, (word,)), labels, words),
+    lambda below: st.builds(Tree, labels, st.lists(below | words, min_size=1, max_size=5).map(tuple)),
+)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None)
+@given(trees, st.sampled_from([None, 0, 1, 2]), st.sampled_from(["right", "left"]), st.booleans())
+def test_trees_survive_binarizing(tree, markov, direction, parents):
+    nodes, tokens = Binarization(markov, direction, parents).apply(tree)
+    assert len({(start, end) for _, start, end in nodes}) == 2 * len(tokens) - 1
+    assert unbinarize([(label_of(symbol), start, end) for symbol, start, end in nodes], tokens) == tree
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"markov": 0}, {"markov": 2, "direction": "left"}, {"parent_annotation": True}]
+)
+def test_scores_of_all_parses_sum_to_the_sentence(settings, backend):
+    model = dopgpu.train(dopgpu.demo_treebank(), unknown="none", **settings).to(backend=backend)
+    posterior = model.posterior([AMBIGUOUS], prune=0)
+    parses = list(posterior.sample(20_000, method="naive").counts()[0])
+    assert len(parses) == posterior.parse_counts()[0].count > 1
+    assert torch.tensor(model.score(parses), dtype=torch.float64).logsumexp(0).item() == pytest.approx(
+        posterior.log_partition.item()
+    )
+
+
+def test_pruning_keeps_what_the_pcfg_finds_likely(backend):
+    model = dopgpu.train(dopgpu.demo_treebank(), estimator="pcfg").to(backend=backend)
+    exact, pruned = (model.posterior([AMBIGUOUS], prune=prune) for prune in (0, 0.3))
+    best = model.parse([AMBIGUOUS], prune=0)
+    assert exact.log_prob(best).exp() > 0.7
+    assert pruned.parse_counts()[0].count == 1 < exact.parse_counts()[0].count
+    assert pruned.log_partition.item() == pytest.approx(model.score(best)[0])
+
+
+def test_a_sentence_that_pruning_loses_is_retried_alone(backend):
+    model = exact_model(["(S (S x) (S x))"], backend)
+    posterior = model.posterior(["x x", "x x x x x x", "x y"], prune=0.9)
+    assert posterior.thresholds[0] == 0.9 > posterior.thresholds[1] > posterior.thresholds[2] == 0
+    assert posterior.log_partition.isfinite().tolist() == [True, True, False]
+
+
+def test_fallback_keeps_partial_analyses(backend):
+    model = dopgpu.train(dopgpu.demo_treebank(), unknown="none").to(backend=backend)
+    with pytest.warns(DopWarning, match="no parse"):
+        (tree,) = model.parse(["the old cat zzz in the garden"])
+    assert (
+        str(tree) == "(TOP (FALLBACK (NP (DT the) (JJ old) (NN cat)) (X zzz) (PP (IN in) (NP (DT the) (NN garden)))))"
+    )
+    assert next(model.results(["zzz"], fallback=False)).status == "no-parse"
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("threshold", [0.0, 0.3, 0.5, 0.8])
+def test_mcp_gains_at_least_as_much_as_any_parse(seed, threshold):
+    bank = oracle.random_treebank(seed, size=8)
+    truth, sentence = oracle.Oracle(oracle.fragment_weights(bank, "bonnema")), max(map(oracle.words, bank), key=len)
+    marginals = truth.marginals(sentence)
+
+    def gain(tree):
+        return sum(marginals[span] - threshold for span in oracle.spans(tree) if span[2] - span[1] > 1)
+
+    found = oracle.read(str(exact_model(bank).parse([sentence], objective="mcp", threshold=threshold, prune=0)[0]))
+    assert oracle.words(found) == sentence
+
+    def has_chain(tree):
+        phrases = [span[1:] for span in oracle.spans(tree)[1:] if span[2] - span[1] > 1]
+        return len(set(phrases)) < len(phrases)
+
+    rivals = [tree for tree in truth.parses(sentence) if threshold >= 0.5 or not has_chain(tree)]
+    assert gain(found) >= max(map(gain, rivals)) - 1e-9
+
+
+def test_unknown_words_take_their_tags_from_their_form():
+    names, nouns, verbs = ["Иван", "Ольга", "Пётр", "Нина"], ["столы", "дубы", "сады", "мосты"], ["шёл", "пел", "ел", "спал"]
+    bank = [f"(S ({tag} {word}) (. .))" for tag, row in zip("PNV", (names, nouns, verbs), strict=True) for word in row]
+    parsed = dopgpu.train(bank).parse(["Сергей .", "коты .", "читал .", "Столы ."], objective="mcp")
+    assert [tree.tags()[0] for tree in parsed] == ["P", "N", "V", "N"]
+
+
+def test_fragments_match_through_a_signature():
+    bank = [f"(S (A (N {word})) (. .))" for word in ("1984", "2001", "1066")]
+    bank += [f"(S (B (N {word})) (. .))" for word in ("cats", "dogs", "bees")]
+    assert [tree.children[0].label for tree in dopgpu.train(bank).parse(["1848 .", "ants ."])] == ["A", "B"]
+
+
+def test_unseen_tags_and_pairs_degrade_gracefully(demo):
+    (tree,) = demo.parse([[("she", "PRP"), ("telescope", "VBD"), (".", ".")]])
+    assert str(tree) == "(TOP (S (NP (PRP she)) (VP (VBD telescope)) (. .)))"
+    with pytest.warns(DopWarning, match="no tag PRON"):
+        (tree,) = demo.parse([[("she", "PRON"), ("slept", "VBD"), (".", ".")]])
+    assert str(tree) == "(TOP (S (NP (PRP she)) (VP (VBD slept)) (. .)))"
+
+
+@pytest.mark.parametrize("length", [150, 450])
+def test_dop1_does_not_underflow(length, backend):
+    """One right-branching tree has a closed form, and its weights reach 2**-length."""
+    tree = "".join(f"(S (W w{i}) " for i in range(length - 1)) + "(E end)" + ")" * (length - 1)
+    model = exact_model([tree], backend, estimator="dop1")
+    fragments = [1]
+    for _ in range(length - 1):
+        fragments.append(2 * (fragments[-1] + 1))
+    total = sum(fragments[1:])
+    # Of a sentence made of the last word pair alone, only fragments of the lowest S are parses.
+    assert model.score([f"(S (W w{length - 2}) (E end))"]) == pytest.approx(
+        [math.log(2 * (1 + 1 / (length - 1))) - math.log(total)]
+    )
+    assert model.score([tree]) == pytest.approx(model.to(backend="torch").score([tree]))
+    assert math.isfinite(model.score([tree])[0])
+
+
+def test_a_deep_tree_needs_no_recursion():
+    tree = "(S " + "(A " * 1500 + "x" + ")" * 1501
+    assert math.isfinite(dopgpu.train([tree], estimator="pcfg").score([tree])[0])
+
+
+def test_results_do_not_depend_on_memory_or_threads(demo):
+    sentences = [tree.leaves() for tree in dopgpu.demo_treebank()]
+    expected = list(demo.results(sentences, samples=300))
+    torch.set_num_threads(2)
+    try:
+        assert list(demo.to(memory=2**20).results(sentences, samples=300)) == expected
+        assert torch.get_num_threads() == 2
+        threaded = demo.posterior(sentences).sample(500).keys
+    finally:
+        torch.set_num_threads(1)
+    assert torch.equal(threaded, demo.posterior(sentences).sample(500).keys)
+
+
+def test_a_sentence_beyond_the_budget_is_too_long_and_the_rest_go_on(demo, backend):
+    long = "she saw the man" + " with a dog" * 30 + " ."
+    parses = list(demo.to(memory=2**21, backend=backend).results([long, AMBIGUOUS], prune=0))
+    assert [parse.status for parse in parses] == ["too-long", "ok"]
+    assert parses[0].tree.leaves() == long.split()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_crowd_of_walkers_draws_what_few_do(seed):
+    bank = oracle.random_treebank(seed, size=12, cycles=True)
+    model = dopgpu.train(map(oracle.show, bank), markov=(1, None)[seed % 2])
+    posterior = model.posterior([list("xyxxy"), oracle.words(bank[0])], prune=0)
+    assert torch.equal(posterior.sample(30_000).keys[:, :5000], posterior.sample(5000).keys)
+
+
+def test_a_saved_model_is_the_same_model(demo, tmp_path):
+    demo.save(tmp_path / "a.dop")
+    loaded = dopgpu.load(tmp_path / "a.dop")
+    loaded.save(tmp_path / "b.dop")
+    assert (tmp_path / "a.dop").read_bytes() == (tmp_path / "b.dop").read_bytes()
+    sentences = [AMBIGUOUS, "Zed liked blorps ."]
+    assert list(loaded.results(sentences)) == list(demo.results(sentences))
+    assert pickle.loads(pickle.dumps(loaded)).parse(sentences) == demo.parse(sentences)
+
+
+def test_damaged_foreign_and_newer_files_are_named(demo, tmp_path):
+    path = tmp_path / "m.dop"
+    demo.save(path)
+    good = path.read_bytes()
+    arrays = safetensors.numpy.load(good)
+    for content, cause in (
+        (good[: len(good) // 2], "truncated"),
+        (good[:5], "truncated"),
+        (good[:-50] + bytes([good[-50] ^ 1]) + good[-49:], "checksum"),
+        (safetensors.numpy.save(arrays), "not a dopgpu model"),
+        (safetensors.numpy.save(arrays, {"dopgpu_format_version": "2"}), "upgrade"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(DopError, match=f"m.dop.*{cause}"):
+            dopgpu.load(path)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: model.parse("one string"),
+        lambda model: model.parse([AMBIGUOUS], objective="best"),
+        lambda model: model.parse([AMBIGUOUS], constraints=[]),
+        lambda model: model.parse([AMBIGUOUS], seed="a"),
+        lambda model: model.posterior([]),
+        lambda model: model.posterior([""]),
+        lambda model: model.posterior([AMBIGUOUS]).log_prob(["(S other words)"]),
+        lambda model: model.to("cpu", backend="numba", dtype=torch.float32),
+        lambda model: dopgpu.train([]),
+        lambda model: dopgpu.train("trees.mrg"),
+    ],
+)
+def test_misuse_gets_our_error(demo, call):
+    with pytest.raises(DopError):
+        call(demo)
