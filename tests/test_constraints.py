@@ -174,3 +174,9 @@ def test_every_objective_respects_constraints(options):
     for each, parse in zip(constraints, found, strict=True):
         assert parse.status == "ok"
         assert complies(parse.tree.spans(), each), (each, parse.tree)
+
+
+def test_scores_that_make_a_cycle_diverge_are_refused():
+    model = exact_model(["(S (A (A (A x))))"])
+    with pytest.raises(dopgpu.DopError, match="unary cycle"):
+        model.posterior(["x"], span_scores=torch.full((1, 1, 2), 2.0))

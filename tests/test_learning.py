@@ -13,6 +13,7 @@ import dopgpu
 from dopgpu import learning
 from dopgpu.chart.constraints import Constraints
 from dopgpu.learning import random_pcfg, reestimate
+from dopgpu.loading import from_fragments
 
 
 def enumerated_step(weights, trees, bracketed):
@@ -96,3 +97,14 @@ def test_what_cannot_be_learned_from():
     ):
         with pytest.raises(dopgpu.DopError, match=cause):
             call()
+
+
+def test_explicit_fragments_and_latent_variants(tmp_path):
+    path = tmp_path / "latent.pcfg"
+    path.write_text("S -> A_0 A_0 [0.5] | A_1 A_1 [0.5]\nA_0 -> 'x' [0.6] | 'y' [0.4]\nA_1 -> 'x' [0.4] | 'y' [0.6]\n")
+    fragments = from_fragments({"(S (A x) (A x))": 1, "(S (A y) (A))": 1, "(S (A) (A))": 9, "(A x)": 3, "(A y)": 2})
+    for start in (dopgpu.load(path, unknown="none"), fragments):
+        # Both can give each sentence a half, which no plain PCFG over these labels can.
+        model, history = reestimate(start, ["x x", "y y"], iterations=25)
+        assert history[-1] == pytest.approx(2 * math.log(0.5), abs=1e-4)
+        assert model.posterior(["x x", "y y"]).log_partition.sum().item() == pytest.approx(history[-1], abs=1e-4)
