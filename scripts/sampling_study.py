@@ -180,7 +180,7 @@ def slices(
             for options in methods if chosen else ():
                 seconds, peak, size, r_hat = pool.apply(measure, (path, chosen, prune, samples, options))
                 name = "ancestral" if r_hat is None else "slice"
-                each = (f"{1000 * seconds / size:.3g}", f"{peak / size:.3g}") if size else ("", "")
+                each = (f"{1000 * seconds / size:,.2f}", f"{peak / size:.1f}") if size else ("", "")
                 mixed = "" if r_hat is None else f"{r_hat:.2f}"
                 yield [length, name, f"{size:.0f}", mixed, f"{seconds:.3f}", f"{peak:.0f}", *each]
 
