@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dopgpu.errors import DopError, DopWarning
     from dopgpu.evaluate.bootstrap import paired_bootstrap
     from dopgpu.evaluate.evalb import evalb
+    from dopgpu.evaluate.experiments import experiment
     from dopgpu.exporting import export, to_nltk, write_fragments
     from dopgpu.learning import random_pcfg, reestimate
     from dopgpu.loading import from_fragments, from_nltk, load
@@ -38,6 +39,7 @@ _MODULES = {
     "errors": ["DopError", "DopWarning"],
     "evaluate.bootstrap": ["paired_bootstrap"],
     "evaluate.evalb": ["evalb"],
+    "evaluate.experiments": ["experiment"],
     "exporting": ["export", "to_nltk", "write_fragments"],
     "learning": ["random_pcfg", "reestimate"],
     "loading": ["from_fragments", "from_nltk", "load"],
@@ -61,6 +63,7 @@ __all__ = [
     "Tree",
     "demo_treebank",
     "evalb",
+    "experiment",
     "export",
     "from_dense",
     "from_fragments",

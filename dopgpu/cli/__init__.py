@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import click
 
 from dopgpu import __version__
-from dopgpu.cli import checks, models, scoring, sentences
+from dopgpu.cli import checks, models, scoring, sentences, studies
 from dopgpu.errors import DopError, DopWarning
 
 
@@ -35,6 +35,7 @@ for _command in (
     sentences.analyze,
     scoring.score,
     scoring.evaluate,
+    studies.experiment,
 ):
     commands.add_command(_command)
 
