@@ -16,12 +16,16 @@ if TYPE_CHECKING:
     from dopgpu.evaluate.bootstrap import paired_bootstrap
     from dopgpu.evaluate.evalb import evalb
     from dopgpu.evaluate.experiments import experiment
+    from dopgpu.evaluate.permutations import permutation_tree, read_pairs
+    from dopgpu.evaluate.plots import plot_bks, plot_convergence, plot_marginals, plot_parses
+    from dopgpu.evaluate.reordering import reorder, score_reordering
     from dopgpu.exporting import export, to_nltk, write_fragments
     from dopgpu.learning import random_pcfg, reestimate
     from dopgpu.loading import from_fragments, from_nltk, load
     from dopgpu.model import Model
     from dopgpu.structs import to_torch_struct
     from dopgpu.training import list_fragments, train
+    from dopgpu.trees.drawing import to_svg
     from dopgpu.trees.sentence import Sentence, read_sentences
     from dopgpu.trees.tree import Tree
     from dopgpu.trees.treebank import read_treebank
@@ -40,12 +44,16 @@ _MODULES = {
     "evaluate.bootstrap": ["paired_bootstrap"],
     "evaluate.evalb": ["evalb"],
     "evaluate.experiments": ["experiment"],
+    "evaluate.permutations": ["permutation_tree", "read_pairs"],
+    "evaluate.plots": ["plot_bks", "plot_convergence", "plot_marginals", "plot_parses"],
+    "evaluate.reordering": ["reorder", "score_reordering"],
     "exporting": ["export", "to_nltk", "write_fragments"],
     "learning": ["random_pcfg", "reestimate"],
     "loading": ["from_fragments", "from_nltk", "load"],
     "model": ["Model"],
     "structs": ["to_torch_struct"],
     "training": ["list_fragments", "train"],
+    "trees.drawing": ["to_svg"],
     "trees.sentence": ["Sentence", "read_sentences"],
     "trees.tree": ["Tree"],
     "trees.treebank": ["read_treebank"],
@@ -71,11 +79,20 @@ __all__ = [
     "list_fragments",
     "load",
     "paired_bootstrap",
+    "permutation_tree",
+    "plot_bks",
+    "plot_convergence",
+    "plot_marginals",
+    "plot_parses",
     "random_pcfg",
+    "read_pairs",
     "read_sentences",
     "read_treebank",
     "reestimate",
+    "reorder",
+    "score_reordering",
     "to_nltk",
+    "to_svg",
     "to_torch_struct",
     "train",
     "write_fragments",

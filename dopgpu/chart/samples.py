@@ -33,6 +33,11 @@ class Derivation(NamedTuple):
     fragments: tuple[Tree, ...]
     log_prob: float
 
+    def _repr_svg_(self) -> str:
+        from dopgpu.trees.drawing import drawn
+
+        return drawn(self.fragments, coloured=True)
+
 
 class Source(Protocol):
     """Draws samples again from their sentences [W] and their numbers [W], which come sorted by sentence."""
@@ -162,6 +167,17 @@ class Samples:
         found = self._source.derivations(parsed.repeat_interleave(size), numbers)
         rows = (found[first : first + size] for first in range(0, len(found), size))
         return [next(rows) if ok else [] for ok in self.parsed.tolist()]
+
+    def _repr_html_(self) -> str:
+        from dopgpu.trees.drawing import html_table
+
+        (sentences, size), most_sentences, top = self.keys.shape, 10, 5
+        rows: list[tuple[object, ...]] = []
+        for number, found in enumerate(self.estimates(top)[:most_sentences]):
+            rows += [(number, *one[1:], one.tree) for one in found] or [(number, "", "", "", "no parse")]
+        caption = f"{size:,} samples a sentence ({self.method}); the leading trees"
+        caption += f" of the first {most_sentences} of {sentences:,} sentences" if sentences > most_sentences else ""
+        return html_table(("sentence", "count", "estimate", "standard error", "tree"), rows, caption)
 
     @property
     def _dtype(self) -> torch.dtype:

@@ -36,6 +36,7 @@ for _command in (
     scoring.score,
     scoring.evaluate,
     studies.experiment,
+    studies.reorder,
 ):
     commands.add_command(_command)
 

@@ -11,6 +11,7 @@ from dopgpu.cli import options
 from dopgpu.cli.options import pick
 from dopgpu.cli.output import refuse_to_overwrite
 from dopgpu.errors import DopError
+from dopgpu.names import ESTIMATORS, SAMPLERS
 
 
 def _grid(text: str) -> dict[str, list[str]]:
@@ -75,3 +76,68 @@ def experiment(**flags: Any) -> None:
         rows = experiment_rows(trees, dev=dev, **design, progress=True, placement=where, team=team, sources=sources)
     if team.rank == 0:
         print(as_markdown(rows))
+
+
+@click.command()
+@options.grammar
+@click.argument("source", metavar="[INPUT]", default="-")
+@click.option("--from-pairs", is_flag=True, help="MODEL is a file of pairs, on which to train first.")
+@click.option("--estimator", type=click.Choice(ESTIMATORS[:4]), help="With --from-pairs.  [default: bonnema]")
+@click.option("--max-depth", type=int, metavar="D", help="With --from-pairs: of fragments.")
+@click.option(
+    "--score", is_flag=True, help="INPUT holds pairs: print tau and BLEU, beside those of the unchanged order."
+)
+@click.option(
+    "--objective", type=click.Choice(("mbr", "order")), default="mbr", help="Best expected tau, or likeliest."
+)
+@click.option("--samples", default=1000, help="Derivations for each sentence.")
+@click.option("--method", type=click.Choice(SAMPLERS), default="exact", help="The sampler.")
+@click.option("--skip-broken", is_flag=True, help="Warn of a pair whose words differ and go on, instead of stopping.")
+@click.option("-o", "--output", metavar="FILE", help="For the reordered sentences, instead of standard output.")
+@options.encoding
+@options.seed
+@options.pruning
+@options.hardware
+def reorder(**flags: Any) -> None:
+    """Write the words of each line of INPUT in the order that a grammar of permutations gives them.
+
+    A pair is a line with a sentence, ||| and the same words in the target order.
+    """
+    from dopgpu.evaluate.permutations import BARS, permutation_tree, read_pairs
+    from dopgpu.extras import require
+    from dopgpu.trees.textfile import atomic_write, read_lines
+
+    refuse_to_overwrite(flags["output"], (flags["model"], flags["source"], flags["lexicon"]))
+    training = {name: flags[name] for name in ("estimator", "max_depth") if flags[name] is not None}
+    for_grammars = ("start", "lexicon", "grammar_format", "grammar_encoding", "weights", "latent")
+    if stray := [name for name in (for_grammars if flags["from_pairs"] else training) if flags[name] is not None]:
+        raise DopError(
+            f"--{stray[0].replace('_', '-')} does not go with{'' if flags['from_pairs'] else 'out'} --from-pairs"
+        )
+    reading, prune = pick(flags, "encoding", "skip_broken"), options.threshold(flags)
+    pairs = read_pairs(flags["model"], **reading) if flags["from_pairs"] else []
+    if flags["score"]:
+        require("sacrebleu", "study")
+        sentences, targets = zip(*read_pairs(flags["source"], **reading), strict=True)
+    else:
+        sentences = tuple(line.partition(BARS)[0] for line in read_lines(flags["source"], flags["encoding"]))
+
+    from dopgpu.evaluate import reordering
+    from dopgpu.training import train
+
+    trees = [permutation_tree(*pair) for pair in pairs]
+    model = (train(trees, markov=None, **training) if trees else options.open_model(flags)).to(
+        **options.placement(flags)
+    )
+    orders = reordering.reorder(model, sentences, prune=prune, **pick(flags, "objective", "samples", "seed", "method"))
+    text = "".join(f"{' '.join(words)}\n" for words in orders)
+    if flags["output"] not in (None, "-"):
+        with atomic_write(flags["output"]) as file:
+            file.write(text.encode())
+    elif flags["output"] or not flags["score"]:
+        print(text, end="")
+    if flags["score"]:
+        print("| order | sentences | tau | BLEU | exact match |\n| --- | --- | --- | --- | --- |")
+        for name, predicted in (("unchanged", sentences), (flags["objective"], orders)):
+            tau, bleu, exact = reordering.score_reordering(targets, predicted)
+            print(f"| {name} | {len(targets)} | {tau:.4f} | {bleu:.1f} | {exact:.1f} |")

@@ -29,3 +29,15 @@ class Parse:
     best: tuple[tuple[Tree, float], ...] = ()  # the k most probable trees with their `log_prob`, where asked for
     fragments: tuple[Tree, ...] = ()  # the derivation, for objectives that choose one
     derivation_log_prob: float | None = None
+
+    def _repr_html_(self) -> str:
+        from dopgpu.trees.drawing import drawn, html_table
+
+        apart = ("tree", "best", "fragments")
+        facts = {name: value for name, value in vars(self).items() if name not in apart and value is not None}
+        parts = [html_table(list(facts), [list(facts.values())])]
+        if self.best:
+            parts.append(html_table(("log_prob", "tree"), [(log_prob, tree) for tree, log_prob in self.best]))
+        if self.tree is not None:
+            parts.append(drawn(self.fragments or [self.tree], coloured=bool(self.fragments)))
+        return f'<div style="overflow-x:auto">{"".join(parts)}</div>'

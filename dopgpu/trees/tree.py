@@ -172,6 +172,11 @@ class Tree:
     def __repr__(self) -> str:
         return f"Tree.parse({str(self)!r})"
 
+    def _repr_svg_(self) -> str:
+        from dopgpu.trees.drawing import drawn
+
+        return drawn([self], coloured=False)
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Tree):
             return NotImplemented
