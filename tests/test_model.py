@@ -100,8 +100,8 @@ def test_mcp_gains_at_least_as_much_as_any_parse(seed, threshold):
 
 
 def test_unknown_words_take_their_tags_from_their_form():
-    names, nouns, verbs = ["Иван", "Ольга", "Пётр", "Нина"], ["столы", "дубы", "сады", "мосты"], ["шёл", "пел", "ел", "спал"]
-    bank = [f"(S ({tag} {word}) (. .))" for tag, row in zip("PNV", (names, nouns, verbs), strict=True) for word in row]
+    examples = {"P": "Иван Ольга Пётр Нина", "N": "столы дубы сады мосты", "V": "шёл пел ел спал"}
+    bank = [f"(S ({tag} {word}) (. .))" for tag, row in examples.items() for word in row.split()]
     parsed = dopgpu.train(bank).parse(["Сергей .", "коты .", "читал .", "Столы ."], objective="mcp")
     assert [tree.tags()[0] for tree in parsed] == ["P", "N", "V", "N"]
 
@@ -215,3 +215,23 @@ def test_damaged_foreign_and_newer_files_are_named(demo, tmp_path):
 def test_misuse_gets_our_error(demo, call):
     with pytest.raises(DopError):
         call(demo)
+
+
+def test_mcp_keeps_a_required_span_that_no_label_is_sure_of():
+    model = exact_model([f"(S (P x) ({label} (P x) (P x)))" for label in "ABC"])
+    free, bound = model.parse(["x x x"] * 2, objective="mcp", constraints=[None, dopgpu.Constraints(required=[(1, 3)])])
+    assert [(1, 3) in {span[1:] for span in tree.spans()} for tree in (free, bound)] == [False, True]
+
+
+@pytest.mark.parametrize("direction", ["right", "left"])
+def test_split_labels_are_learned_hidden_and_can_start_a_parse(direction, backend):
+    finite, infinitive = "(VP (V {}) (N x) (N x))", "(VP (TO to) (N x) (N x))"
+    bank = [f"(S (N x) {finite.format('go')})"] * 90 + [f"(S (N x) (X (V go) {infinitive}))"] * 30
+    model = dopgpu.train(bank, unknown="none", direction=direction).to(backend=backend)
+    assert model.info()["split_labels"] == ["VP > TO"]
+    assert dopgpu.train(bank, estimator="dop1").info()["split_labels"] == []
+    assert [str(tree) for tree in model.parse(["x go to x x"])] == [bank[-1]]
+    assert model.score([f"(S (N x) {infinitive})"]) == [-math.inf]
+    phrases = [finite.format("go"), infinitive]
+    assert [str(tree) for tree in model.parse(["go x x", "to x x"], start="VP")] == phrases
+    assert model.score(phrases, start="VP") == pytest.approx([math.log(0.75), math.log(0.25)])

@@ -58,6 +58,12 @@ def _chain(evidence: _Evidence, span: _Span, threshold: float) -> tuple[float, l
     return sum(once[label] - threshold for label in chosen), sorted(chosen, key=lead, reverse=True)
 
 
+def _needs_phrase(evidence: _Evidence, span: _Span, whole: _Span) -> bool:
+    """Whether a required span would otherwise have no node: neither the root nor a tag."""
+    tags = evidence.tags[span[0]]
+    return span != whole and (span[1] - span[0] > 1 or not max(tags, key=tags.__getitem__, default=""))
+
+
 def _best_brackets(gains: dict[_Span, float], length: int) -> list[_Span]:
     """The spans that gain most together and do not cross."""
     ends = defaultdict(list)
@@ -86,7 +92,14 @@ def max_constituents(posterior: Posterior, options: Options) -> dict[int, Parse]
         words, root = posterior.sentences[sentence].words, labels[starts[sentence]]
         whole = (0, len(words))
         evidence.phrases[whole].pop(root, None)
-        chains = {span: _chain(evidence, span, options.threshold) for span in list(evidence.phrases)}
+        conditions = posterior._constraints[sentence] if posterior._constraints else None
+        required = {bracket[-2:] for bracket in conditions.required} if conditions else set()
+        chains = {
+            span: _chain(
+                evidence, span, 0.0 if span in required and _needs_phrase(evidence, span, whole) else options.threshold
+            )
+            for span in list(evidence.phrases)
+        }
         spans = _best_brackets({span: gain for span, (gain, chain) in chains.items() if chain}, len(words))
         tags = [max(sorted(evidence.tags[i]), key=evidence.tags[i].__getitem__, default="") for i in range(len(words))]
         nodes: list[Node] = [(label, *span) for span in spans for label in chains[span][1]]

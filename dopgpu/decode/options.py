@@ -44,5 +44,5 @@ class Options:
             raise DopError(f"theta, the least ratio of the two best parses, must be above 1, not {self.theta}")
         if not 0 < self.error < 1:
             raise DopError(f"error must be a probability between 0 and 1, not {self.error}")
-        if not 0 <= self.threshold <= 1:
-            raise DopError(f"threshold must be from 0 to 1, not {self.threshold}")
+        if not 0 <= self.threshold < 1:
+            raise DopError(f"threshold must be at least 0 and below 1, not {self.threshold}")

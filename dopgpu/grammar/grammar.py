@@ -92,14 +92,10 @@ class Grammar:
     def state_count(self) -> int:
         return len(self.log_gamma)
 
-    @cached_property
+    @property
     def host(self) -> Grammar:
         """The grammar on the CPU in float64, for work that is done there."""
-        if self.device.type == "cpu" and self.dtype == torch.float64:
-            return self
-        return self.replace(**{name: tensor.detach().cpu() for name, tensor in self.tensors().items()}).to(
-            torch.device("cpu"), torch.float64
-        )
+        return self if self.device.type == "cpu" and self.dtype == torch.float64 else self.derived(_on_host)
 
     @cached_property
     def symbol_labels(self) -> tuple[str, ...]:
@@ -155,3 +151,8 @@ class Grammar:
     def child_offset(self) -> Tensor:
         """[2, N] each child's place in its block; 0 where there is no child."""
         return (self.child - self.block_start[self.state_rule[self.child]]) * (self.child >= 0)
+
+
+def _on_host(grammar: Grammar) -> Grammar:
+    copied = grammar.replace(**{name: tensor.detach().cpu() for name, tensor in grammar.tensors().items()})
+    return copied.to(torch.device("cpu"), torch.float64)

@@ -23,7 +23,7 @@ UnknownWords = Literal["signatures", "unseen", "none"]  # smooth every word, onl
 
 MATCHES = 3  # word, signature, any
 
-_NEW_TAG_COUNT = 0.3  # occurrences that a known word lends to all of its unseen tags together
+_NEW_TAG_COUNT = 0.6  # occurrences that a known word lends to all of its unseen tags together
 _SIGNATURE_SHARE = 0.5  # of a borrowed count, the part that goes to words with the same signature
 _LEAST_TAG_SHARE = 1e-3  # an untagged word takes no tag that has less than this share of its occurrences
 _LEAST_COUNT = 1e-4  # what a given tag is worth at least

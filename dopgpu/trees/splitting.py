@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from dopgpu.trees.tree import Tree
 
 Split = tuple[str, str]  # a label and an `opening`
 
-_LEAST_PHRASES = 100
-_LEAST_DIVERGENCE = 0.8  # in nats, of where such phrases stand from where all of their label do
+# A split needs, in one of these ways, enough phrases, enough for each tree, and enough divergence in nats of where its
+# phrases stand from where all of their label do. A milder difference is worth having only if it is common.
+_GROUNDS = ((30, 0.01, 0.8), (500, 0.15, 0.35))
 
 
 def opening(phrase: Tree) -> str:
@@ -27,7 +28,7 @@ def opening(phrase: Tree) -> str:
     return f"{first.label} only" if is_chain else first.label
 
 
-def find_splits(trees: Iterable[Tree]) -> frozenset[Split]:
+def find_splits(trees: Sequence[Tree]) -> frozenset[Split]:
     """A phrase's place is its parent's label and its left sibling's. Roots' labels and tags are never split."""
     seen: Counter[tuple[str, str, str, str]] = Counter()
     whole = set()
@@ -56,8 +57,10 @@ def find_splits(trees: Iterable[Tree]) -> frozenset[Split]:
         split
         for split, places in by_split.items()
         if split[0] not in whole
-        and places.total() >= _LEAST_PHRASES
-        and _divergence(places, by_label[split[0]]) >= _LEAST_DIVERGENCE
+        and any(
+            places.total() >= max(least, share * len(trees)) and _divergence(places, by_label[split[0]]) >= divergence
+            for least, share, divergence in _GROUNDS
+        )
     )
 
 
