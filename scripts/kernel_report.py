@@ -17,6 +17,7 @@ os.environ.pop("TRITON_INTERPRET", None)  # read when Triton is imported
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 
 import dopgpu
 from dopgpu.kernels import triton_backend
@@ -82,7 +83,7 @@ def usage(kernel: Any) -> Usage:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         flags = ["-lineinfo", "-v", "--regAllocOptLevel=2", f"--gpu-name={architecture}"]
-        command = [triton.knobs.nvidia.ptxas.path, *flags, "kernel.ptx"]
+        command = [get_ptxas(kernel.metadata.target.arch).path, *flags, "kernel.ptx"]
         report = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stderr
     spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", report)
     return Usage(int(re.findall(r"Used (\d+) registers", report)[0]), sum(map(int, spills)))

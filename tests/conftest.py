@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -36,3 +37,25 @@ def wsj_dev():
 @pytest.fixture(scope="session")
 def wsj_model(wsj_train):
     return dopgpu.train(wsj_train)
+
+
+@pytest.fixture(scope="session")
+def triton():
+    """The name of that back end, for `helpers.on_backend`.
+
+    The interpreter patches triton.language for a launch, and again at every call within it, to no effect but for the
+    first. Leaving those out saves a third of its time.
+    """
+    pytest.importorskip("triton")
+    from triton.runtime.interpreter import InterpretedFunction
+
+    called, call = set(), InterpretedFunction.__call__
+
+    def call_quickly(function, *arguments, **options):
+        if function in called:
+            return function.rewrite()(*arguments, **options)
+        called.add(function)
+        return call(function, *arguments, **options)
+
+    with mock.patch.object(InterpretedFunction, "__call__", call_quickly):
+        yield "triton"
