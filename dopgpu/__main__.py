@@ -1,3 +1,3 @@
-from dopgpu.cli import main
+from dopgpu.cli import run
 
-main()
+run()

@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+@cache
+def _digest(folder: Path) -> int:
+    """numba notices a change in a kernel's own file, but not in the neighbours whose code it has inlined."""
+    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
+    return zlib.crc32(
+        b"".join(text for text in sources if b"@subroutine" in text or b"@kernel" in text or b"intrinsic" in text)
+    )
+
+
+def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, and keep the machine code where there is somewhere to keep it."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent):08x}"  # names the cache's files
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
@@ -32,7 +45,10 @@ class _Announcer(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("dopgpu.") and not self.announced:
             self.announced = True
-            print("dopgpu: compiling kernels for this CPU; later runs load them from a cache", file=sys.stderr)
+            print(
+                "dopgpu: compiling kernels for this CPU, which can take a minute; later runs load them from a cache",
+                file=sys.stderr,
+            )
 
     def on_end(self, compilation: Any) -> None:
         pass

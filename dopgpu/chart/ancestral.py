@@ -20,7 +20,8 @@ from dopgpu.trees.tree import Tree
 
 MAX_SAMPLES = 10_000_000
 
-_BYTES_PER_WORD = 1500  # that a walker takes at most, in the torch back end or in a trace
+_BYTES_PER_WORD = 1500  # that a trace takes at most
+_BYTES_PER_STREAM = 64
 _TRACE_SHARE = 4  # what is made from a trace takes several times the room of the trace
 
 
@@ -60,7 +61,8 @@ class Ancestral:
     @property
     def piece(self) -> int:
         """How many walkers go at once."""
-        return walkers_at_once(self.chart.forest)
+        forest = self.chart.forest
+        return max(1, forest.memory // 4 // (self.chart.walker_bytes * forest.batch.longest + _BYTES_PER_STREAM))
 
     def walkers(self, sentence: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
         """The roots and the streams [W] of these samples."""

@@ -89,7 +89,7 @@ class Posterior:
         while True:
             threshold = torch.tensor(self._thresholds, dtype=engine.grammar.dtype, device=engine.grammar.device)
             rules, parsable = self._prune(threshold)
-            self._forest = self._conditioned(Forest.of_rules(engine.grammar, batch, rules, engine.memory))
+            self._forest = self._conditioned(engine.backend.pack(engine.grammar, batch, rules, engine.memory))
             del rules
             if not any(self._thresholds):
                 return

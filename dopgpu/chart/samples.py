@@ -15,6 +15,7 @@ from dopgpu.errors import DopError
 from dopgpu.kernels.segments import group, run_starts, take
 from dopgpu.trees.tree import Tree
 
+_MANY = 10_000  # samples of a sentence, from which a CPU counts them faster by hashing than by sorting
 _FEWEST_BATCHES = 16  # whose means give the standard error of Markov chains
 
 
@@ -63,12 +64,18 @@ class Tally(NamedTuple):
     def of(keys: Tensor, parsed: Tensor) -> Tally:
         """From `keys` [B, S], of the sentences that are `parsed` [B]."""
         size = keys.shape[1]
-        ordered, number = keys.sort(dim=1, stable=True)
-        opens = torch.ones_like(keys, dtype=torch.bool)
-        opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-        at = (opens & parsed[:, None]).view(-1).nonzero()[:, 0]
-        sentence, first = at // size, take(number.view(-1), at)
-        count = torch.minimum(torch.nn.functional.pad(at, (0, 1), value=keys.numel())[1:], (sentence + 1) * size) - at
+        if keys.device.type == "cpu" and size >= _MANY:
+            from dopgpu.kernels.numba_backend.distinct import distinct
+
+            sentence, first, count = distinct(keys, parsed)
+        else:
+            ordered, number = keys.sort(dim=1, stable=True)
+            opens = torch.ones_like(keys, dtype=torch.bool)
+            opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+            at = (opens & parsed[:, None]).view(-1).nonzero()[:, 0]
+            sentence, first = at // size, take(number.view(-1), at)
+            following = torch.nn.functional.pad(at, (0, 1), value=keys.numel())[1:]
+            count = torch.minimum(following, (sentence + 1) * size) - at
         order, _ = group(sentence, first - count * size)
         return Tally(take(sentence, order), take(first, order), take(count, order))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -96,3 +97,11 @@ def main(arguments: list[str] | None = None) -> None:
         _fail("interrupted", 130)
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+def run() -> None:
+    """`main` as a process of its own, less the second that Python spends on collecting and freeing torch's objects."""
+    gc.set_threshold(200_000, 20, 20)
+    main()
+    sys.stderr.flush()
+    os._exit(0)

@@ -90,9 +90,7 @@ class Forest:
         item_sites = offsets(take(grammar.variants, items.symbol))
         item_rules = offsets(take(grammar.symbol_rules.diff(), items.symbol))
         states, sites, table = torch.stack([node_states[-1], item_sites[-1], item_rules[-1]]).tolist()
-        needed = states * BYTES_PER_STATE + len(edge_item) * BYTES_PER_EDGE
-        if needed > memory or states >= _MAX_STATES or sites >= _MAX_SITES:
-            raise over_budget(memory)
+        check_size(len(edge_item), states, sites, memory)
         node_counts = torch.zeros_like(items.symbol).index_add_(0, node_item, torch.ones_like(node_item))
         return Forest(
             grammar=grammar,
@@ -210,6 +208,11 @@ class Forest:
     def sentence_items(self) -> Tensor:
         """[B + 1] each sentence's first item."""
         return torch.searchsorted(self.items.sentence, torch.arange(len(self.batch) + 1, device=self.grammar.device))
+
+
+def check_size(edges: int, states: int, sites: int, memory: int) -> None:
+    if edges * BYTES_PER_EDGE + states * BYTES_PER_STATE > memory or states >= _MAX_STATES or sites >= _MAX_SITES:
+        raise over_budget(memory)
 
 
 def over_budget(memory: int) -> OverBudget:

@@ -12,7 +12,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-_KEPT_BYTES = 2**28  # of free memory, by the allocator and again by each thread's buffers
+_KEPT_BYTES = 2**28  # of free memory, by the allocator
+_BUFFER_BYTES = 2**29  # by each thread's buffers
+_SMALL = 2**20
 _CACHE_LINE = 64
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 
@@ -34,6 +36,8 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
     """Like `np.empty`, on a cache line, and in a buffer of this thread's to which no array refers any more."""
     buffers: list[NDArray] = _local.__dict__.setdefault("buffers", [])
     needed = size * np.dtype(dtype).itemsize + _CACHE_LINE
+    if needed < _SMALL:  # the allocator serves these well, and the search would be slower
+        return _aligned(np.empty(needed, np.uint8), needed).view(dtype)
     probe = [np.empty(0)]
     unused = sys.getrefcount(probe[0])
     free = [index for index in range(len(buffers)) if sys.getrefcount(buffers[index]) == unused]
@@ -43,10 +47,14 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
     else:
         buffers[:] = [old for index, old in enumerate(buffers) if index not in free]
         buffer = np.empty(needed + needed // 4, np.uint8)
-        if len(buffer) + sum(map(len, buffers)) <= _KEPT_BYTES:
+        if len(buffer) + sum(map(len, buffers)) <= _BUFFER_BYTES:
             buffers.append(buffer)
-    skip = -buffer.ctypes.data % _CACHE_LINE
-    return buffer[skip : skip + needed - _CACHE_LINE].view(dtype)
+    return _aligned(buffer, needed).view(dtype)
+
+
+def _aligned(buffer: NDArray, needed: int) -> NDArray:
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % _CACHE_LINE
+    return buffer[skip : skip + needed - _CACHE_LINE]
 
 
 def recycled_zeros(size: int) -> NDArray[np.float64]:

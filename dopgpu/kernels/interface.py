@@ -29,6 +29,10 @@ class Chart(Protocol):
     """The inside values of a forest. Walkers [W] come sorted by sentence, and start at items that have a derivation."""
 
     @property
+    def walker_bytes(self) -> int:
+        """What one walker of `draw` takes at most, for each word of its sentence."""
+
+    @property
     def forest(self) -> Forest: ...
 
     def log_roots(self) -> Tensor:
@@ -59,6 +63,9 @@ class Backend(Protocol):
         Posteriors flow down from the root, and an item whose own is not above the threshold passes nothing on.
         Where the threshold is 0 the pass is over truth values, so that it keeps every rule of every parse.
         """
+
+    def pack(self, grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
+        """What `Forest.of_rules` gives."""
 
     def inside(self, forest: Forest) -> Chart: ...
 

@@ -19,7 +19,8 @@ from dopgpu.kernels.interface import Chart, Trace, divergence
 from dopgpu.kernels.numba_backend import crowd
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, Scales, fill
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
-from dopgpu.kernels.numba_backend.sample import Keys, Longs, walk
+from dopgpu.kernels.numba_backend.routes import Longs, Routes
+from dopgpu.kernels.numba_backend.sample import walk
 from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Values, room, weights
 from dopgpu.kernels.threads import over_ranges
 
@@ -33,6 +34,8 @@ class ScaledChart:
     graph: Graph
     values: Values
     scale: Ints  # [I]
+
+    walker_bytes = 40
 
     def _logs(self, stored: Floats, scale: Ints) -> Tensor:
         with np.errstate(divide="ignore"):
@@ -66,11 +69,12 @@ class ScaledChart:
         return torch.from_numpy(slopes.edges)
 
     @cached_property
-    def _keys(self) -> Keys:
-        return Keys(self.forest.item_key.numpy().view(np.uint64), self.forest.edge_key.numpy().view(np.uint64))
+    def _routes(self) -> Routes:
+        return Routes.of(self.forest, self.graph, whole=False)
 
     def _walk(self, items: Ints, streams: Longs, *, record: bool) -> tuple[Longs, Floats]:
-        chart = (self.forest.grammar, self.graph, self.values, self._keys, self.forest.batch.longest)
+        routes = Routes.of(self.forest, self.graph, whole=True) if record else self._routes
+        chart = (self.forest.grammar, self.graph, self.values, routes, self.forest.batch.longest)
         return walk(*chart, items, streams, record=record)
 
     def _draw(self, items: Ints, streams: Longs) -> Longs:
@@ -81,7 +85,7 @@ class ScaledChart:
         for first, last in pairwise(bounds):
             sentence = int(self.forest.items.sentence[items[first]])
             if crowd.pays_off(self.graph, sentence, last - first):
-                chart = (grammar, self.graph, self.values, self._keys)
+                chart = (grammar, self.graph, self.values, self._routes)
                 where = (sentence, len(self.forest.batch.sentences[sentence]), items[first])
                 keys[first:last] = crowd.tree_keys(*chart, *where, streams[first:last])
             else:
@@ -119,8 +123,8 @@ def inside(forest: Forest) -> Chart:
     values = Values(
         recycled(forest.state_count),
         np.zeros(forest.site_count),
-        np.empty(forest.table_size, np.int32),
-        np.zeros((edges, 2)),
+        recycled(forest.table_size, np.int32),
+        recycled_zeros(2 * edges).reshape(-1, 2),
     )
     bits = np.empty(0) if forest.edge_log_weight is None else forest.edge_log_weight.numpy() / math.log(2)
     exponent = np.floor(np.maximum(bits, ZERO))

@@ -16,7 +16,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import LANES, load, prefetch, splat, store
-from dopgpu.kernels.numba_backend.sample import LOW, SALT_STEP, Keys, Longs, links, mix
+from dopgpu.kernels.numba_backend.routes import LOW, Longs, Routes, links, mix
 from dopgpu.kernels.numba_backend.tables import (
     Child,
     Floats,
@@ -35,8 +35,10 @@ from dopgpu.kernels.numba_backend.tables import (
 _PAGE = 256  # walkers in one piece of an item's queue
 _SUBSTITUTE = np.uint32(2**32 - 1)  # all bits, so that it can be chosen without a branch
 
-# `place` is the state among those of the item, or _SUBSTITUTE.
-_WAITING = np.dtype([("draw", "u8"), ("walker", "u4"), ("place", "u4")])
+# A walker carries its stream and, down its left children, its key so far, so that it needs no record elsewhere.
+# `place` is the state among those of the item, or _SUBSTITUTE. `number` has its top bit set below a unary rule.
+_WAITING = np.dtype([("stream", "u8"), ("key", "u8"), ("draw", "u8"), ("number", "u4"), ("place", "u4")])
+_SALTED = 2**31
 # One edge and one state. A child is substituted if the high bits of its draw are below `limit`, else it is at `place`.
 _TERM = np.dtype(
     [
@@ -73,15 +75,26 @@ class _Choices(NamedTuple):
 
 
 @subroutine
-def _enqueue(queues: _Queues, item: int, walker: int, place: int, draw: np.uint64) -> None:
-    at = queues.cursor[item]
+def _enqueue(
+    queues: _Queues,
+    item: int,
+    number: int,
+    stream: np.uint64,
+    key: np.uint64,
+    counter: np.uint64,
+    limit: float,
+    place: int,
+) -> None:
+    """Let a walker wait at `item`, having chosen to substitute there or to stay at `place`."""
+    at, draw = queues.cursor[item], mix(stream + counter)
     if at % _PAGE == 0:
         page = queues.free[0]
         queues.free[0], queues.older[page], queues.newest[item] = queues.older[page], queues.newest[item], page
         at = np.uint32(page * _PAGE)
-    prefetch(queues.entries, at + 16)
+    prefetch(queues.entries, at + 8)
     entry = queues.entries[at]
-    entry.draw, entry.walker, entry.place = draw, walker, place
+    entry.stream, entry.key, entry.draw, entry.number = stream, key, draw, number
+    entry.place = place | -np.int64(np.int64(draw >> np.uint64(32)) < limit)
     queues.cursor[item] = at + np.uint32(1)
 
 
@@ -161,11 +174,10 @@ def _list_terms(
 
 
 @subroutine
-def _choose(choices: _Choices, walkers: NDArray, page: NDArray, parts: int) -> None:
+def _choose(choices: _Choices, page: NDArray, parts: int) -> None:
     """Fill `term_of` for the walkers of one page."""
     pending = np.uint64(0)
     for at in range(len(page)):
-        prefetch(walkers, page[at].walker)
         choices.pending[pending] = at
         pending += np.uint64(page[at].place == _SUBSTITUTE)
     for index in range(pending):
@@ -192,27 +204,35 @@ def _choose(choices: _Choices, walkers: NDArray, page: NDArray, parts: int) -> N
         choices.term_of[at] = term
 
 
-# What a walker needs of an edge.
-_ROUTE = np.dtype([("key", "u8"), ("left_key", "u8"), ("right_key", "u8"), ("left", "i4"), ("right", "i4")])
-_WALKER = np.dtype([("stream", "u8"), ("key", "u8"), ("salt", "u8")])
-
-
 @subroutine
-def _go_down(routes: NDArray, walkers: NDArray, choices: _Choices, queues: _Queues, page: NDArray) -> None:
+def _go_down(routes: Routes, choices: _Choices, queues: _Queues, page: NDArray, salts: Longs, out: Longs) -> None:
     """A walker waits at several items, but is within a unary chain at only one, so it needs just one salt."""
     for at in range(len(page)):
-        number, term = page[at].walker, choices.terms[choices.term_of[at]]
-        walker, route = walkers[number], routes[term.edge]
-        walker.key += route.key * walker.salt
-        salt = walker.salt = walker.salt * SALT_STEP if route.left >= 0 and route.right < 0 else np.uint64(1)
+        entry, term = page[at], choices.terms[choices.term_of[at]]
+        route, number, stream = routes.edges[term.edge], entry.number & np.uint32(_SALTED - 1), entry.stream
+        salt = salts[number] if entry.number & _SALTED else np.uint64(1)
+        key = entry.key + route.key * salt + route.skipped
         if route.left >= 0:
-            draw = mix(walker.stream + route.left_key * salt)
-            place = term.left_place | -np.int64(np.int64(draw >> np.uint64(32)) < term.left_limit)
-            _enqueue(queues, np.uint32(route.left), number, place, draw)
+            salt, marked = salt * route.salt_factor + route.salt_term, np.int64(number)
+            if route.salt_factor:
+                salts[number], marked = salt, marked | _SALTED
+            _enqueue(
+                queues,
+                np.uint64(route.left),
+                marked,
+                stream,
+                key,
+                route.left_key * salt,
+                term.left_limit,
+                term.left_place,
+            )
+            key = np.uint64(0)
         if route.right >= 0:
-            draw = mix(walker.stream + route.right_key)
-            place = term.right_place | -np.int64(np.int64(draw >> np.uint64(32)) < term.right_limit)
-            _enqueue(queues, np.uint32(route.right), number, place, draw)
+            _enqueue(
+                queues, np.uint64(route.right), number, stream, key, route.right_key, term.right_limit, term.right_place
+            )
+        elif route.left < 0:
+            out[number] += key
 
 
 @kernel
@@ -222,16 +242,17 @@ def _descend(
     graph: Graph,
     values: Values,
     room: Floats,
-    routes: NDArray,
-    walkers: NDArray,
+    routes: Routes,
     choices: _Choices,
     queues: _Queues,
     root: int,
-    root_key: np.uint64,
     first_item: int,
+    streams: Longs,
+    salts: Longs,
+    out: Longs,
 ) -> None:
-    for number in range(len(walkers)):
-        _enqueue(queues, root, number, _SUBSTITUTE, mix(walkers[number].stream + root_key))
+    for number in range(len(streams)):
+        _enqueue(queues, root, number, streams[number], np.uint64(0), routes.item_key[root], np.inf, 0)
     stop = root + 1
     while stop < len(queues.newest) and graph.item_span[stop] == graph.item_span[root]:
         stop += 1
@@ -245,11 +266,11 @@ def _descend(
                 while queues.newest[item] >= 0:
                     page, size = queues.newest[item], (np.int64(queues.cursor[item]) - 1) % _PAGE + 1
                     queues.newest[item], queues.cursor[item] = queues.older[page], 0
-                    for at in range(0, _PAGE, 4):
+                    for at in range(0, _PAGE, 2):
                         prefetch(queues.entries, queues.older[page] * _PAGE + at)
                     entries = queues.entries[page * _PAGE : page * _PAGE + size]
-                    _choose(choices, walkers, entries, parts)
-                    _go_down(routes, walkers, choices, queues, entries)
+                    _choose(choices, entries, parts)
+                    _go_down(routes, choices, queues, entries, salts, out)
                     queues.older[page], queues.free[0] = queues.free[0], page
             item -= 1
         stop = stop if busy else item + 1
@@ -257,25 +278,22 @@ def _descend(
 
 def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
     first, last = graph.item_nodes[graph.sentence_items[sentence : sentence + 2]]
-    return 20 * walkers > np.diff(graph.node_states[first : last + 1]) @ np.diff(graph.node_edges[first : last + 1])
+    return 8 * walkers > np.diff(graph.node_states[first : last + 1]) @ np.diff(graph.node_edges[first : last + 1])
 
 
 def tree_keys(
-    grammar: Grammar, graph: Graph, values: Values, keys: Keys, sentence: int, length: int, root: int, streams: Longs
+    grammar: Grammar,
+    graph: Graph,
+    values: Values,
+    routes: Routes,
+    sentence: int,
+    length: int,
+    root: int,
+    streams: Longs,
 ) -> Longs:
-    """The tree keys [W] of whole derivations from `root`, in a grammar without variants."""
+    """The tree keys [W] of derivations from `root`, in a grammar without variants."""
     first, last = graph.sentence_items[sentence : sentence + 2]
     item_nodes = graph.item_nodes[first : last + 1]
-    edges = slice(*graph.node_edges[item_nodes[[0, -1]]])
-    routes = recycled(edges.stop, _ROUTE)
-    left, right = graph.edge_left[edges], graph.edge_right[edges]
-    for name, column in zip(
-        _ROUTE.names or (), (keys.edge_key[edges], keys.item_key[left], keys.item_key[right], left, right), strict=True
-    ):
-        routes[name][edges] = column
-    walkers = recycled(len(streams), _WALKER)
-    walkers["stream"], walkers["key"], walkers["salt"] = streams, 0, 1
-
     states = np.diff(graph.node_states[item_nodes]).max()
     terms = np.diff(np.r_[0, np.cumsum(np.diff(graph.node_states) * np.diff(graph.node_edges))][item_nodes]).max()
     choices = _Choices(
@@ -296,18 +314,7 @@ def tree_keys(
         np.arange(1, pages + 1),
         np.zeros(1, np.int64),
     )
-    _descend(
-        grammar.derived(weights),
-        grammar.derived(links),
-        graph,
-        values,
-        room(grammar),
-        routes,
-        walkers,
-        choices,
-        queues,
-        root,
-        keys.item_key[root],
-        first,
-    )
-    return walkers["key"].copy()
+    out, salts = np.zeros(len(streams), np.uint64), recycled(len(streams), np.uint64)
+    chart = (grammar.derived(weights), grammar.derived(links), graph, values, room(grammar), routes)
+    _descend(*chart, choices, queues, root, first, streams, salts, out)
+    return out

@@ -162,8 +162,8 @@ def _prune(
     first: int,
     last: int,
     limit: int,
-) -> tuple[Ints, bool]:
-    """The rules [5, E] of sentences `first` to `last`, and whether they were no more than `limit`."""
+) -> tuple[Ints, Ints]:
+    """The packed rules of sentences `first` to `last`, backwards, and where each one's end; no ends past `limit`."""
     symbols = len(flow.outer)
     found, size = np.empty(0, np.int64), 0
     ends = np.zeros(last - first + 1, np.int64)
@@ -193,15 +193,18 @@ def _prune(
                 _outside_values(down, table, flow, start, start + width, threshold == 0)
                 size = _pass_down(down, table, flow, own, start, start + width, threshold, found, size)
                 if size > limit:
-                    return np.empty((5, 0), np.int64), False
+                    return found, ends[:0]
         ends[sentence - first] = size
-    columns = np.empty((5, size), np.int64)
-    for sentence in range(first, last):
-        for index in range(ends[sentence - first + 1], ends[sentence - first]):
-            code, at = found[index], np.uint64(size - 1 - index)
-            columns[0, at], columns[4, at] = sentence, code >> 36
+    return found, ends
+
+
+@kernel
+def _unpack(found: Ints, ends: Ints, first: int, columns: Ints) -> None:
+    for sentence in range(len(ends) - 1):
+        for index in range(ends[sentence + 1], ends[sentence]):
+            code, at = found[index], np.uint64(ends[0] - 1 - index)
+            columns[0, at], columns[4, at] = first + sentence, code >> 36
             columns[1, at], columns[2, at], columns[3, at] = code >> 24 & 4095, code >> 12 & 4095, code & 4095
-    return columns, True
 
 
 @contextmanager
@@ -233,11 +236,11 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
         spans = n * (n + 1) // 2
         flow = _Flow(recycled(spans * symbols, np.float32), np.empty(spans), np.empty(symbols), np.empty(n))
         with _without_denormals():
-            columns, complete = _prune(
-                *rules, Table.of(symbols, n), flow, *sentences, first, last, memory // BYTES_PER_EDGE
-            )
-        if not complete:
+            found, ends = _prune(*rules, Table.of(symbols, n), flow, *sentences, first, last, memory // BYTES_PER_EDGE)
+        if not len(ends):
             raise over_budget(memory)
+        columns = recycled(5 * ends[0], np.int64).reshape(5, -1)
+        _unpack(found, ends, first, columns)
         return columns
 
     parts = over_ranges(run, len(batch))

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine
-from dopgpu.kernels import randomness
+from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import (
     LANES,
     highest_bit,
@@ -23,55 +23,10 @@ from dopgpu.kernels.numba_backend.lanes import (
     splat,
     total,
 )
-from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Shorts, Values, Weights, weights
+from dopgpu.kernels.numba_backend.routes import LOW, Longs, Routes, links, mix
+from dopgpu.kernels.numba_backend.tables import Floats, Graph, Indices, Ints, Shorts, Values, Weights, weights
 
-Words = NDArray[np.uint32]
-Longs = NDArray[np.uint64]
-
-_FIRST, _SECOND, SALT_STEP, LOW = (
-    np.uint64(value % 2**64)
-    for value in (randomness.FIRST_MULTIPLIER, randomness.SECOND_MULTIPLIER, randomness.SALT_STEP, randomness.LOW_BITS)
-)
 _WALKERS = 256  # at once: their nodes on one level then stay in the first two caches
-
-# All that a walker needs at a link, on half a cache line. The last link leads to a root.
-_LINK = np.dtype(
-    [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
-)
-
-
-def links(grammar: Grammar) -> NDArray:
-    table, size = grammar.derived(weights), 2 * grammar.state_count
-    rows = np.zeros(size + 1, _LINK)
-    rows["alpha"][size] = 1
-    columns = (
-        table.alpha,
-        table.beta,
-        grammar.child_rank.numpy().ravel(),
-        grammar.child_offset.numpy().ravel(),
-        grammar.child.numpy().ravel(),
-        table.child_variant,
-    )
-    for name, column in zip(_LINK.names or (), columns, strict=True):
-        rows[name][:size] = column[:size]
-    return rows
-
-
-class Keys(NamedTuple):
-    item_key: Longs  # [I]
-    edge_key: Longs  # [E]
-
-
-class _Routes(NamedTuple):
-    """Where a walker goes from each edge. Where just one tree lies below a child, it need not go for the key."""
-
-    node_table: Shorts  # [table_size]
-    children: Shorts  # [E, 2] items, or -1
-    constant: Longs  # [E] the keys of the subtrees that are not walked
-    settled: NDArray[np.bool_]  # [I] whether just one tree lies below
-    settled_key: Longs  # [I] its key, without the part that depends on the salt
-    salted_key: Longs  # [I] that part
-
 
 # LANES states at most, of one node, at which a fragment may start; `before` and `upto` sum the weights of its site.
 _GROUP = np.dtype([("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", "u4"), ("node", "u4"), ("count", "u4")])
@@ -84,60 +39,28 @@ class _Starts(NamedTuple):
 
     sites: NDArray  # [site_count]
     groups: NDArray
-    guide: Words  # for each of a site's equal parts of the draws, the first group that they can pick
+    guide: Indices  # for each of a site's equal parts of the draws, the first group that they can pick
     used: Ints  # [1] groups so far
 
 
 class _Level(NamedTuple):
-    walker: Words
-    item: Words
-    link: Words
+    walker: Indices
+    item: Indices
+    link: Indices
     salt: Longs
 
 
 class _Choices(NamedTuple):
     draw: Longs
-    site: Words
-    node: Words
-    state: Words
-    edge: Words
+    site: Indices
+    node: Indices
+    state: Indices
+    edge: Indices
     substituted: NDArray[np.bool_]
     log_choice: Floats
-    pending: Words
+    pending: Indices
     place: Shorts
     split_weight: Floats
-
-
-@subroutine
-def mix(value: np.uint64) -> np.uint64:
-    value = (value ^ value >> np.uint64(30)) * _FIRST
-    value = (value ^ value >> np.uint64(27)) * _SECOND
-    return value ^ value >> np.uint64(31)
-
-
-@subroutine
-def _plan(table: Weights, graph: Graph, keys: Keys, routes: _Routes, sentence: int, whole: bool) -> None:
-    first, last = graph.sentence_items[sentence], graph.sentence_items[sentence + 1]
-    routes.node_table[graph.item_rules[first] : graph.item_rules[last]] = -1
-    for item in range(first, last):
-        for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-            routes.node_table[graph.item_rules[item] + table.rule_rank[graph.node_rule[node]]] = node
-        low, high = graph.node_edges[graph.item_nodes[item]], graph.node_edges[graph.item_nodes[item + 1]]
-        for edge in range(low, high):
-            left, right = graph.edge_left[edge], graph.edge_right[edge]
-            routes.constant[edge] = 0
-            for side, child in enumerate((left, right)):
-                skipped = right >= 0 and routes.settled[child]
-                routes.children[edge, side] = -1 if skipped else child
-                if skipped:
-                    routes.constant[edge] += routes.settled_key[child] + routes.salted_key[child]
-            if whole or high - low > 1:
-                continue
-            routes.settled_key[item], routes.salted_key[item] = routes.constant[edge], keys.edge_key[edge]
-            routes.settled[item] = routes.children[edge, 0] < 0 and routes.children[edge, 1] < 0
-            if left >= 0 and right < 0 and routes.settled[left]:
-                routes.settled[item], routes.settled_key[item] = True, routes.settled_key[left]
-                routes.salted_key[item] += routes.salted_key[left] * SALT_STEP
 
 
 @subroutine
@@ -195,8 +118,7 @@ def _choose_states(
     rows: NDArray,
     graph: Graph,
     values: Values,
-    keys: Keys,
-    routes: _Routes,
+    routes: Routes,
     starts: _Starts,
     level: _Level,
     size: int,
@@ -207,7 +129,7 @@ def _choose_states(
     # Each loop starts the loads that the next one needs, as most of them miss the cache.
     for at in range(size):
         item, link = level.item[at], rows[level.link[at]]
-        chosen.draw[at] = mix(streams[level.walker[at]] + keys.item_key[item] * level.salt[at])
+        chosen.draw[at] = mix(streams[level.walker[at]] + routes.item_key[item] * level.salt[at])
         entry = np.uint64(graph.item_rules[item]) + link.rank
         chosen.node[at], chosen.state[at] = routes.node_table[entry], link.child
         chosen.site[at] = graph.item_sites[item] + link.variant
@@ -295,27 +217,18 @@ def _choose_splits(
 
 @subroutine
 def _go_down(
-    table: Weights,
-    graph: Graph,
-    keys: Keys,
-    routes: _Routes,
-    level: _Level,
-    size: int,
-    chosen: _Choices,
-    below: _Level,
-    out: Longs,
+    table: Weights, routes: Routes, level: _Level, size: int, chosen: _Choices, below: _Level, out: Longs
 ) -> int:
     count = np.uint64(0)
     for at in range(size):
-        walker, salt, edge, state = level.walker[at], level.salt[at], chosen.edge[at], chosen.state[at]
-        out[walker] += keys.edge_key[edge] * salt + routes.constant[edge]
-        left, right = routes.children[edge, 0], routes.children[edge, 1]
-        below.walker[count], below.item[count], below.link[count] = walker, left, state
-        below.salt[count] = salt * SALT_STEP if graph.edge_right[edge] < 0 else np.uint64(1)
-        count += np.uint64(left >= 0)
-        below.walker[count], below.item[count], below.link[count] = walker, right, state + table.state_count
+        walker, salt, state, route = level.walker[at], level.salt[at], chosen.state[at], routes.edges[chosen.edge[at]]
+        out[walker] += route.key * salt + route.skipped
+        below.walker[count], below.item[count], below.link[count] = walker, route.left, state
+        below.salt[count] = salt * route.salt_factor + route.salt_term
+        count += np.uint64(route.left >= 0)
+        below.walker[count], below.item[count], below.link[count] = walker, route.right, state + table.state_count
         below.salt[count] = 1
-        count += np.uint64(right >= 0)
+        count += np.uint64(route.right >= 0)
     return np.int64(count)
 
 
@@ -325,8 +238,7 @@ def _walk(
     rows: NDArray,
     graph: Graph,
     values: Values,
-    keys: Keys,
-    routes: _Routes,
+    routes: Routes,
     starts: _Starts,
     level: _Level,
     below: _Level,
@@ -340,16 +252,14 @@ def _walk(
     trace, traced = np.empty((128 * len(items) if record else 0, 6)), 0
     for sentence in range(len(sentence_walkers) - 1):
         low, high = sentence_walkers[sentence], sentence_walkers[sentence + 1]
-        if low < high:
-            _plan(table, graph, keys, routes, sentence, record)
-            starts.used[0] = 0
+        starts.used[0] = 0
         for first in range(low, high, _WALKERS):
             size, depth = min(_WALKERS, high - first), 0
             for at in range(size):
                 level.walker[at], level.item[at] = first + at, items[first + at]
                 level.link[at], level.salt[at] = len(rows) - 1, 1
             while size:
-                _choose_states(table, rows, graph, values, keys, routes, starts, level, size, streams, chosen, record)
+                _choose_states(table, rows, graph, values, routes, starts, level, size, streams, chosen, record)
                 _choose_splits(table, rows, graph, values, size, chosen, record)
                 if record:
                     if traced + size > len(trace):
@@ -363,7 +273,7 @@ def _walk(
                         row[0], row[1], row[2], row[3] = level.walker[at], depth, chosen.edge[at], chosen.state[at]
                         row[4], row[5] = chosen.substituted[at], chosen.log_choice[at]
                     traced += size
-                size = _go_down(table, graph, keys, routes, level, size, chosen, below, out)
+                size = _go_down(table, routes, level, size, chosen, below, out)
                 level, below, depth = below, level, depth + 1
     return trace[:traced]
 
@@ -372,31 +282,23 @@ def walk(
     grammar: Grammar,
     graph: Graph,
     values: Values,
-    keys: Keys,
+    routes: Routes,
     longest: int,
     items: Ints,
     streams: Longs,
     *,
     record: bool,
 ) -> tuple[Longs, Floats]:
-    """The tree keys [W] and, if recorded, the columns of a `Trace` [V, 6]. Unless it is recorded, a walker does not enter an item with just one tree."""
-    item_count, edge_count, site_count = len(graph.item_span), len(graph.edge_left), len(values.sites)
+    """The tree keys [W] and, if recorded, the columns of a `Trace` [V, 6]."""
     nodes = graph.item_nodes[graph.sentence_items]
     groups = (np.diff(graph.node_states[nodes]) // (1 if grammar.is_latent else LANES) + np.diff(nodes)).max() + 1
     width = _WALKERS * longest + 2
 
     def room(size: int, *kinds: DTypeLike) -> list[NDArray]:
-        return [np.empty(size, kind) for kind in kinds]
+        return [recycled(size, kind) for kind in kinds]
 
-    routes = _Routes(
-        np.empty(len(values.table), np.int32),
-        np.empty((edge_count, 2), np.int32),
-        np.empty(edge_count, np.uint64),
-        np.zeros(item_count, np.bool_),
-        *room(item_count, np.uint64, np.uint64),
-    )
     starts = _Starts(
-        np.zeros(site_count, _SITE),
+        np.zeros(len(values.sites), _SITE),
         *room(groups, _GROUP),
         *room(_PARTS_PER_GROUP * groups + 1, np.uint32),
         *room(1, np.int64),
@@ -408,5 +310,5 @@ def walk(
     )
     sentence_walkers = np.searchsorted(items, graph.sentence_items)
     out = np.zeros(len(items), np.uint64)
-    tables = (grammar.derived(weights), grammar.derived(links), graph, values, keys, routes, starts)
+    tables = (grammar.derived(weights), grammar.derived(links), graph, values, routes, starts)
     return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, record)

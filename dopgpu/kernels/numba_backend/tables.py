@@ -17,7 +17,7 @@ from dopgpu.jit import subroutine
 from dopgpu.kernels.batch import lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.host_memory import recycled_zeros
-from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, prefetch, splat, store
+from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -172,9 +172,6 @@ def child_of(weights: Weights, graph: Graph, values: Values, rule: int, side: in
 def fetch(weights: Weights, values: Values, child: Child, size: int, stays: Floats, sites: Floats) -> None:
     """Copy the values of the child states that the item has into `stays`, and with variants the sites' into `sites`."""
     first, last = weights.side_runs[np.uint64(child.side)], weights.side_runs[np.uint64(child.side + 1)]
-    for run in range(first, last):
-        block = values.table[np.uint64(child.row) + weights.run_rank[run]]
-        prefetch(values.states, block)
     for run in range(first, last):
         block = values.table[np.uint64(child.row) + weights.run_rank[run]]
         if block >= 0:

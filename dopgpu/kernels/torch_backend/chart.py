@@ -24,6 +24,8 @@ class LogChart:
     states: Tensor  # [state_count]
     sites: Tensor  # [site_count]
 
+    walker_bytes = 1000
+
     def log_roots(self) -> Tensor:
         return take(self.sites, take(self.forest.item_sites, self.forest.roots))
 

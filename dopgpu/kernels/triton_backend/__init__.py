@@ -5,9 +5,12 @@ hold copies, so a barrier stands between a store and a later load of the same ad
 store. Programs of one launch share only what they add to atomically, and none of them reads that.
 """
 
+from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.triton_backend.chart import inside
 from dopgpu.kernels.triton_backend.prune import prune
 
 CPU_BATCH_BYTES = 2**26
 
-__all__ = ["CPU_BATCH_BYTES", "inside", "prune"]
+pack = Forest.of_rules
+
+__all__ = ["CPU_BATCH_BYTES", "inside", "pack", "prune"]

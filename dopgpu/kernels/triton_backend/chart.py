@@ -28,6 +28,8 @@ class StripChart(LogChart):
     stages: Stages
     log_totals: Tensor  # [site_count] the sums of gamma times the states' values: `sites`, except in a proposal
 
+    walker_bytes = 32
+
     def edge_posteriors(self) -> Tensor:
         return edge_posteriors(self.forest, self.graph, self.strips, self.stages)
 
