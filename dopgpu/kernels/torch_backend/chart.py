@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -23,6 +23,7 @@ class LogChart:
     forest: Forest
     states: Tensor  # [state_count]
     sites: Tensor  # [site_count]
+    is_proposal: bool = field(default=False, kw_only=True)  # if so, a site's value is not the sum over its states
 
     walker_bytes = 1000
 
@@ -38,7 +39,7 @@ class LogChart:
 
     @cached_property
     def starts(self) -> Starts:
-        return Starts.of(self.forest, self.states)
+        return Starts.of(self.forest, self.states, None if self.is_proposal else self.sites)
 
     def descent(self, streams: Tensor) -> Descent:
         return Descent(self.forest, self.states, self.sites, self.starts, streams)
@@ -51,7 +52,7 @@ class LogChart:
 
     def proposal(self, grammar: Grammar) -> Self:
         states, sites = (torch.where(values.isfinite(), 0, values) for values in self.log_values())
-        return type(self)(self.forest.replace(grammar=grammar, edge_log_weight=None), states, sites)
+        return type(self)(self.forest.replace(grammar=grammar, edge_log_weight=None), states, sites, is_proposal=True)
 
 
 def inside(forest: Forest) -> LogChart:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
@@ -26,10 +27,11 @@ class BackboneChart(NamedTuple):
 class _Pairs(NamedTuple):
     """The pairs of children that a split can have, and the rules over them."""
 
-    left: Tensor
-    right: Tensor
-    parents: Tensor  # [rules]
-    pair: Tensor  # [rules]
+    left_symbols: Tensor  # the few that are left children here
+    left: Tensor  # [pairs] among those
+    right: Tensor  # [pairs]
+    first_rule: Tensor  # [L] of each parent
+    pair: Tensor  # [rules] by parent
     weight: Tensor  # [rules]
 
 
@@ -43,7 +45,10 @@ def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
         fits = (phrasal[0] | (not wide_left)) & (phrasal[1] | (not wide_right))
         rules, pair = plain.binary_rule[fits[rule_pair]], (fits.cumsum(0) - 1)[rule_pair[fits[rule_pair]]]
         left, right = plain.pair_children[:, fits]
-        groups[wide_left, wide_right] = _Pairs(left, right, grammar.rule_parent[rules], pair, plain.rule_weight[rules])
+        rules, order = rules.sort()
+        first_rule = torch.searchsorted(rules, grammar.symbol_rules[:-1])
+        lefts = left.unique(return_inverse=True)
+        groups[wide_left, wide_right] = _Pairs(*lefts, right, first_rule, pair[order], plain.rule_weight[rules])
     return groups
 
 
@@ -64,16 +69,19 @@ def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneCh
             level[leaf_symbol, batch.leaf_position, batch.leaf_sentence] = leaf_weight
             scale = level.new_zeros(starts, size)
         else:
-            split_scale = log_scale[1:width, :starts] + _right_parts(log_scale, width)  # [splits, starts, B]
+            split_scale = _split_scales(log_scale, width)
             scale = split_scale.amax(0)
             factor = log_ratio(split_scale, scale).exp()
-            lefts, rights = values[:, 1:width, :starts], _right_parts(values, width)
             for first, last in sorted({(0, 1), (1, width - 2), (width - 2, width - 1)}):
-                if first < last:
-                    pairs = groups[first > 0, last < width - 1]
-                    products = take(lefts[:, first:last] * factor[first:last], pairs.left)
-                    products *= take(rights[:, first:last], pairs.right)
-                    level.index_add_(0, pairs.parents, take(products.sum(1), pairs.pair) * pairs.weight[:, None, None])
+                pairs = groups[first > 0, last < width - 1]
+                if first < last and len(pairs.right):
+                    lefts = values[pairs.left_symbols, 1 + first : 1 + last, :starts] * factor[first:last]
+                    products = take(lefts.flip(1), pairs.left)
+                    products *= _right_parts(values, width)[pairs.right, width - 1 - last : width - 1 - first]
+                    sums = (products.sum(1) if last - first > 1 else products).view(len(products), -1)
+                    level += embedding_bag(
+                        pairs.pair, sums, pairs.first_rule, mode="sum", per_sample_weights=pairs.weight
+                    ).view_as(level)
         level.index_add_(0, top, take(level, bottom) * plain.closure_weight[:, None, None])
         if batch.allowed is not None:
             level *= batch.allowed.diagonal(width, 1, 2).T
@@ -84,11 +92,17 @@ def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneCh
 
 
 def _right_parts(chart: Tensor, width: int) -> Tensor:
-    """[..., splits, starts, B] from [..., n + 1, n, B]: for each left width, the rest of each span of `width`."""
+    """[..., splits, starts, B] from [..., n + 1, n, B]: the right parts of the spans of `width`, narrowest first."""
     *outer, _, n, size = chart.shape
     shape = (*outer, width - 1, n - width + 1, size)
     strides = (*chart.stride()[:-3], (n - 1) * size, size, 1)
-    return chart.as_strided(shape, strides, (n + width - 1) * size).flip(-3)
+    return chart.as_strided(shape, strides, (n + width - 1) * size)
+
+
+def _split_scales(log_scale: Tensor, width: int) -> Tensor:
+    """[splits, starts, B] the scales of the two parts together, by the width of the left one."""
+    rights = _right_parts(log_scale, width).flip(0)
+    return log_scale[1:width, : rights.shape[1]] + rights
 
 
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
@@ -142,8 +156,9 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
         start, sentence, left_width = take(start, row), take(sentence, row), column + 1
         left_place = left_place[row, column]
         right_place = place(take(right, row), width - left_width, start + left_width, sentence)
-        scales = log_scale[1:width, : n - width + 1] + _right_parts(log_scale, width)
-        factor = log_ratio(scales, log_scale[width, : n - width + 1]).exp()[column, start, sentence]
+        factor = log_ratio(_split_scales(log_scale, width), log_scale[width, : n - width + 1]).exp()[
+            column, start, sentence
+        ]
         mass = take(weight, row) * take(flat_values, left_place) * take(flat_values, right_place) * factor
         flat_flow.index_add_(0, left_place, mass).index_add_(0, right_place, mass)
         kept = (mass > take(limit, row)).nonzero()[:, 0]

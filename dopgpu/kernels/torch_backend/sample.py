@@ -25,8 +25,9 @@ class Lottery(NamedTuple):
     log_probability: Tensor  # [X]
 
     @staticmethod
-    def of(log_weight: Tensor, segment: Tensor, size: int) -> Lottery:
-        log_probability = log_ratio(log_weight, take(log_sums(log_weight, segment, size), segment))
+    def of(log_weight: Tensor, segment: Tensor, size: int, log_totals: Tensor | None = None) -> Lottery:
+        log_totals = log_sums(log_weight, segment, size) if log_totals is None else log_totals
+        log_probability = log_ratio(log_weight, take(log_totals, segment))
         first = torch.searchsorted(segment, torch.arange(size + 1, device=segment.device))
         return Lottery(offsets((log_probability.exp() * _UNIT).round_().long()), first, log_probability)
 
@@ -45,7 +46,8 @@ class Starts(NamedTuple):
     state: Tensor  # [state_count]
 
     @staticmethod
-    def of(forest: Forest, states: Tensor) -> Starts:
+    def of(forest: Forest, states: Tensor, log_totals: Tensor | None) -> Starts:
+        """`log_totals` [site_count] are the sums of gamma times `states`, if they are known."""
         grammar = forest.grammar
         node, offset = expand(forest.node_states.diff(), forest.state_count)
         state = take(take(grammar.block_start, forest.node_rule), node) + offset
@@ -54,7 +56,7 @@ class Starts(NamedTuple):
         if grammar.is_latent:
             site, order = (site + take(grammar.variant, state)).sort(stable=True)
             node, state, log_weight = take(node, order), take(state, order), take(log_weight, order)
-        return Starts(Lottery.of(log_weight, site, forest.site_count), node, state)
+        return Starts(Lottery.of(log_weight, site, forest.site_count, log_totals), node, state)
 
 
 class Visits(NamedTuple):
@@ -126,11 +128,12 @@ class Descent(NamedTuple):
         log_choice.index_add_(0, unsure, take(lottery.log_probability, outcome))
         return Visits(arrivals.walker, arrivals.salt, edge, state, arrivals.substituted, log_choice)
 
-    def arrive(self, visits: Visits) -> Arrivals:
-        """Go on to the children, and at each choose to substitute or to stay."""
+    def arrive(self, visits: Visits, entered: Tensor | None = None) -> Arrivals:
+        """Go on to the children, or to those `entered` [2, E], and at each choose to substitute or to stay."""
         forest = self.forest
         children = torch.stack([take(side, visits.edge) for side in forest.edge_children])
-        side, parent = (children >= 0).nonzero().T
+        going = children >= 0 if entered is None else torch.stack([take(side, visits.edge) for side in entered])
+        side, parent = going.nonzero().T
         item, walker = children[side, parent], take(visits.walker, parent)
         salt = take(torch.where(children[1] < 0, visits.salt * randomness.SALT_STEP, 1), parent)
         index = take(visits.state, parent) + side * forest.grammar.state_count
@@ -143,19 +146,27 @@ class Descent(NamedTuple):
         child = take(forest.grammar.child.view(-1), index)
         return Arrivals(walker, salt, draw, link.site, substituted, link.node, child, log_choice)
 
-    def levels(self, items: Tensor) -> Iterator[Visits]:
+    def levels(self, items: Tensor, entered: Tensor | None = None) -> Iterator[Visits]:
         arrivals = self.enter(items, take(self.forest.item_sites, items))
         while True:
             visits = self.visit(arrivals)
             yield visits
-            arrivals = self.arrive(visits)
+            arrivals = self.arrive(visits, entered)
             if not len(arrivals.walker):
                 return
 
     def keys(self, items: Tensor) -> Tensor:
-        keys = torch.zeros_like(items)
-        for visits in self.levels(items):
-            keys.index_add_(0, visits.walker, take(self.forest.edge_key, visits.edge) * visits.salt)
+        """No walker enters an item that is only a word under its tag: its choices there change no key."""
+        forest, children = self.forest, self.forest.edge_children
+        first_edge, keys = take(forest.node_edges, forest.item_nodes), torch.zeros_like(items)
+        edge = first_edge[:-1].clamp(max=len(forest.edge_node) - 1)
+        is_leaf = (first_edge.diff() == 1) & (take(children[0], edge) < 0)
+        skipped = is_leaf[children] & (children[1] >= 0)
+        constant = (take(forest.edge_key, edge)[children] * skipped).sum(0)
+        for visits in self.levels(items, (children >= 0) & ~skipped):
+            keys.index_add_(
+                0, visits.walker, take(forest.edge_key, visits.edge) * visits.salt + take(constant, visits.edge)
+            )
         return keys
 
     def trace(self, items: Tensor) -> Trace:
