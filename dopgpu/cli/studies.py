@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from typing import Any
 
 import click
@@ -73,7 +74,9 @@ def experiment(**flags: Any) -> None:
     sources = {"treebank": " ".join(flags["treebanks"]), "dev": " ".join(flags["dev"]) or None}
     where = options.placement(flags)
     with joined(where["device"]) as team:
-        rows = experiment_rows(trees, dev=dev, **design, progress=True, placement=where, team=team, sources=sources)
+        rows = experiment_rows(
+            trees, dev=dev, **design, progress=sys.stderr.isatty(), placement=where, team=team, sources=sources
+        )
     if team.rank == 0:
         print(as_markdown(rows))
 

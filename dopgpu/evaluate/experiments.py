@@ -109,10 +109,10 @@ def _outcomes(
         found = {number: trials.run(*cells[number]) for number in sorted(numbers)}
         return [found[number] for number in numbers]
 
-    hidden = None if progress and team.rank == 0 else True  # None hides the bar unless there is a terminal
-    with tqdm(total=len(cells), initial=len(done), unit=" cells", disable=hidden, leave=False) as bar:
+    hidden = not progress or team.rank > 0
+    with tqdm(total=len(cells), initial=len(done), unit=" cells", disable=hidden, delay=1, leave=False) as bar:
         for numbers in (waiting[first : first + step] for first in range(0, len(waiting), step)):
-            bar.set_postfix_str(cells[numbers[0]][1].name)
+            bar.set_postfix_str(cells[numbers[0]][1].name, refresh=numbers[0] != waiting[0])
             costs = [expected_cost(*cells[number]) for number in numbers]
             done.update(zip(numbers, team.share(numbers, costs, run), strict=True))
             if team.rank == 0:

@@ -16,6 +16,7 @@ from dopgpu.trees.tree import ROOT_LABEL, Tree
 
 BARS = "|||"
 
+_TAG = "W"  # of every word; with tags that tell roles apart, rare words move far too readily
 _LABEL = re.compile(r"P([0-9]{1,99}(?:\.[0-9]{1,9})*)(?:[*_^].*)?")
 
 
@@ -57,7 +58,7 @@ def read_pairs(source: Source, *, encoding: str | None = None, skip_broken: bool
 
 
 def target_positions(pair: Pair) -> list[int]:
-    """Where each source word goes. Repeated words stay with their neighbours: the longest common run is matched first."""
+    """Where each source word goes. The longest common run is matched first, so repeated words stay in theirs."""
     free = defaultdict(list)
     for place, word in enumerate(pair.target):
         free[word].append(place)
@@ -79,18 +80,13 @@ class _Block(NamedTuple):
 
     low: int
     high: int
-    content: Tree | str
+    tree: Tree
 
 
 def _joined(blocks: Sequence[_Block]) -> _Block:
     order = sorted(range(len(blocks)), key=lambda child: blocks[child].low)
     label = "P" + ("." if len(order) > 9 else "").join(str(child + 1) for child in order)
-    # A word's tag is its role, so that even the smallest fragments know which words move.
-    children = [
-        Tree(f"{label}*{number}", [block.content]) if isinstance(block.content, str) else block.content
-        for number, block in enumerate(blocks, 1)
-    ]
-    return _Block(blocks[order[0]].low, blocks[order[-1]].high, Tree(label, children))
+    return _Block(blocks[order[0]].low, blocks[order[-1]].high, Tree(label, [block.tree for block in blocks]))
 
 
 def permutation_tree(source: Any, target: Any) -> Tree:
@@ -98,7 +94,7 @@ def permutation_tree(source: Any, target: Any) -> Tree:
     pair = checked_pair(source, target)
     stack: list[_Block] = []
     for word, position in zip(pair.source, target_positions(pair), strict=True):
-        stack.append(_Block(position, position, word))
+        stack.append(_Block(position, position, Tree(_TAG, [word])))
         taken, low, high, size = 1, position, position, 1
         while taken < len(stack):
             taken += 1
@@ -106,8 +102,7 @@ def permutation_tree(source: Any, target: Any) -> Tree:
             low, high, size = min(low, block.low), max(high, block.high), size + block.high - block.low + 1
             if high - low + 1 == size:
                 stack[-taken:], taken = [_joined(stack[-taken:])], 1
-    top = stack[0].content
-    return Tree(ROOT_LABEL, [Tree("P1", [top]) if isinstance(top, str) else top])
+    return Tree(ROOT_LABEL, [stack[0].tree])
 
 
 @lru_cache(maxsize=4096)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -38,7 +37,7 @@ def _posterior(model: Model, sentence: Any, prune: float | None) -> Posterior:
 
 def _axes(ax: Axes | None, width: float = 6.4, height: float = 3.6) -> Axes:
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(width, height), layout="constrained")[1]
+        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(width, height), layout="compressed")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -50,7 +49,7 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
     n, (best, label) = len(words), posterior.marginals[0, :, 1:].detach().cpu().max(-1)
     side = 1.6 + n * (0.5 if n <= _LONGEST_WITH_FIGURES else 0.36)
     ax = _axes(ax, side + 1, side)
-    image = ax.imshow(np.ma.array(best.numpy(), mask=np.tri(n, k=-1)), cmap="Blues", vmin=0, vmax=1)
+    image = ax.imshow(np.ma.array(best.numpy(), mask=np.tri(n, k=-1, dtype=bool)), cmap="Blues", vmin=0, vmax=1)
     for first, last in (best >= _LEAST_SHOWN).nonzero().tolist():
         p, name = best[first, last].item(), posterior.labels[label[first, last]]
         text, size = (f"{name}\n{p:.2f}", 9) if n <= _LONGEST_WITH_FIGURES else (name, 7)
@@ -71,8 +70,9 @@ def _difference(tree: Tree, best: Tree) -> str:
         for sign, spans in (("+", own - other), ("−", other - own))
         for label, start, end in spans
     ]
-    more = f", {len(changes) - _NAMED_DIFFERENCES} more" if changes[_NAMED_DIFFERENCES:] else ""
-    return "\n".join(textwrap.wrap(", ".join(changes[:_NAMED_DIFFERENCES]) + more, 44)) or "the same brackets"
+    if changes[_NAMED_DIFFERENCES:]:
+        changes[_NAMED_DIFFERENCES:] = [f"{len(changes) - _NAMED_DIFFERENCES} more"]
+    return "\n".join(filter(None, map(", ".join, (changes[:2], changes[2:])))) or "the same brackets"
 
 
 def plot_parses(
@@ -127,14 +127,14 @@ def plot_convergence(
     posterior = _posterior(model, sentence, prune)
     (best,) = model.parse([sentence], prune=prune, seed=seed)
     assert best is not None
-    ax = _axes(ax)
-    for method in [methods] if isinstance(methods, str) else methods:
+    ax = _axes(ax, 7.5)
+    for place, method in enumerate([methods] if isinstance(methods, str) else methods):
         curves = [
             _running_estimate(posterior.sample(samples, seed=seed + run, method=method), best) for run in range(runs)
         ]
         low, median, high = np.percentile(curves, [5, 50, 95], axis=0)
-        (line,) = ax.plot(range(1, samples + 1), median, label=method)
-        ax.fill_between(range(1, samples + 1), low, high, color=line.get_color(), alpha=0.22, linewidth=0)
+        (line,) = ax.plot(range(1, samples + 1), median, label=method, zorder=-place)
+        ax.fill_between(range(1, samples + 1), low, high, color=line.get_color(), alpha=0.25, lw=0, zorder=-place)
     ax.axhline(posterior.log_prob([best]).exp().item(), color="black", linestyle="--", linewidth=1, label="true value")
     ax.set(xscale="log", xlabel="samples", ylabel="estimate for the best parse", ylim=(-0.02, 1.02))
     ax.legend(title=f"median and 90% of {runs} runs", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -164,5 +164,6 @@ def plot_bks(
         ax.plot(range(1, len(curve) + 1), curve, marker="o", markevery=[-1], linewidth=1.2)
     ax.axhline(error / (1 - error), color="black", linestyle="--", linewidth=1, label=f"stop: error {error:g}")
     ax.set(yscale="log", xlabel="samples", ylabel=f"BKS statistic Z at θ = {theta:g}", xlim=(0, None))
+    ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return ax

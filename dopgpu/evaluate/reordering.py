@@ -69,7 +69,7 @@ def reorder(
         drawn = zip(posterior.sentences, posterior.sample(samples, seed=seed, method=method).estimates(), strict=True)
         return [_chosen(sentence.words, found, objective) if found else None for sentence, found in drawn]
 
-    untagged = (Sentence(sentence.words) for sentence in _sentences(sentences))  # a tree's tags give its order away
+    untagged = (Sentence(sentence.words) for sentence in _sentences(sentences))  # tags could give the order away
     results = list(model._map(untagged, run, prune=prune, start=None, samples=samples))
     if kept := [number for number, (sentence, words) in enumerate(results, 1) if sentence and words is None]:
         which = f"sentence {', '.join(map(str, kept[:5]))}{', ...' if kept[5:] else ''}"
