@@ -4,6 +4,7 @@
 
 PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco-dop are left out. All timings are
 warm. Each round times every system once, so that drift of the machine hits them alike, and the median round is shown.
+The slow systems share the sentences out over the rounds, evenly by length; the others take all in every round.
 """
 
 from __future__ import annotations
@@ -90,6 +91,11 @@ class Benchmark:
         """Sentences of all lengths, evenly."""
         return [self.by_length[(2 * part + 1) * len(self.dev) // (2 * count)] for part in range(count)]
 
+    def share(self, turn: int) -> list[int]:
+        """Dealt out by length, back and forth, so that all rounds have about the same work."""
+        order = [*range(self.rounds), *reversed(range(self.rounds))]
+        return [index for place, index in enumerate(self.by_length) if order[place % len(order)] == turn]
+
     def speed(self) -> None:
         model, everyone, few = self.model, range(len(self.dev)), self.spread(self.arguments.reduction_sentences)
 
@@ -104,10 +110,10 @@ class Benchmark:
 
             return run
 
-        def exact_inside(indexes: Sequence[int]) -> tuple[float, None]:
+        def exact_inside(indexes: Sequence[int]) -> tuple[float, list[str]]:
             return sum(
                 seconds(lambda i=i: model.posterior([self.tagged[i]], prune=0).log_partition) for i in indexes
-            ), None
+            ), []
 
         # By name: how to run it, on which sentences, and the row that it is compared with.
         systems = {
@@ -135,11 +141,14 @@ class Benchmark:
                 run(indexes[:8] if run is exact_inside or "torch" in name else indexes)
             elif self.arguments.peer:
                 peers[name] = Peer(self.arguments.peer, run, self.folder, self.arguments.cache or self.folder)
-        for _ in range(self.rounds):
+        for turn in range(self.rounds):
             for name, (run, indexes, _) in systems.items():
                 if name in peers or not isinstance(run, str):
-                    took, trees[name] = (peers[name].parse if name in peers else run)(indexes)
-                    times[name].append(1000 * took / len(indexes))
+                    is_slow = name in peers or run is exact_inside or "torch" in name
+                    part = self.share(turn) if is_slow and indexes is everyone else indexes
+                    took, lines = (peers[name].parse if name in peers else run)(part)
+                    trees[name].update(zip(part, lines, strict=False))
+                    times[name].append(1000 * took / len(part))
                     print(f"{name}: {times[name][-1]:.1f} ms", file=sys.stderr)
         for peer in peers.values():
             peer.close()
@@ -148,7 +157,7 @@ class Benchmark:
         for name in times:
             _, indexes, rival = systems[name]
             with warnings.catch_warnings(action="ignore"):
-                f1 = f"{dopgpu.evalb([self.dev[i] for i in indexes], trees[name]).f1:.1f}" if trees[name] else ""
+                f1 = f"{dopgpu.evalb([self.dev[i] for i in trees[name]], trees[name].values()).f1:.1f}" if trees[name] else ""
             ratio = ""
             if rival in times:
                 ratio = f"{statistics.median(times[rival]) / statistics.median(times[name]):.3g} x {rival}"
@@ -172,7 +181,7 @@ class Benchmark:
         watched = (
             ("words to leaves", batch.Batch, "of", None),
             ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * phrasal * splits(sentences)),
-            ("building the forest", forest.Forest, "of_rules", lambda _, __, rules, *rest: 80 * len(rules.rule)),
+            ("building the forest", numba_backend, "pack", lambda _, __, rules, *rest: 80 * len(rules.rule)),
             ("rescoring", posterior.Posterior, "_score", lambda _, p: 24 * terms(p.forest(2**34))),
             ("block inside", numba_backend, "inside", lambda found: 24 * terms(found)),
             (
@@ -323,7 +332,7 @@ def main() -> None:
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--reduction-sentences", type=int, default=8)
+    parser.add_argument("--reduction-sentences", type=int, default=6)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
     arguments = parser.parse_args()
     if unknown := set(arguments.only.split(",")) - set(SECTIONS):

@@ -13,6 +13,7 @@ from torch import Tensor
 from dopgpu.chart.diagnostics import Mixing, mixing
 from dopgpu.errors import DopError
 from dopgpu.kernels.segments import group, run_starts, take
+from dopgpu.kernels.selection import widest_float
 from dopgpu.trees.tree import Tree
 
 _MANY = 10_000  # samples of a sentence, from which a CPU counts them faster by hashing than by sorting
@@ -188,7 +189,7 @@ class Samples:
 
     @property
     def _dtype(self) -> torch.dtype:
-        return torch.float32 if self.keys.device.type == "mps" else torch.float64
+        return widest_float(self.keys.device)
 
     @cached_property
     def _tally(self) -> Tally:

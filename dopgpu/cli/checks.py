@@ -49,12 +49,15 @@ def demo(write_treebank: str | None) -> None:
 @click.command()
 @options.device
 @click.option("--model", "path", metavar="MODEL", help="Instead of one trained on the bundled treebank.")
-def selfcheck(device: str, path: str | None) -> None:
+@click.option("--sentences", metavar="FILE", help="Tokenized, one a line, instead of the bundled ones.")
+def selfcheck(device: str, path: str | None, sentences: str | None) -> None:
     """Compare all back ends on a device, and time them."""
     from dopgpu import selfcheck as checking
     from dopgpu.loading import load
+    from dopgpu.trees.sentence import read_sentences
 
-    result = checking.selfcheck(device, None if path is None else load(path))
+    given = None if sentences is None else [sentence for sentence in read_sentences(sentences) if sentence]
+    result = checking.selfcheck(device, None if path is None else load(path), given)
     print(result.report)
     if not result.all_agree:
         raise DopError("the back ends disagree; use one that the table shows as right")
