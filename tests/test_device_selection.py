@@ -38,7 +38,9 @@ def pretend(monkeypatch):
         return difference(backend, CPU, dtype)
 
     def pretend(inside):
-        fake = types.SimpleNamespace(prune=torch_backend.prune, inside=inside, CPU_BATCH_BYTES=2**26)
+        fake = types.SimpleNamespace(
+            pack=torch_backend.pack, prune=torch_backend.prune, inside=inside, CPU_BATCH_BYTES=2**26
+        )
         for module in (selection, sys.modules["dopgpu.model"]):
             monkeypatch.setattr(module, "load_backend", lambda name: fake if name == "triton" else load(name))
         return probed

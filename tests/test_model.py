@@ -106,6 +106,13 @@ def test_unknown_words_take_their_tags_from_their_form():
     assert [tree.tags()[0] for tree in parsed] == ["P", "N", "V", "N"]
 
 
+def test_a_tree_has_one_score_whether_or_not_its_tags_were_given(demo):
+    parses = list(demo.results([AMBIGUOUS, "Zed liked the blorps .", "The cook watched a saw ."]))
+    assert demo.score([parse.tree for parse in parses]) == pytest.approx(
+        [parse.log_prob for parse in parses], abs=1e-12
+    )
+
+
 def test_fragments_match_through_a_signature():
     bank = [f"(S (A (N {word})) (. .))" for word in ("1984", "2001", "1066")]
     bank += [f"(S (B (N {word})) (. .))" for word in ("cats", "dogs", "bees")]

@@ -55,14 +55,8 @@ def ambiguous():
     return exact_model(trees, "torch")
 
 
-@pytest.mark.parametrize("case", ["bod-1993-two-trees-dop1-None", "bod-1993-two-trees-bonnema-None"])
-def test_known_answers(case, triton):
-    test_exact.test_known_answers(*CASES[case], triton)
-
-
-@pytest.mark.gpu
 @pytest.mark.parametrize("case", CASES)
-def test_every_known_answer(case, triton):
+def test_known_answers(case, triton):
     test_exact.test_known_answers(*CASES[case], triton)
 
 

@@ -26,7 +26,7 @@ MATCHES = 3  # word, signature, any
 _NEW_TAG_COUNT = 0.6  # occurrences that a known word lends to all of its unseen tags together
 _SIGNATURE_SHARE = 0.5  # of a borrowed count, the part that goes to words with the same signature
 _LEAST_TAG_SHARE = 1e-3  # an untagged word takes no tag that has less than this share of its occurrences
-_LEAST_COUNT = 1e-4  # what a given tag is worth at least
+_LEAST_COUNT = 1e-4  # what a tag that is open to a word is worth at least
 _CACHE_LIMIT = 100_000
 
 
@@ -180,9 +180,9 @@ class Lexicon:
 
         borrowed: dict[int, float] = {}
         if smooth and self.tags:
-            borrowed = self._borrowed(word, initial, wanted, sum(counts.values()))
+            borrowed = self._borrowed(word, initial, wanted, counts)
         elif self.unknown == "unseen" and wanted and counts.keys().isdisjoint(wanted):
-            borrowed = self._borrowed(word, initial, wanted, 0)
+            borrowed = self._borrowed(word, initial, wanted, {})
 
         sign = self._signature_index.get(signature(word), -1)
         rows = [(rule, count, 1, 0, 0) for rule, number, count in self._pairs(known) if number < 0 and tag is None]
@@ -200,11 +200,10 @@ class Lexicon:
             np.array([row[1:] for row in rows], np.float64).reshape(-1, 1 + MATCHES),
         )
 
-    def _borrowed(self, word: str, initial: bool, wanted: list[int] | None, seen: float) -> dict[int, float]:
+    def _borrowed(self, word: str, initial: bool, wanted: list[int] | None, seen: dict[int, float]) -> dict[int, float]:
         """The fraction of an occurrence that `word` has under each tag: the `wanted` ones, or all that matter."""
         found = features(word, initial, self._profile(word), self._profile)
         counts = self.tagger.probabilities(found) * (_NEW_TAG_COUNT if word in self._word_index else 1)
-        if wanted is not None:
-            return {number: max(counts.item(number), _LEAST_COUNT) for number in wanted}
-        numbers = np.flatnonzero(counts > _LEAST_TAG_SHARE * min(seen + 1, 100))
-        return dict(zip(numbers.tolist(), counts[numbers].tolist(), strict=True))
+        if wanted is None:
+            wanted = [*seen, *np.flatnonzero(counts > _LEAST_TAG_SHARE * min(sum(seen.values()) + 1, 100)).tolist()]
+        return {number: max(counts.item(number), _LEAST_COUNT) for number in wanted}
