@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.chart.ancestral import starts_fragment
 from dopgpu.chart.parses import in_preorder
 from dopgpu.chart.trimming import useful_edges

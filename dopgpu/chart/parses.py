@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import randomness
 from dopgpu.kernels.batch import Batch

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.chart import gradients, samplers
 from dopgpu.chart.given import parses_of
 from dopgpu.chart.parses import Parses

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.chart.diagnostics import Mixing, mixing
 from dopgpu.errors import DopError
 from dopgpu.kernels.segments import group, run_starts, take

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import heapq
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.grammar.assemble import Floats, Ints
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ def contenders(tally: Tally) -> Tensor:
 
 
 def leading_samples(posterior: Posterior, options: Options, *, rescore: bool) -> tuple[Parses, dict[int, float]]:
-    """The most frequent tree of each parsed sentence and, to `rescore`, its contenders; and the two best counts' ratio."""
+    """Each parsed sentence's most frequent tree and, to `rescore`, its contenders; and the two best counts' ratio."""
     source, parsed = Ancestral(posterior._chart, options.seed), posterior._index(posterior._parsed)
     tally = Tally.of(source.keys(parsed, 0, options.samples), torch.ones_like(parsed, dtype=torch.bool))
     bounds = torch.searchsorted(tally.sentence, torch.arange(len(parsed) + 1, device=parsed.device))
@@ -45,7 +46,7 @@ def by_sampling(posterior: Posterior, options: Options) -> dict[int, Parse]:
     """The most frequent tree or, under `rescore`, the most probable of the leading ones (Goodman 2001, section 1.5)."""
     rescore = options.mpp == "rescore"
     parses, ratios = leading_samples(posterior, options, rescore=rescore)
-    scores = posterior._score(parses).tolist() if rescore else [None] * len(parses)
+    scores: list[Any] = posterior._score(parses).tolist() if rescore else [None] * len(parses)
     best: dict[int, int] = {}
     for index, sentence in enumerate(parses.sentence.tolist()):
         # The margin keeps rounding from deciding a tie, which goes to the more frequent tree on every back end.

@@ -185,7 +185,7 @@ class Lexicon:
             borrowed = self._borrowed(word, initial, wanted, {})
 
         sign = self._signature_index.get(signature(word), -1)
-        rows = [(rule, count, 1, 0, 0) for rule, number, count in self._pairs(known) if number < 0 and tag is None]
+        rows = [(rule, count, 1, 0.0, 0.0) for rule, number, count in self._pairs(known) if number < 0 and tag is None]
         for number in counts.keys() | borrowed.keys():
             if wanted is None or number in wanted:
                 # The fewer words of the tag have this signature, the more goes to any word.

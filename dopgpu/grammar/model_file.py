@@ -38,7 +38,8 @@ def write_model(path: str | os.PathLike[str], grammar: Grammar, settings: dict[s
     grammar = grammar.host
     header: dict[str, Any] = {"settings": settings}
     arrays: dict[str, NDArray] = {}
-    for part, owner in zip(_PARTS, (grammar, grammar.lexicon, grammar.lexicon.tagger), strict=True):
+    owners: tuple[Any, ...] = (grammar, grammar.lexicon, grammar.lexicon.tagger)
+    for part, owner in zip(_PARTS, owners, strict=True):
         for name in (spec.name for spec in dataclasses.fields(owner) if spec.init and spec.name not in _PARTS):
             value = getattr(owner, name)
             if isinstance(value, torch.Tensor | np.ndarray):

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.errors import OverBudget
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import randomness

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest

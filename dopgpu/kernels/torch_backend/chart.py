@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace

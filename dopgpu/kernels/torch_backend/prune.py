@@ -47,8 +47,8 @@ def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
         left, right = plain.pair_children[:, fits]
         rules, order = rules.sort()
         first_rule = torch.searchsorted(rules, grammar.symbol_rules[:-1])
-        lefts = left.unique(return_inverse=True)
-        groups[wide_left, wide_right] = _Pairs(*lefts, right, first_rule, pair[order], plain.rule_weight[rules])
+        symbols, left = left.unique(return_inverse=True)
+        groups[wide_left, wide_right] = _Pairs(symbols, left, right, first_rule, pair[order], plain.rule_weight[rules])
     return groups
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from dopgpu.caching import cached_property
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
