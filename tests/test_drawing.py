@@ -105,7 +105,7 @@ def test_the_distribution_over_parses(model):
     ax = dopgpu.plot_parses(model, "x $y$", samples=4000)
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.75, 0.25], abs=0.03)
     assert list(ax.lines[-1].get_xdata()) == pytest.approx([0.75, 0.25])
-    assert ax.get_yticklabels()[1].get_text() == "+B(x), −A(x)"
+    assert ax.get_yticklabels()[1].get_text() == "+B[0:1] x, −A[0:1] x"
 
 
 def test_convergence_heeds_the_weights_and_its_band_is_binomial(model):

@@ -53,7 +53,7 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
     for first, last in (best >= _LEAST_SHOWN).nonzero().tolist():
         p, name = best[first, last].item(), posterior.labels[label[first, last]]
         text, size = (f"{name}\n{p:.2f}", 9) if n <= _LONGEST_WITH_FIGURES else (name, 7)
-        colour = "white" if p > 0.55 else "black"
+        colour = "white" if p > 0.65 else "black"
         ax.text(last, first, text, ha="center", va="center", size=size, color=colour, parse_math=False)
     ax.set_xticks(range(n), words, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
     ax.set_yticks(range(n), words, parse_math=False)
@@ -66,7 +66,7 @@ def _difference(tree: Tree, best: Tree) -> str:
     """The brackets that `tree` has and `best` lacks, and the reverse."""
     words, own, other = tree.leaves(), Counter(tree.spans()), Counter(best.spans())
     changes = [
-        f"{sign}{label}({words[start] if end == start + 1 else f'{words[start]} … {words[end - 1]}'})"
+        f"{sign}{label}[{start}:{end}] {words[start]}" + f"…{words[end - 1]}" * (end > start + 1)
         for sign, spans in (("+", own - other), ("−", other - own))
         for label, start, end in spans
     ]
