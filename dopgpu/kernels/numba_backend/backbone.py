@@ -100,14 +100,18 @@ class Table(NamedTuple):
 
     @staticmethod
     def of(symbols: int, n: int) -> Table:
-        vectors = [recycled(size * LANES, np.float32) for size in (symbols, symbols + _AT_ONCE, n + 1, n + 1)]
-        vectors[0].fill(0)
+        sizes = (symbols, symbols + _AT_ONCE, n + 1, n + 1)
+        level, sums, factor, lefts = (recycled(size * LANES, np.float32) for size in sizes)
+        level.fill(0)
         return Table(
             np.zeros(n + 2, np.int64),
             recycled(symbols * Table.places(n), np.float32),
             np.zeros(Table.places(n)),
             np.zeros((n // LANES + 1, symbols), np.int64),
-            *vectors,
+            level,
+            sums,
+            factor,
+            lefts,
             np.zeros(n + 1, np.int64),
         )
 

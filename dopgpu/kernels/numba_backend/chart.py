@@ -56,7 +56,9 @@ class ScaledChart:
         forest, graph, values = self.forest, self.graph, self.values
         slopes = Slopes(
             recycled_zeros(forest.state_count),
-            *(np.zeros(forest.site_count) for _ in range(3)),
+            np.zeros(forest.site_count),
+            np.zeros(forest.site_count),
+            np.zeros(forest.site_count),
             np.zeros(len(self.scale), np.int64),
             np.zeros(len(graph.edge_left)),
         )

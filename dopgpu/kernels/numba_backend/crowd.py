@@ -278,7 +278,8 @@ def _descend(
 
 def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
     first, last = graph.item_nodes[graph.sentence_items[sentence : sentence + 2]]
-    return 8 * walkers > np.diff(graph.node_states[first : last + 1]) @ np.diff(graph.node_edges[first : last + 1])
+    terms = np.diff(graph.node_states[first : last + 1]) @ np.diff(graph.node_edges[first : last + 1])
+    return 8 * walkers > int(terms)
 
 
 def tree_keys(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -17,7 +19,7 @@ from dopgpu.kernels.numba_backend.tables import Ints, Shorts
 
 @kernel
 def _mention(
-    rules: AnchoredRules, parent: Ints, children: Ints, first_cell: Ints, lengths: Ints, marks: Ints, cells: Shorts
+    rules: Any, parent: Ints, children: Ints, first_cell: Ints, lengths: Ints, marks: Ints, cells: Shorts
 ) -> int:
     """Set the bits of all items in `marks` [cells, words] and give `cells` [3, E] each edge's; the number of nodes."""
     nodes = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -104,7 +104,7 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
 
 
 @subroutine
-def _options(graph: Graph, values: Values, item: int, link: NDArray) -> tuple[float, float]:
+def _options(graph: Graph, values: Values, item: int, link: Any) -> tuple[float, float]:
     """The values of substituting at `item` and of staying."""
     block = values.table[np.uint64(graph.item_rules[np.uint64(item)]) + link.rank]
     stay = values.states[np.uint64(block) + link.offset if block >= 0 else np.uint64(0)]
@@ -229,7 +229,7 @@ def _go_down(
         below.walker[count], below.item[count], below.link[count] = walker, route.right, state + table.state_count
         below.salt[count] = 1
         count += np.uint64(route.right >= 0)
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 @kernel
