@@ -8,8 +8,9 @@ from typing import Any
 from dopgpu.errors import DopError
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise DopError(f"this needs {module.partition('.')[0]}: pip install 'dopgpu[{extra}]'") from None
+        package = module.partition(".")[0]
+        raise DopError(f"this needs {package}: pip install {package}") from None

@@ -157,7 +157,11 @@ class Benchmark:
         for name in times:
             _, indexes, rival = systems[name]
             with warnings.catch_warnings(action="ignore"):
-                f1 = f"{dopgpu.evalb([self.dev[i] for i in trees[name]], trees[name].values()).f1:.1f}" if trees[name] else ""
+                f1 = (
+                    f"{dopgpu.evalb([self.dev[i] for i in trees[name]], trees[name].values()).f1:.1f}"
+                    if trees[name]
+                    else ""
+                )
             ratio = ""
             if rival in times:
                 ratio = f"{statistics.median(times[rival]) / statistics.median(times[name]):.3g} x {rival}"

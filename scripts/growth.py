@@ -93,7 +93,9 @@ def measure(job: dict) -> None:
 
 def in_own_process(**job: object) -> list[float]:
     command = [sys.executable, __file__, "--measure"]
-    return json.loads(subprocess.run(command, input=json.dumps(job), text=True, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(
+        subprocess.run(command, input=json.dumps(job), text=True, stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def plot(series: dict[str, dict[int, list[float]]], path: str) -> None:
@@ -127,7 +129,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         model, treebank = f"{folder}/m.dop", Path(folder, "trees.mrg")
         dopgpu.train(train).save(model)
-        by_length = {n: in_own_process(model=model, sentences=of_length(dev, n, max(2, 300 // n)), samples=1000) for n in LENGTHS}
+        by_length = {
+            n: in_own_process(model=model, sentences=of_length(dev, n, max(2, 300 // n)), samples=1000) for n in LENGTHS
+        }
         by_samples = {n: in_own_process(model=model, sentences=typical[:6], samples=n) for n in SAMPLES}
         training, parsing, largest = {}, {}, enlarged(train, max(TREES))
         for n in TREES:

@@ -128,5 +128,5 @@ def test_plots_say_what_is_missing(model, monkeypatch):
     with pytest.raises(DopError, match="no parse"):
         dopgpu.plot_marginals(model, "x x")
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(DopError, match=r"pip install 'dopgpu\[plot\]'"):
+    with pytest.raises(DopError, match=r"pip install matplotlib"):
         dopgpu.plot_bks(model, "x $y$")

@@ -198,5 +198,5 @@ def test_two_ranks_write_the_same_bytes_as_one(folder, capsys):
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(dopgpu.DopError, match=r"pip install 'dopgpu\[study\]'"):
+    with pytest.raises(dopgpu.DopError, match=r"pip install pandas"):
         dopgpu.experiment(TREES)

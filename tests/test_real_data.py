@@ -13,7 +13,8 @@ def short(wsj_dev):
 
 
 @pytest.mark.parametrize(
-    ("objective", "tagged", "least"), [("mcp", True, 88.0), ("mpp", True, 87.5), ("mcp", False, 87.0), ("mpp", False, 86.5)]
+    ("objective", "tagged", "least"),
+    [("mcp", True, 88.0), ("mpp", True, 87.5), ("mcp", False, 87.0), ("mpp", False, 86.5)],
 )
 def test_accuracy(wsj_model, short, objective, tagged, least):
     scores = dopgpu.evalb(short, wsj_model.parse(short if tagged else [t.leaves() for t in short], objective=objective))

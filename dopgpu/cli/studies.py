@@ -120,7 +120,7 @@ def reorder(**flags: Any) -> None:
     reading, prune = pick(flags, "encoding", "skip_broken"), options.threshold(flags)
     pairs = read_pairs(flags["model"], **reading) if flags["from_pairs"] else []
     if flags["score"]:
-        require("sacrebleu", "study")
+        require("sacrebleu")
         sentences, targets = zip(*read_pairs(flags["source"], **reading), strict=True)
     else:
         sentences = tuple(line.partition(BARS)[0] for line in read_lines(flags["source"], flags["encoding"]))

@@ -216,7 +216,7 @@ def experiment(
     `grid` maps settings, such as the keywords of `train` and `Model.parse`, to lists of values, and gives all their
     combinations. `vary` changes each of those in one setting at a time. See docs/experiments.md.
     """
-    pandas = require("pandas", "study")
+    pandas = require("pandas")
     check_choice("backend", backend, BACKENDS)
     rows = experiment_rows(
         trees,

@@ -37,7 +37,7 @@ def _posterior(model: Model, sentence: Any, prune: float | None) -> Posterior:
 
 def _axes(ax: Axes | None, width: float = 6.4, height: float = 3.6) -> Axes:
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(width, height), layout="compressed")[1]
+        ax = require("matplotlib.pyplot").subplots(figsize=(width, height), layout="compressed")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -84,7 +84,7 @@ def score_reordering(targets: Iterable[Any], predicted: Iterable[Any]) -> Reorde
     """How close the `predicted` orders are to the `targets`. Each order is a string or a sequence of words."""
     from scipy.stats import kendalltau
 
-    sacrebleu = require("sacrebleu", "study")
+    sacrebleu = require("sacrebleu")
     gold, guessed = list(_sentences(targets)), list(_sentences(predicted))
     if not gold or len(gold) != len(guessed):
         raise DopError(f"expected one predicted order for each target; there are {len(guessed)} for {len(gold)}")
