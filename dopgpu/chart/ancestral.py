@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -30,10 +31,13 @@ def check_samples(count: int, name: str = "samples", least: int = 1) -> None:
         raise DopError(f"{name} must be a whole number from {least} to {MAX_SAMPLES:,}, not {count!r}")
 
 
+def _seeded(batch: Batch, seed: int) -> Tensor:
+    return randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP))
+
+
 def sample_streams(batch: Batch, seed: int, sentence: Tensor, number: Tensor) -> Tensor:
     """[W] the random streams of these samples."""
-    key = randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP))
-    return randomness.streams(take(key, sentence), number)
+    return randomness.streams(take(_seeded(batch, seed), sentence), number)
 
 
 def every_sample(sentences: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -72,14 +76,22 @@ class Ancestral:
     def keys(self, sentences: Tensor, first: int, last: int) -> Tensor:
         """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse."""
         size = last - first
-        keys = sentences.new_empty(len(sentences) * size)
-        for low in range(0, len(keys), self.piece):
-            flat = torch.arange(low, min(low + self.piece, len(keys)), device=keys.device)
-            row = flat // size
-            keys[low : low + len(flat)] = self.chart.draw(
-                *self.walkers(take(sentences, row), flat - row * size + first)
+        keys, forest = sentences.new_empty(len(sentences), size), self.chart.forest
+        roots, seeded = (
+            take(forest.roots, sentences)[:, None],
+            take(_seeded(forest.batch, self.seed), sentences)[:, None],
+        )
+        rows, columns = max(1, self.piece // size), min(size, self.piece)
+        for row, column in product(range(0, len(sentences), rows), range(0, size, columns)):
+            part = keys[row : row + rows, column : column + columns]
+            number = torch.arange(first + column, first + column + part.shape[1], device=keys.device)
+            streams = randomness.streams(seeded[row : row + rows], number)
+            part.copy_(
+                self.chart.draw(
+                    roots[row : row + rows].expand_as(part).flatten().contiguous(), streams.view(-1)
+                ).view_as(part)
             )
-        return keys.view(len(sentences), size)
+        return keys
 
     def trace(self, sentence: Tensor, number: Tensor) -> Trace:
         """These samples [W] whole, in preorder."""

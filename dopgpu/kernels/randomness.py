@@ -33,13 +33,13 @@ LOW_BITS = 2**32 - 1
 
 
 def _shifted(value: Tensor, bits: int) -> Tensor:
-    return (value >> bits) & (2 ** (64 - bits) - 1)
+    return (value >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
 def mix(value: Tensor) -> Tensor:
-    value = (value ^ _shifted(value, 30)) * FIRST_MULTIPLIER
-    value = (value ^ _shifted(value, 27)) * SECOND_MULTIPLIER
-    return value ^ _shifted(value, 31)
+    value = _shifted(value, 30).bitwise_xor_(value).mul_(FIRST_MULTIPLIER)
+    value.bitwise_xor_(_shifted(value, 27)).mul_(SECOND_MULTIPLIER)
+    return value.bitwise_xor_(_shifted(value, 31))
 
 
 def streams(sentence_key: Tensor, number: Tensor) -> Tensor:
