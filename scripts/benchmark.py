@@ -336,7 +336,7 @@ def main() -> None:
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--reduction-sentences", type=int, default=6)
+    parser.add_argument("--reduction-sentences", type=int, default=4)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
     arguments = parser.parse_args()
     if unknown := set(arguments.only.split(",")) - set(SECTIONS):

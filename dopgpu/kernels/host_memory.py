@@ -45,8 +45,9 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
     if fitting:
         buffer = buffers[min(fitting, key=lambda index: len(buffers[index]))]
     else:
-        buffers[:] = [old for index, old in enumerate(buffers) if index not in free]
-        buffer = np.empty(needed + needed // 4, np.uint8)
+        if needed + sum(map(len, buffers)) > _BUFFER_BYTES * 3 // 4:
+            buffers[:] = [old for index, old in enumerate(buffers) if index not in free]
+        buffer = np.empty(2 * needed if 8 * needed < _BUFFER_BYTES else needed + needed // 4, np.uint8)
         if len(buffer) + sum(map(len, buffers)) <= _BUFFER_BYTES:
             buffers.append(buffer)
     return _aligned(buffer, needed).view(dtype)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -65,3 +67,14 @@ def over_ranges(function: Callable[[int, int], R], size: int, least: int = 1) ->
     parts = 1 if threads == 1 else max(1, min(size // least, 4 * threads))
     bounds = [(size * part // parts, size * (part + 1) // parts) for part in range(parts)]
     return list(parallel_map(lambda pair: function(*pair), bounds))
+
+
+@contextmanager
+def without_denormals() -> Iterator[None]:
+    """On this thread. They are a hundred times slower, and far too small to matter to pruning."""
+    flushing = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(bool(flushing))

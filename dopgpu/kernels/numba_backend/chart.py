@@ -17,7 +17,7 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.host_memory import recycled, recycled_zeros
 from dopgpu.kernels.interface import Chart, Trace, divergence
 from dopgpu.kernels.numba_backend import crowd
-from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, Scales, fill
+from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, Scales, fill, span_order
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
 from dopgpu.kernels.numba_backend.routes import Longs, Routes
 from dopgpu.kernels.numba_backend.sample import walk
@@ -140,10 +140,13 @@ def inside(forest: Forest) -> Chart:
         np.exp2(bits - exponent),
     )
     table, tokens = forest.grammar.derived(weights), Tokens.of(forest)
-    if not all(
-        over_ranges(
-            lambda a, b: fill(table, tokens, graph, values, scales, room(forest.grammar), a, b), len(forest.batch)
+    spans, first_span = span_order(forest, graph)
+
+    def run(first: int, last: int) -> bool:
+        return fill(
+            table, tokens, graph, values, scales, room(forest.grammar), spans[first_span[first] : first_span[last]]
         )
-    ):
+
+    if not all(over_ranges(run, len(forest.batch))):
         raise divergence()
     return ScaledChart(forest, graph, values, scales.scale)

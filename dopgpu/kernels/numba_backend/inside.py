@@ -8,6 +8,7 @@ import numpy as np
 
 from dopgpu.grammar.lexicon import MATCHES
 from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import MAX_SWEEPS
 from dopgpu.kernels.numba_backend.lanes import (
     LANES,
@@ -38,6 +39,7 @@ ZERO = -(2**50)  # the exponent of 0, far below any other
 
 # Weights down to 2**-WEIGHT_BITS are safe: a product of two children, each within that of 1, is still a float64.
 WEIGHT_BITS = 440
+_SMALL = 12  # states in a block that is better done one state at a time
 _HEADROOM = 32  # bits by which a unary rule may exceed its item's scale before the item is scaled anew
 
 
@@ -98,6 +100,28 @@ def _binary_block(weights: Weights, graph: Graph, values: Values, room: Floats, 
 
 
 @subroutine
+def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64, link: np.uint64) -> float:
+    block = values.table[np.uint64(graph.item_rules[item]) + weights.child_rank[link]]
+    stay = values.states[np.uint64(max(block, 0)) + weights.child_offset[link] * np.uint32(block >= 0)]
+    substitute = values.sites[np.uint64(graph.item_sites[item] + weights.child_variant[link])]
+    return weights.alpha[link] * substitute + weights.beta[link] * (stay if block >= 0 else 0.0)
+
+
+@subroutine
+def _small_block(weights: Weights, graph: Graph, values: Values, node: int, block: Floats) -> None:
+    """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
+    for offset in range(len(block)):
+        link, summed = weights.block_start[graph.node_rule[node]] + offset, 0.0
+        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+            left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
+            right = _child_value(
+                weights, graph, values, np.uint64(graph.edge_right[edge]), np.uint64(link + weights.state_count)
+            )
+            summed += (left * values.factors[edge, 0]) * (right * values.factors[edge, 1])
+        block[offset] = summed
+
+
+@subroutine
 def _add_to_variants(weights: Weights, values: Values, site: int, state: int, block: Floats) -> None:
     for offset in range(len(block)):
         values.sites[site + weights.variant[state + offset]] += weights.gamma[state + offset] * block[offset]
@@ -118,7 +142,7 @@ def _edge_top(graph: Graph, scales: Scales, edge: int) -> int:
     top = _edge_weight(scales, edge)[0]
     for child in (graph.edge_left[edge], graph.edge_right[edge]):
         if child >= 0:
-            top += scales.scale[child] + scales.size[child]
+            top += scales.scale[np.uint64(child)] + scales.size[np.uint64(child)]
     return top
 
 
@@ -158,7 +182,10 @@ def _open_item(
                     half = (top - scale) // 2
                     values.factors[edge, 0] = _power(half - scales.size[left]) * _edge_weight(scales, edge)[1]
                     values.factors[edge, 1] = _power(top - scale - half - scales.size[right])
-            _binary_block(weights, graph, values, room, node, block)
+            if len(block) <= _SMALL:
+                _small_block(weights, graph, values, node, block)
+            else:
+                _binary_block(weights, graph, values, room, node, block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
             summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
@@ -230,37 +257,47 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
     return grown != 0
 
 
+def span_order(forest: Forest, graph: Graph) -> tuple[Ints, Ints]:
+    """The first and the last item of each span [S, 2], and each sentence's first span [B + 1].
+
+    Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
+    """
+    sentence, start, end, _ = (column.numpy() for column in forest.items)
+    bounds = np.flatnonzero(np.diff(graph.item_span + (sentence << 32), prepend=-1, append=-1))
+    first = bounds[:-1]
+    order = np.lexsort((-start[first], end[first], sentence[first]))
+    return np.stack([first, bounds[1:]], 1)[order], np.searchsorted(first, graph.sentence_items)
+
+
 @kernel
 def fill(
-    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, first: int, last: int
+    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, spans: Ints
 ) -> bool:
-    """Fill `values` and `scales` for the sentences from `first` to `last`; False if a unary cycle diverges."""
-    unary = np.empty(
-        graph.item_nodes[graph.sentence_items[last]] - graph.item_nodes[graph.sentence_items[first]] + 1, np.int64
-    )
-    for sentence in range(first, last):
-        count, stop = 0, graph.sentence_items[sentence + 1]
-        for item in range(graph.sentence_items[sentence], stop):
+    """Fill `values` and `scales` for the items of `spans` [S, 2]; False if a unary cycle diverges."""
+    most = 0
+    for span in range(len(spans)):
+        most = max(most, graph.item_nodes[spans[span, 1]] - graph.item_nodes[spans[span, 0]])
+    unary = np.empty(most + 1, np.int64)
+    for span in range(len(spans)):
+        count = 0
+        for item in range(spans[span, 0], spans[span, 1]):
             _open_item(weights, tokens, graph, values, scales, room, item)
             for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                 unary[count] = node
                 count += _is_unary(graph, graph.node_edges[node])
-            if item + 1 < stop and graph.item_span[item + 1] == graph.item_span[item]:
-                continue
-            sweeps, growing = 0, True
-            while growing:
-                sweeps, growing = sweeps + 1, False
-                if sweeps > MAX_SWEEPS:
-                    return False
-                for index in range(count):
-                    node = unary[index]
-                    stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
-                    if scales.computed_at[node] != stamp:
-                        scales.computed_at[node] = stamp
-                        if _update_unary(weights, graph, values, scales, room, node):
-                            scales.changed_at[graph.node_item[node]] += 1
-                            growing = True
+        sweeps, growing = 0, True
+        while growing:
+            sweeps, growing = sweeps + 1, False
+            if sweeps > MAX_SWEEPS:
+                return False
             for index in range(count):
-                values.factors[graph.node_edges[unary[index]], 0] = _unary_factor(graph, scales, unary[index])
-            count = 0
+                node = unary[index]
+                stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
+                if scales.computed_at[node] != stamp:
+                    scales.computed_at[node] = stamp
+                    if _update_unary(weights, graph, values, scales, room, node):
+                        scales.changed_at[graph.node_item[node]] += 1
+                        growing = True
+        for index in range(count):
+            values.factors[graph.node_edges[unary[index]], 0] = _unary_factor(graph, scales, unary[index])
     return True

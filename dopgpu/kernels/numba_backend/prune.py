@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +27,7 @@ from dopgpu.kernels.numba_backend.backbone import (
     up_rules,
 )
 from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints
-from dopgpu.kernels.threads import over_ranges
+from dopgpu.kernels.threads import over_ranges, without_denormals
 
 _RULE = np.dtype(
     [("left", "i4"), ("right", "i4"), ("weight", "f4"), ("wide_left", "?"), ("wide_right", "?")], align=True
@@ -207,17 +205,6 @@ def _unpack(found: Ints, ends: Ints, first: int, columns: Ints) -> None:
             columns[1, at], columns[2, at], columns[3, at] = code >> 24 & 4095, code >> 12 & 4095, code & 4095
 
 
-@contextmanager
-def _without_denormals() -> Iterator[None]:
-    """On this thread. They are a hundred times slower, and far too small to matter to pruning."""
-    flushing = np.float32(1e-30) / np.float32(1e10) == 0
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(bool(flushing))
-
-
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
     rules, symbols = (grammar.derived(up_rules), grammar.derived(_down_rules)), len(grammar.symbols)
     lengths, leaf_rule = batch.length.numpy(), batch.leaf_rule.numpy()
@@ -235,7 +222,7 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
         n = int(lengths[first:last].max())
         spans = n * (n + 1) // 2
         flow = _Flow(recycled(spans * symbols, np.float32), np.empty(spans), np.empty(symbols), np.empty(n))
-        with _without_denormals():
+        with without_denormals():
             found, ends = _prune(*rules, Table.of(symbols, n), flow, *sentences, first, last, memory // BYTES_PER_EDGE)
         if not len(ends):
             raise over_budget(memory)

@@ -41,6 +41,8 @@ class Weights(NamedTuple):
     rule_rank: Ints  # [R]
     alpha: Floats  # by link
     beta: Floats
+    child_rank: Indices
+    child_offset: Indices
     child_variant: Shorts
     gamma: Floats  # by state
     variant: Shorts
@@ -75,6 +77,8 @@ def weights(grammar: Grammar) -> Weights:
         grammar.rule_rank.numpy(),
         alpha,
         beta,
+        flat(grammar.child_rank, np.uint32),
+        flat(grammar.child_offset, np.uint32),
         flat(grammar.child_variant, np.int32),
         flat(grammar.log_gamma.exp(), np.float64),
         flat(grammar.variant, np.int32),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import expand, log_ratio, take
+from dopgpu.kernels.threads import without_denormals
 
 
 class BackboneChart(NamedTuple):
@@ -105,7 +107,21 @@ def _split_scales(log_scale: Tensor, width: int) -> Tensor:
     return log_scale[1:width, : rights.shape[1]] + rights
 
 
+def _in_float32(grammar: Grammar) -> Grammar:
+    return grammar.to(grammar.device, torch.float32)
+
+
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
+    """On a CPU float32 halves the time. It only ever decides what is pruned, and no value comes from it."""
+    if grammar.device.type != "cpu" or not threshold.all():
+        return _prune(grammar, batch, threshold, memory)
+    with without_denormals():
+        return _prune(
+            grammar.derived(_in_float32), replace(batch, leaf_count=batch.leaf_count.float()), threshold.float(), memory
+        )
+
+
+def _prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
     plain = grammar.derived(backbone)
     n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
     if 3 * symbols * n * n * size * threshold.element_size() > memory:
