@@ -44,8 +44,9 @@ def links(grammar: Grammar) -> NDArray:
     table, size = grammar.derived(weights), 2 * grammar.state_count
     rows = np.zeros(size + 1, _LINK)
     rows["alpha"][size] = 1
-    places = (table.child_rank, table.child_offset, grammar.child.numpy().ravel())
-    for name, column in zip(_LINK.names or (), (table.alpha, table.beta, *places, table.child_variant), strict=True):
+    places: tuple[NDArray, ...] = (table.child_rank, table.child_offset, grammar.child.numpy().ravel())
+    columns: tuple[NDArray, ...] = (table.alpha, table.beta, *places, table.child_variant)
+    for name, column in zip(_LINK.names or (), columns, strict=True):
         rows[name][:size] = column[:size]
     return rows
 
