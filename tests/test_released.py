@@ -29,7 +29,7 @@ def test_format_1_opens_whole():
 
 def parameters(function):
     return [
-        f"{name}=" if p.kind is p.KEYWORD_ONLY else name for name, p in inspect.signature(function).parameters.items()
+        f"{name}=" if p.kind >= p.KEYWORD_ONLY else name for name, p in inspect.signature(function).parameters.items()
     ]
 
 
