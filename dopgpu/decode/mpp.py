@@ -22,11 +22,9 @@ _DEVIATIONS = 3.0  # a tree whose count is further than this below the leader's 
 
 def contenders(tally: Tally) -> Tensor:
     """The indexes in `tally` of the trees whose counts could be behind the leader's by chance."""
-    leader = tally.leader
-    top = take(tally.count, leader)
-    rank = torch.arange(len(leader), device=leader.device) - leader
+    top = take(tally.count, tally.leader)
     close = (top - tally.count) ** 2 <= int(_DEVIATIONS**2) * (top + tally.count)
-    return (close & (rank < _MOST_CONTENDERS)).nonzero()[:, 0]
+    return (close & (tally.rank < _MOST_CONTENDERS)).nonzero()[:, 0]
 
 
 def leading_samples(posterior: Posterior, options: Options, *, rescore: bool) -> tuple[Parses, dict[int, float]]:
