@@ -28,6 +28,7 @@ import torch
 
 import dopgpu
 from dopgpu.chart import ancestral, parses, posterior, samples
+from dopgpu.grammar.backbone import backbone
 from dopgpu.kernels import batch, forest, numba_backend
 
 SECTIONS = ("speed", "stages", "sampling", "dense", "training", "startup")
@@ -181,7 +182,7 @@ class Benchmark:
         def splits(sentences: batch.Batch) -> int:
             return sum((len(sentence) ** 3 - len(sentence)) // 6 for sentence in sentences.sentences)
 
-        phrasal = int(grammar.derived(numba_backend.backbone.backbone).is_phrasal.sum())
+        phrasal = int(grammar.derived(backbone).is_phrasal.sum())
         watched = (
             ("words to leaves", batch.Batch, "of", None),
             ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * phrasal * splits(sentences)),

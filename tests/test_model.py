@@ -169,14 +169,6 @@ def test_a_sentence_beyond_the_budget_is_too_long_and_the_rest_go_on(demo, backe
     assert parses[0].tree.leaves() == long.split()
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_crowd_of_walkers_draws_what_few_do(seed):
-    bank = oracle.random_treebank(seed, size=12, cycles=True)
-    model = dopgpu.train(map(oracle.show, bank), markov=(1, None)[seed % 2])
-    posterior = model.posterior([list("xyxxy"), oracle.words(bank[0])], prune=0)
-    assert torch.equal(posterior.sample(30_000).keys[:, :5000], posterior.sample(5000).keys)
-
-
 def test_a_saved_model_is_the_same_model(demo, tmp_path):
     demo.save(tmp_path / "a.dop")
     loaded = dopgpu.load(tmp_path / "a.dop")

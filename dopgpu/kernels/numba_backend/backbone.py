@@ -8,77 +8,31 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.grammar.backbone import backbone
-from dopgpu.grammar.grammar import Grammar
-from dopgpu.jit import subroutine
+from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import NARROW_LANES as LANES
-from dopgpu.kernels.numba_backend.lanes import load, maximum, positive_lanes, splat, store, truth
+from dopgpu.kernels.numba_backend.lanes import load, maximum, positive_lanes, splat, store
+from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints
 
 Singles = NDArray[np.float32]
 
-LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it cannot underflow in a pass over truth values
-
 _ZERO = np.float32(0)
 _AT_ONCE = 4  # pairs that share the loads of their left child
-_RULE = np.dtype([("parent", "u4"), ("source", "u4"), ("weight", "f4")])
+
+# `parent` is a place in `Table.level`. The children are places in `Table.values`, or `left` is one in `Table.sums`.
+_TERM = np.dtype([("parent", "u4"), ("left", "u4"), ("right", "u4"), ("weight", "f4")])
 
 
-class Grouped(NamedTuple):
-    """Weighted rules, grouped by a symbol."""
+class _Binary(NamedTuple):
+    """A rule with a child that covers just one word has one split. The others are summed by pairs of children."""
 
-    first: Indices  # [L + 1]
-    rules: NDArray  # of _RULE
-
-
-class UpRules(NamedTuple):
-    """A rule with a child that covers just one word has one split, and is found from that child."""
-
-    by_left_word: Grouped  # the source is the right child
-    by_right_word: Grouped  # the source is the left child
-    by_left_phrase: Grouped  # the source is the pair's place among those of the left child
+    left_word: NDArray  # of _TERM
+    right_word: NDArray
+    phrasal: NDArray  # by left child
+    left_rules: Indices  # [L + 1] in `phrasal`
     left_pairs: Indices  # [L + 1] each a multiple of _AT_ONCE
-    pair_right: Indices
-    chains: Grouped  # by their bottom, which is also the source
-
-
-def up_rules(grammar: Grammar) -> UpRules:
-    plain, size = grammar.derived(backbone), len(grammar.symbols)
-
-    def grouped(key: Ints, parent: Ints, source: Ints, weight: Floats) -> Grouped:
-        order = np.argsort(key, kind="stable")
-        rules = np.empty(len(key), _RULE)
-        rules["parent"], rules["source"] = parent[order] * LANES, source[order]
-        rules["weight"] = weight[order].clip(min=LEAST_WEIGHT)
-        return Grouped(np.searchsorted(key[order], np.arange(size + 1)).astype(np.uint32), rules)
-
-    rule, phrasal = plain.binary_rule.numpy(), plain.is_phrasal.numpy()
-    parent, weight = grammar.rule_parent.numpy()[rule], plain.rule_weight.numpy()[rule]
-    left, right = grammar.rule_children.numpy()[:, rule]
-    left_word, right_word, wide = ~phrasal[left], phrasal[left] & ~phrasal[right], phrasal[left] & phrasal[right]
-
-    pairs, pair = np.unique(left[wide] * size + right[wide], return_inverse=True)
-    place = np.arange(len(pairs)) - np.searchsorted(pairs, pairs // size * size)
-    left_pairs = np.r_[0, np.cumsum(-(-np.bincount(pairs // size, minlength=size) // _AT_ONCE) * _AT_ONCE)]
-    pair_right = np.zeros(left_pairs[-1], np.uint32)
-    pair_right[left_pairs[pairs // size] + place] = pairs % size
-    top, bottom = plain.closure_symbols.numpy()
-    return UpRules(
-        grouped(left[left_word], parent[left_word], right[left_word], weight[left_word]),
-        grouped(right[right_word], parent[right_word], left[right_word], weight[right_word]),
-        grouped(left[wide], parent[wide], place[pair] * LANES, weight[wide]),
-        left_pairs.astype(np.uint32),
-        pair_right,
-        grouped(bottom, top, bottom, plain.closure_weight.numpy()),
-    )
-
-
-class Leaves(NamedTuple):
-    position: Ints  # [F]
-    symbol: Ints
-    rule: Ints
-    weight: Floats
+    pair_right: Indices  # places in `Table.values`
 
 
 class Table(NamedTuple):
@@ -116,22 +70,43 @@ class Table(NamedTuple):
         )
 
 
-@subroutine
-def _one_split(rules: Grouped, table: Table, word_place: int, other_place: int, split: int) -> None:
-    places, factor = table.row[0], load(table.factor, split * LANES)
-    for symbol in range(len(rules.first) - 1):
-        if rules.first[symbol] < rules.first[symbol + 1]:
-            word = load(table.values, symbol * places + word_place) * factor
-            if positive_lanes(word):
-                for index in range(rules.first[symbol], rules.first[symbol + 1]):
-                    rule = rules.rules[index]
-                    term = word * load(table.values, rule.source * places + other_place)
-                    store(table.level, rule.parent, load(table.level, rule.parent) + term * splat(rule.weight))
+@kernel
+def _binary_rules(plain: Plain, places: int) -> _Binary:
+    size = len(plain.by_children)
+    terms, counts = np.empty((3, size), _TERM), np.zeros(3, np.int64)
+    left_rules, left_pairs = np.zeros(plain.symbols + 1, np.uint32), np.zeros(plain.symbols + 1, np.uint32)
+    pair_right, pairs, at = np.zeros(size + _AT_ONCE * plain.symbols, np.uint32), 0, 0
+    for left in range(plain.symbols):
+        right = -1
+        while at < size and plain.rules[plain.by_children[at]].left == left:
+            rule = plain.rules[plain.by_children[at]]
+            kind = rule.wide_left * (1 + rule.wide_last)
+            term = terms[kind, counts[kind]]
+            term.parent, term.weight = rule.parent * LANES, rule.weight
+            term.left, term.right = left * places, rule.right * places
+            if kind == 2:
+                pairs, right = pairs + (rule.right != right), rule.right
+                pair_right[pairs - 1] = term.right
+                term.left = (pairs - 1 - left_pairs[left]) * LANES
+            counts[kind] += 1
+            at += 1
+        pairs += -pairs % _AT_ONCE
+        left_rules[left + 1], left_pairs[left + 1] = counts[2], pairs
+    return _Binary(terms[0, : counts[0]], terms[1, : counts[1]], terms[2], left_rules, left_pairs, pair_right)
 
 
 @subroutine
-def _all_splits(rules: UpRules, table: Table, width: int, start: int) -> None:
-    places, values, by_left = table.row[0], table.values, rules.by_left_phrase
+def _one_split(terms: NDArray, table: Table, width: int, start: int, split: int) -> None:
+    left, right = table.row[split] + start, table.row[width - split] + start + split
+    factor = load(table.factor, split * LANES)
+    for term in terms:
+        product = load(table.values, term.left + left) * factor * load(table.values, term.right + right)
+        store(table.level, term.parent, load(table.level, term.parent) + product * splat(term.weight))
+
+
+@subroutine
+def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
+    places, values = table.row[0], table.values
     for split in range(1, width):
         table.right_place[split] = table.row[width - split] + start + split
     for left in range(len(rules.left_pairs) - 1):
@@ -143,56 +118,54 @@ def _all_splits(rules: UpRules, table: Table, width: int, start: int) -> None:
             store(table.lefts, split * LANES, scaled)
         for pair in range(np.int64(first), np.int64(last), _AT_ONCE):
             rights = rules.pair_right[pair:]
-            a, b, c, d = rights[0] * places, rights[1] * places, rights[2] * places, rights[3] * places
+            a, b, c, d = rights[0], rights[1], rights[2], rights[3]
             sum_a = sum_b = sum_c = sum_d = splat(_ZERO)
             for split in range(1, width):
-                scaled, place = load(table.lefts, split * LANES), table.right_place[split]
+                scaled, place = load(table.lefts, split * LANES), table.right_place[np.uint64(split)]
                 sum_a, sum_b = sum_a + scaled * load(values, a + place), sum_b + scaled * load(values, b + place)
                 sum_c, sum_d = sum_c + scaled * load(values, c + place), sum_d + scaled * load(values, d + place)
             for index, summed in enumerate((sum_a, sum_b, sum_c, sum_d)):
                 store(table.sums, (pair - first + index) * LANES, summed)
-        for index in range(by_left.first[left], by_left.first[left + 1]):
-            rule = by_left.rules[index]
-            term = load(table.sums, rule.source) * splat(rule.weight)
-            store(table.level, rule.parent, load(table.level, rule.parent) + term)
+        for index in range(rules.left_rules[left], rules.left_rules[left + 1]):
+            term = rules.phrasal[index]
+            product = load(table.sums, term.left) * splat(term.weight)
+            store(table.level, term.parent, load(table.level, term.parent) + product)
 
 
 @subroutine
-def _finish(chains: Grouped, table: Table, width: int, start: int, count: int, exact: bool) -> None:
+def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> None:
     """Apply the unary chains to `table.level`, and store it scaled. `table.factor[:LANES]` is 1 for allowed spans."""
-    symbols, places, place, closed = len(chains.first) - 1, table.row[0], table.row[width] + start, table.sums
-    for symbol in range(symbols):
+    places, place, closed = table.row[0], table.row[width] + start, table.sums
+    for symbol in range(plain.symbols):
         store(closed, symbol * LANES, load(table.level, symbol * LANES))
-    for bottom in range(symbols):
-        below = load(table.level, bottom * LANES)
-        if chains.first[bottom] < chains.first[bottom + 1] and positive_lanes(below):
-            for index in range(chains.first[bottom], chains.first[bottom + 1]):
-                chain = chains.rules[index]
-                store(closed, chain.parent, load(closed, chain.parent) + below * splat(chain.weight))
+    for chain in plain.chains:
+        below = load(table.level, chain.bottom * LANES) * splat(np.float32(chain.weight))
+        store(closed, chain.top * LANES, load(closed, chain.top * LANES) + below)
     peaks = splat(_ZERO)
-    for symbol in range(symbols):
+    for symbol in range(plain.symbols):
         peaks = maximum(peaks, load(closed, symbol * LANES))
     store(table.lefts, 0, peaks * load(table.factor, 0))
     for lane in range(count):
         peak = np.float64(table.lefts[lane])
-        table.factor[lane] = 0.0 if not peak > 0 else 1.0 if exact else 1 / peak
-        table.log_scale[place + lane] += 0.0 if exact else math.log(peak) if peak > 0 else -np.inf
+        table.factor[lane] = 1 / peak if peak > 0 else 0.0
+        table.log_scale[place + lane] += math.log(peak) if peak > 0 else -np.inf
     factor, starts_here = load(table.factor, 0), table.starts_here[start // LANES]
-    for symbol in range(symbols):
+    for symbol in range(plain.symbols):
         value = load(closed, symbol * LANES) * factor
-        store(table.values, symbol * places + place, truth(value) if exact else maximum(value, splat(_ZERO)))
+        store(table.values, symbol * places + place, maximum(value, splat(_ZERO)))
         store(table.level, symbol * LANES, splat(_ZERO))
         starts_here[symbol] |= positive_lanes(value)
 
 
-@subroutine
-def fill_table(rules: UpRules, table: Table, leaves: Leaves, n: int, allowed: NDArray[np.bool_], exact: bool) -> None:
+@kernel
+def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: NDArray[np.bool_]) -> None:
     """Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them."""
     row, log_scale = table.row, table.log_scale
     row[1] = 0
     for width in range(1, n + 1):
         row[width + 1] = row[width] + (n - width + LANES) // LANES * LANES
     row[0] = (row[n + 1] + LANES) | LANES  # an odd number of cache lines spreads the symbols over the cache
+    rules = _binary_rules(plain, row[0])
     table.starts_here.fill(0)
     leaf = 0
     for width in range(1, n + 1):
@@ -214,7 +187,7 @@ def fill_table(rules: UpRules, table: Table, leaves: Leaves, n: int, allowed: ND
                 table.level[leaves.symbol[leaf] * LANES + leaves.position[leaf] - start] = leaves.weight[leaf]
                 leaf += 1
             if width > 1:
-                _one_split(rules.by_left_word, table, row[1] + start, row[width - 1] + start + 1, 1)
-                _one_split(rules.by_right_word, table, row[1] + start + width - 1, row[width - 1] + start, width - 1)
+                _one_split(rules.left_word, table, width, start, 1)
+                _one_split(rules.right_word, table, width, start, width - 1)
                 _all_splits(rules, table, width, start)
-            _finish(rules.chains, table, width, start, count, exact)
+            _finish(plain, table, width, start, count)

@@ -18,6 +18,7 @@ from dopgpu.kernels.host_memory import recycled, recycled_zeros
 from dopgpu.kernels.interface import Chart, Trace, divergence
 from dopgpu.kernels.numba_backend import crowd
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, Scales, fill, span_order
+from dopgpu.kernels.numba_backend.operands import operands
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
 from dopgpu.kernels.numba_backend.routes import Longs, Routes
 from dopgpu.kernels.numba_backend.sample import walk
@@ -25,7 +26,7 @@ from dopgpu.kernels.numba_backend.tables import Floats, Graph, Ints, Tokens, Val
 from dopgpu.kernels.threads import over_ranges
 
 _WALKERS_FOR_A_THREAD = 4000
-_LEAST_CROWD = 20_000
+_LEAST_CROWD = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class ScaledChart:
     values: Values
     scale: Ints  # [I]
 
-    walker_bytes = 40
+    walker_bytes = 16
 
     def _logs(self, stored: Floats, scale: Ints) -> Tensor:
         with np.errstate(divide="ignore"):
@@ -126,13 +127,14 @@ def inside(forest: Forest) -> Chart:
         recycled(forest.state_count),
         np.zeros(forest.site_count),
         recycled(forest.table_size, np.int32),
-        recycled_zeros(2 * edges).reshape(-1, 2),
+        recycled(2 * edges).reshape(-1, 2),
     )
     bits = np.empty(0) if forest.edge_log_weight is None else forest.edge_log_weight.numpy() / math.log(2)
     exponent = np.floor(np.maximum(bits, ZERO))
     scales = Scales(
         np.empty(items, np.int64),
         np.empty(items, np.int64),
+        np.zeros(items + 1, np.int64),
         np.empty(items),
         np.zeros(items, np.int64),
         np.zeros(len(graph.node_rule), np.int64),
@@ -141,11 +143,11 @@ def inside(forest: Forest) -> Chart:
     )
     table, tokens = forest.grammar.derived(weights), Tokens.of(forest)
     spans, first_span = span_order(forest, graph)
+    plan = operands(forest, graph, spans)
 
     def run(first: int, last: int) -> bool:
-        return fill(
-            table, tokens, graph, values, scales, room(forest.grammar), spans[first_span[first] : first_span[last]]
-        )
+        own = (recycled(plan.size), room(forest.grammar), spans[first_span[first] : first_span[last]])
+        return fill(table, tokens, graph, values, scales, plan, *own)
 
     if not all(over_ranges(run, len(forest.batch))):
         raise divergence()

@@ -20,9 +20,11 @@ from dopgpu.kernels.numba_backend.lanes import (
     maximum,
     positive_lanes,
     splat,
+    store,
     store_first,
     total,
 )
+from dopgpu.kernels.numba_backend.operands import Operands, lay_out
 from dopgpu.kernels.numba_backend.tables import (
     Floats,
     Graph,
@@ -48,6 +50,7 @@ class Scales(NamedTuple):
 
     scale: Ints  # [I]
     size: Ints  # [I] of the stored values as a whole: their sites' sum, or else the largest state; or ZERO
+    top: Ints  # [I + 1] `scale + size`, after a 0 for the child that an edge lacks
     peak: Floats  # [I] the largest stored state
     changed_at: Ints  # [I] how often unary rules have changed the item
     computed_at: Ints  # [M] the `changed_at` of its child that a unary node has seen
@@ -75,7 +78,6 @@ def _edge_weight(scales: Scales, edge: int) -> tuple[int, float]:
 @subroutine
 def _lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
     leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
-    block[:] = 0.0
     for match in range(MATCHES):
         key, weight = np.int32(tokens.leaf_keys[leaf, match]), tokens.leaf_weights[leaf, match] * factor
         keys, shares = tokens.keys[match, first:], tokens.shares[match, first:]
@@ -122,6 +124,23 @@ def _small_block(weights: Weights, graph: Graph, values: Values, node: int, bloc
 
 
 @subroutine
+def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, node: int, block: Floats) -> None:
+    rule, size, summed = np.uint64(graph.node_rule[node]), len(block), splat(0.0)
+    first, last = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + np.uint64(1)])
+    left_place, right_place, whole = plan.links.rule_place[rule, 0], plan.links.rule_place[rule, 1], (size - 1) & -LANES
+    for edge in range(first, last):
+        left = plan.item_place[np.uint64(graph.edge_left[edge]), 0] + left_place
+        right = plan.item_place[np.uint64(graph.edge_right[edge]), 1] + right_place
+        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+        for offset in range(0, whole, LANES):
+            term = (load(buffer, left + offset) * left_factor) * (load(buffer, right + offset) * right_factor)
+            store(block, offset, term if edge == first else term + load(block, offset))
+        term = load_first(buffer, left + whole, size - whole) * left_factor
+        summed = summed + term * (load_first(buffer, right + whole, size - whole) * right_factor)
+    store_first(block, whole, summed, size - whole)
+
+
+@subroutine
 def _add_to_variants(weights: Weights, values: Values, site: int, state: int, block: Floats) -> None:
     for offset in range(len(block)):
         values.sites[site + weights.variant[state + offset]] += weights.gamma[state + offset] * block[offset]
@@ -134,58 +153,73 @@ def _measure(graph: Graph, values: Values, scales: Scales, item: int) -> None:
         summed += values.sites[site]
     peak = _exponent(scales.peak[item])
     scales.size[item] = max(_exponent(summed), peak - WEIGHT_BITS) if summed > 0 else peak
+    scales.top[item + 1] = scales.scale[item] + scales.size[item]
 
 
 @subroutine
 def _edge_top(graph: Graph, scales: Scales, edge: int) -> int:
-    """The exponent of what a lexical or binary edge contributes, before the weights of its states."""
-    top = _edge_weight(scales, edge)[0]
-    for child in (graph.edge_left[edge], graph.edge_right[edge]):
-        if child >= 0:
-            top += scales.scale[np.uint64(child)] + scales.size[np.uint64(child)]
-    return top
+    """The exponent of what an edge contributes, before the weights of its states."""
+    left, right = np.uint64(graph.edge_left[edge] + 1), np.uint64(graph.edge_right[edge] + 1)
+    return _edge_weight(scales, edge)[0] + scales.top[left] + scales.top[right]
+
+
+@subroutine
+def _set_factors(graph: Graph, values: Values, scales: Scales, first: np.uint64, last: np.uint64, scale: int) -> None:
+    """Half of a binary edge's distance to the item's scale goes to each side, so that neither underflows first."""
+    for edge in range(first, last):
+        top = _edge_top(graph, scales, edge)
+        half, mantissa = (top - scale) >> 1, _edge_weight(scales, edge)[1]
+        left = _power(half - scales.size[np.uint64(graph.edge_left[edge])]) * mantissa
+        right = _power(top - scale - half - scales.size[np.uint64(graph.edge_right[edge])])
+        values.factors[edge, 0], values.factors[edge, 1] = (left, right) if top > ZERO // 2 else (0.0, 0.0)
 
 
 @subroutine
 def _is_unary(graph: Graph, edge: int) -> bool:
-    return graph.edge_left[edge] >= 0 and graph.edge_right[edge] < 0
+    return (graph.edge_left[edge] >= 0) & (graph.edge_right[edge] < 0)
 
 
 @subroutine
 def _open_item(
-    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, item: int
+    weights: Weights,
+    tokens: Tokens,
+    graph: Graph,
+    values: Values,
+    scales: Scales,
+    plan: Operands,
+    buffer: Floats,
+    room: Floats,
+    item: int,
 ) -> None:
     """The item's lexical and binary nodes; its unary ones start at 0."""
-    first, last = graph.item_nodes[item], graph.item_nodes[item + 1]
+    first, last = np.uint64(graph.item_nodes[item]), np.uint64(graph.item_nodes[item + 1])
     scale = ZERO
-    for edge in range(graph.node_edges[first], graph.node_edges[last]):
-        if not _is_unary(graph, edge):
-            scale = max(scale, _edge_top(graph, scales, edge))
+    for each in range(np.uint64(graph.node_edges[first]), np.uint64(graph.node_edges[last])):
+        scale = max(scale, ZERO if _is_unary(graph, each) else _edge_top(graph, scales, each))
     scale = scale if scale > ZERO // 2 else ZERO
-    site, summed, peak = graph.item_sites[item], splat(0.0), splat(0.0)
-    values.table[graph.item_rules[item] : graph.item_rules[item + 1]] = -1
+    site, row, summed, peak = graph.item_sites[item], graph.item_rules[item], splat(0.0), splat(0.0)
+    values.table[row : graph.item_rules[item + 1]] = -1
     for node in range(first, last):
-        rule, place, edge = graph.node_rule[node], graph.node_states[node], graph.node_edges[node]
-        state, block = weights.block_start[rule], values.states[place : graph.node_states[node + 1]]
-        values.table[graph.item_rules[item] + weights.rule_rank[rule]] = place
-        if _is_unary(graph, edge) or scale == ZERO:
+        rule, place, following = np.uint64(graph.node_rule[node]), graph.node_states[node], node + np.uint64(1)
+        edge, last_edge = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[following])
+        state, block = weights.block_start[rule], values.states[place : graph.node_states[following]]
+        values.table[np.uint64(row + weights.rule_rank[rule])] = place
+        if graph.edge_right[edge] < 0 or scale == ZERO:
+            for each in range(edge, last_edge):
+                values.factors[each, 0] = values.factors[each, 1] = 0.0
             block[:] = 0.0
-            continue
-        if graph.edge_left[edge] < 0:
+            if graph.edge_left[edge] >= 0 or scale == ZERO:
+                continue
             exponent, mantissa = _edge_weight(scales, edge)
             _lexical_block(tokens, block, node, rule, mantissa * _power(exponent - scale))
         else:
-            for edge in range(graph.node_edges[node], graph.node_edges[node + 1]):
-                top, left, right = _edge_top(graph, scales, edge), graph.edge_left[edge], graph.edge_right[edge]
-                if top > ZERO // 2:
-                    # Half of the distance to the item's scale goes to each side, so that neither underflows first.
-                    half = (top - scale) // 2
-                    values.factors[edge, 0] = _power(half - scales.size[left]) * _edge_weight(scales, edge)[1]
-                    values.factors[edge, 1] = _power(top - scale - half - scales.size[right])
-            if len(block) <= _SMALL:
-                _small_block(weights, graph, values, node, block)
+            _set_factors(graph, values, scales, edge, last_edge, scale)
+            if plan.chosen[rule]:
+                _laid_out_block(plan, buffer, graph, values, node, block)
+            elif len(block) <= _SMALL:
+                _small_block(weights, graph, values, np.int64(node), block)
             else:
-                _binary_block(weights, graph, values, room, node, block)
+                _binary_block(weights, graph, values, room, np.int64(node), block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
             summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
@@ -227,7 +261,7 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
     """Compute a unary node anew from its child. Values only grow; say whether any did."""
     item, edge = graph.node_item[node], graph.node_edges[node]
     child = graph.edge_left[edge]
-    top = scales.scale[child] + scales.size[child] + _edge_weight(scales, edge)[0]
+    top = _edge_top(graph, scales, edge)
     if top < ZERO // 2:
         return False
     if top > scales.scale[item] + _HEADROOM or scales.size[item] == ZERO:
@@ -271,7 +305,15 @@ def span_order(forest: Forest, graph: Graph) -> tuple[Ints, Ints]:
 
 @kernel
 def fill(
-    weights: Weights, tokens: Tokens, graph: Graph, values: Values, scales: Scales, room: Floats, spans: Ints
+    weights: Weights,
+    tokens: Tokens,
+    graph: Graph,
+    values: Values,
+    scales: Scales,
+    plan: Operands,
+    buffer: Floats,
+    room: Floats,
+    spans: Ints,
 ) -> bool:
     """Fill `values` and `scales` for the items of `spans` [S, 2]; False if a unary cycle diverges."""
     most = 0
@@ -281,7 +323,7 @@ def fill(
     for span in range(len(spans)):
         count = 0
         for item in range(spans[span, 0], spans[span, 1]):
-            _open_item(weights, tokens, graph, values, scales, room, item)
+            _open_item(weights, tokens, graph, values, scales, plan, buffer, room, item)
             for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                 unary[count] = node
                 count += _is_unary(graph, graph.node_edges[node])
@@ -300,4 +342,6 @@ def fill(
                         growing = True
         for index in range(count):
             values.factors[graph.node_edges[unary[index]], 0] = _unary_factor(graph, scales, unary[index])
+        for item in range(spans[span, 0], spans[span, 1] if plan.size else 0):
+            lay_out(plan, graph, values, buffer, item)
     return True

@@ -1,4 +1,4 @@
-"""Vectors of one cache line for numba: 8 float64 or 16 float32.
+"""Vectors of one cache line for numba: 8 float64 or uint64, or 16 float32.
 
 The hot loops are too short for LLVM's own vectorizer, whose scalar ends would be most of the work. These intrinsics
 emit its portable vector instructions, which it lowers to whatever the CPU has. Nothing here checks bounds.
@@ -142,17 +142,17 @@ def maximum(builder: Any, _: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_emits(_like_first)
-def truth(builder: Any, vector: Any, value: Any) -> Any:
-    """1 in the lanes above 0, and 0 in the others."""
-    return builder.select(builder.fcmp_ordered(">", value, vector(None)), vector([1.0] * vector.count), vector(None))
-
-
 @_emits(types.int64)
 def positive_lanes(builder: Any, _: Any, value: Any) -> Any:
     """One bit for each lane above 0."""
     above = builder.fcmp_ordered(">", value, value.type(None))
     return builder.zext(builder.bitcast(above, ir.IntType(value.type.count)), _INT64)
+
+
+@_emits(types.int64)
+def lanes_below(builder: Any, _: Any, a: Any, b: Any) -> Any:
+    """One bit for each lane of unsigned integers in which `a < b`."""
+    return builder.zext(builder.bitcast(builder.icmp_unsigned("<", a, b), ir.IntType(a.type.count)), _INT64)
 
 
 @_emits(lambda first: first.dtype)
@@ -177,6 +177,11 @@ def highest_bit(builder: Any, _: Any, bits: Any) -> Any:
 
 
 @_emits(types.int64)
+def bit_count(builder: Any, _: Any, bits: Any) -> Any:
+    return builder.ctpop(bits)
+
+
+@_emits(types.int64)
 def float_bits(builder: Any, integer: Any, value: Any) -> Any:
     return builder.bitcast(value, integer)
 
@@ -186,18 +191,25 @@ def bits_float(builder: Any, double: Any, value: Any) -> Any:
     return builder.bitcast(value, double)
 
 
-def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    apply = _emits(_like_first)(lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+def _define_operator(function: Callable[..., Any], on_floats: str, on_integers: str) -> None:
+    @_emits(_like_first)
+    def apply(builder: Any, vector: Any, a: Any, b: Any) -> Any:
+        if isinstance(vector.element, ir.IntType):
+            return getattr(builder, on_integers)(a, b if b.type == vector else _spread(builder, b, vector.count))
+        return getattr(builder, on_floats)(a, b, flags=["contract"])
 
     @overload(function, jit_options={"forceinline": True})
     def _(a: Any, b: Any) -> Any:
         def call(a: Any, b: Any) -> Any:
             return apply(a, b)
 
-        return call if isinstance(a, _Lanes) and a == b else None
+        return call if isinstance(a, _Lanes) and (a == b or a.dtype == b == types.uint64) else None
 
 
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
-_define_operator(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.truediv, "fdiv", "")
+_define_operator(operator.and_, "", "and_")
+_define_operator(operator.xor, "", "xor")
+_define_operator(operator.rshift, "", "lshr")

@@ -1,112 +1,150 @@
-"""`Forest.of_rules` in one pass, where the tensor operations take dozens."""
+"""`Forest.of_rules` in a few passes, where the tensor operations take dozens."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.jit import kernel
+from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
 from dopgpu.kernels.host_memory import recycled
-from dopgpu.kernels.numba_backend.lanes import lowest_bit
-from dopgpu.kernels.numba_backend.tables import Ints, Shorts
+from dopgpu.kernels.numba_backend.lanes import bit_count, lowest_bit
+from dopgpu.kernels.numba_backend.tables import Ints
+
+
+class _Marks(NamedTuple):
+    """A bit for each item, 64 symbols to a word. An item's number is that of the bits before it."""
+
+    first_cell: Ints  # [B]
+    lengths: Ints  # [B]
+    cell_words: int
+    bits: Ints  # [cells * cell_words]
+    before: Ints  # the same, once all bits are set
+
+
+class _Child(NamedTuple):
+    """Its word is `origin + step * split`."""
+
+    symbol: int
+    origin: np.int64
+    step: int
+
+
+@subroutine
+def _child_item(marks: _Marks, child: _Child, split: int) -> int:
+    return _number(marks, np.uint64(child.origin + child.step * split), child.symbol) if child.symbol >= 0 else -1
+
+
+@subroutine
+def _word(marks: _Marks, sentence: int, symbol: int, start: int, end: int) -> np.uint64:
+    cell = marks.first_cell[np.uint64(sentence)] + (end - start - 1) * marks.lengths[np.uint64(sentence)] + start
+    return np.uint64(cell * marks.cell_words + (symbol >> 6))
+
+
+@subroutine
+def _children(marks: _Marks, sentence: int, start: int, end: int, left: int, right: int) -> tuple[_Child, _Child]:
+    wider = marks.lengths[np.uint64(sentence)] * marks.cell_words
+    return (
+        _Child(left, np.int64(_word(marks, sentence, left, start, 0)), wider),
+        _Child(right, np.int64(_word(marks, sentence, right, 0, end)), marks.cell_words - wider),
+    )
+
+
+@subroutine
+def _number(marks: _Marks, word: np.uint64, symbol: int) -> int:
+    return marks.before[word] + bit_count(marks.bits[word] & (1 << (symbol & 63)) - 1)
 
 
 @kernel
-def _mention(
-    rules: Any, parent: Ints, children: Ints, first_cell: Ints, lengths: Ints, marks: Ints, cells: Shorts
-) -> int:
-    """Set the bits of all items in `marks` [cells, words] and give `cells` [3, E] each edge's; the number of nodes."""
-    nodes = 0
+def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges: Ints) -> int:
+    """Set the bits of all items, and list the first edge of each node; the number of nodes."""
+    nodes, previous = np.uint64(0), -1
     for edge in range(len(rules.rule)):
-        sentence, rule = np.uint64(rules.sentence[edge]), np.uint64(rules.rule[edge])
-        start, split, end = rules.start[edge], rules.split[edge], rules.end[edge]
-        for role, (symbol, low, high) in enumerate(
-            ((parent[rule], start, end), (children[0, rule], start, split), (children[1, rule], split, end))
-        ):
-            if symbol >= 0:
-                cell = cells[role, edge] = first_cell[sentence] + (high - low - 1) * lengths[sentence] + low
-                marks[np.uint64(cell), np.uint64(symbol >> 6)] |= 1 << (symbol & 63)
-        nodes += edge == 0 or cells[0, edge] != cells[0, edge - 1] or rules.rule[edge] != rules.rule[edge - 1]
-    return nodes
+        code = (rules.sentence[edge] << 24) + (rules.start[edge] << 12) + rules.end[edge]
+        node_edges[nodes] = edge
+        nodes += np.uint64((code != previous) | (rules.rule[edge] != rules.rule[np.uint64(max(edge - 1, 0))]))
+        previous = code
+    node_edges[nodes] = len(rules.rule)
+    for node in range(np.int64(nodes)):
+        first, last = np.uint64(node_edges[node]), np.uint64(node_edges[node + 1])
+        sentence, start, end, rule = rules.sentence[first], rules.start[first], rules.end[first], rules.rule[first]
+        marks.bits[_word(marks, sentence, parent[rule], start, end)] |= 1 << (parent[rule] & 63)
+        for symbol, origin, step in _children(marks, sentence, start, end, children[0, rule], children[1, rule]):
+            for edge in range(first, last if symbol >= 0 else first):
+                marks.bits[np.uint64(origin + step * rules.split[edge])] |= 1 << (symbol & 63)
+    return int(np.int64(nodes))
 
 
 @kernel
-def _pack(
-    rule_of_edge: Ints,
+def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, items: Ints) -> None:
+    """Fill all rows of `items` [7, I + 1] but that of their nodes."""
+    item = word = items[5, 0] = items[6, 0] = 0
+    for sentence, n in enumerate(marks.lengths):
+        for width in range(1, n + 1):
+            for start in range(n):
+                for base in range(0, 64 * marks.cell_words, 64):
+                    bits, marks.before[word], word = marks.bits[word], item, word + 1
+                    while bits:
+                        symbol, bits = base + lowest_bit(bits), bits & (bits - 1)
+                        items[0, item], items[1, item], items[2, item] = sentence, start, start + width
+                        items[3, item], items[5, item + 1] = symbol, items[5, item] + variants[symbol]
+                        items[6, item + 1] = items[6, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
+                        item += 1
+
+
+@kernel
+def _link(
+    rules: Any,
     parent: Ints,
     children: Ints,
-    sizes: tuple[Ints, Ints, Ints],
-    lengths: Ints,
-    start_symbols: Ints,
-    marks: Ints,
-    cells: Shorts,
-    number: Shorts,
-    roots: Ints,
-    items: Ints,
+    block_size: Ints,
+    marks: _Marks,
+    item_nodes: Ints,
     nodes: Ints,
     edges: Ints,
 ) -> None:
-    """Fill the rows of `items`, `nodes` and `edges`. `number` [cells of a sentence, L] is room for items' numbers."""
-    variants, symbol_rules, block_size = sizes
-    item = node = edge = cell = 0
-    items[5, 0] = items[6, 0] = nodes[3, 0] = 0
-    for sentence in range(len(lengths)):
-        n, first_cell, first_item = lengths[sentence], cell, item
-        for local in range(n * n):
-            for word in range(marks.shape[1]):
-                bits = marks[cell, word]
-                while bits:
-                    symbol, bits = 64 * word + lowest_bit(bits), bits & (bits - 1)
-                    number[local, symbol] = item
-                    items[0, item], items[1, item], items[2, item] = sentence, local % n, local % n + local // n + 1
-                    items[3, item], items[5, item + 1] = symbol, items[5, item] + variants[symbol]
-                    items[6, item + 1] = items[6, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
-                    item += 1
-            cell += 1
-        roots[sentence] = number[(n - 1) * n, start_symbols[sentence]]
-        while edge < len(rule_of_edge) and cells[0, edge] < cell:
-            rule = np.uint64(rule_of_edge[edge])
-            if edge == 0 or cells[0, edge] != cells[0, edge - 1] or rule_of_edge[edge] != rule_of_edge[edge - 1]:
-                owner = number[cells[0, edge] - first_cell, parent[rule]]
-                nodes[0, node], nodes[1, node], nodes[2, node] = owner, rule, edge
-                nodes[3, node + 1] = nodes[3, node] + block_size[rule]
-                while first_item <= owner:
-                    items[4, first_item], first_item = node, first_item + 1
-                node += 1
-            edges[0, edge] = node - 1
-            for side in range(2):
-                symbol = children[side, rule]
-                edges[1 + side, edge] = number[cells[1 + side, edge] - first_cell, symbol] if symbol >= 0 else -1
-            edge += 1
-        items[4, first_item : item + 1] = node
-    nodes[2, node] = edge
+    """Fill `item_nodes`, `edges` [3, E], and `nodes` [4, M + 1] from the row of their first edges."""
+    item = nodes[3, 0] = 0
+    for node in range(nodes.shape[1] - 1):
+        first, last = np.uint64(nodes[2, node]), np.uint64(nodes[2, node + 1])
+        sentence, start, end, rule = rules.sentence[first], rules.start[first], rules.end[first], rules.rule[first]
+        owner = _number(marks, _word(marks, sentence, parent[rule], start, end), parent[rule])
+        nodes[0, node], nodes[1, node], nodes[3, node + 1] = owner, rule, nodes[3, node] + block_size[rule]
+        while item <= owner:
+            item_nodes[item], item = node, item + 1
+        left, right = _children(marks, sentence, start, end, children[0, rule], children[1, rule])
+        for edge in range(first, last):
+            split = rules.split[edge]
+            edges[0, edge], edges[1, edge] = node, _child_item(marks, left, split)
+            edges[2, edge] = _child_item(marks, right, split)
+    item_nodes[item:] = nodes.shape[1] - 1
 
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
     lengths, start_symbols, symbols = batch.length.numpy(), batch.start_symbol.numpy(), len(grammar.symbols)
     columns = AnchoredRules(*(column.contiguous().numpy() for column in rules))  # type: ignore[arg-type]
     shape: tuple[NDArray, NDArray] = (grammar.rule_parent.numpy(), grammar.rule_children.numpy())
-    last_cell, edge_count = np.cumsum(lengths**2), len(rules.rule)
-    marks = np.zeros((last_cell[-1], -(-symbols // 64)), np.int64)
-    marks[last_cell - lengths, start_symbols >> 6] = 1 << (start_symbols & 63)
-    cells = recycled(3 * edge_count, np.int32).reshape(3, -1)
-    node_count = _mention(columns, *shape, last_cell - lengths**2, lengths, marks, cells)
+    last_cell, edge_count, words = np.cumsum(lengths**2), len(rules.rule), -(-symbols // 64)
+    marks = _Marks(last_cell - lengths**2, lengths, words, *np.zeros((2, last_cell[-1] * words), np.int64))
+    root_word, root_bit = (last_cell - lengths) * words + (start_symbols >> 6), 1 << (start_symbols & 63)
+    marks.bits[root_word] = root_bit
+    node_edges = recycled(edge_count + 1, np.int64)
+    node_count = _mention(columns, *shape, marks, node_edges)
 
-    item_count = int(np.bitwise_count(marks.view(np.uint64)).sum())
-    sizes = (grammar.variants.numpy(), grammar.symbol_rules.numpy(), grammar.block_size.numpy())
-    number = recycled(batch.longest**2 * symbols, np.int32).reshape(-1, symbols)
-    shapes = ((len(batch),), (7, item_count + 1), (4, node_count + 1), (3, edge_count))
-    arrays = [recycled(int(np.prod(size)), np.int64).reshape(size) for size in shapes]
-    _pack(columns.rule, *shape, sizes, lengths, start_symbols, marks, cells, number, *arrays)
-    states, sites, table = int(arrays[2][3, -1]), int(arrays[1][5, -1]), int(arrays[1][6, -1])
+    shapes = ((7, int(np.bitwise_count(marks.bits.view(np.uint64)).sum()) + 1), (4, node_count + 1), (3, edge_count))
+    item_rows, node_rows, edge_rows = (recycled(rows * size, np.int64).reshape(rows, size) for rows, size in shapes)
+    node_rows[2] = node_edges[: node_count + 1]
+    _list_items(marks, grammar.variants.numpy(), grammar.symbol_rules.numpy(), item_rows)
+    _link(columns, *shape, grammar.block_size.numpy(), marks, item_rows[4], node_rows, edge_rows)
+    root_items = marks.before[root_word] + np.bitwise_count(marks.bits[root_word] & root_bit - 1)
+    states, sites, table = int(node_rows[3, -1]), int(item_rows[5, -1]), int(item_rows[6, -1])
     check_size(edge_count, states, sites, memory)
-    roots, items, nodes, edges = map(torch.from_numpy, arrays)
+    roots, items, nodes, edges = map(torch.from_numpy, (root_items, item_rows, node_rows, edge_rows))
     return Forest(
         grammar=grammar,
         batch=batch,

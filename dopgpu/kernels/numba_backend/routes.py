@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,13 +28,13 @@ _LINK = np.dtype(
 # All that it needs at an edge. A child of -1 is not entered; `skipped` is the key of the trees there. The salt below
 # the edge is `salt * salt_factor + salt_term`.
 _ROUTE = np.dtype(
-    [(name, "u8") for name in ("key", "skipped", "left_key", "right_key", "salt_factor", "salt_term")]
-    + [("left", "i8"), ("right", "i8")]
+    [(name, "u8") for name in ("key", "skipped", "salt_factor", "salt_term")] + [("left", "i8"), ("right", "i8")]
 )
 
 
 @subroutine
-def mix(value: np.uint64) -> np.uint64:
+def mix(value: Any) -> Any:
+    """Of one uint64, or of lanes of them."""
     value = (value ^ value >> np.uint64(30)) * _FIRST
     value = (value ^ value >> np.uint64(27)) * _SECOND
     return value ^ value >> np.uint64(31)
@@ -79,7 +79,6 @@ def _plan(graph: Graph, rule_rank: Ints, edge_key: Longs, routes: Routes, whole:
             route, left, right = routes.edges[edge], graph.edge_left[edge], graph.edge_right[edge]
             unary = left >= 0 and right < 0
             route.key, route.skipped, route.left, route.right = edge_key[edge], 0, left, right
-            route.left_key, route.right_key = routes.item_key[left], routes.item_key[right]
             route.salt_factor, route.salt_term = SALT_STEP if unary else np.uint64(0), not unary
             if left >= 0 and settled[left]:
                 route.left, route.key = -1, route.key + salted[left] * route.salt_factor

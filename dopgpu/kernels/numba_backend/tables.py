@@ -25,7 +25,7 @@ Shorts = NDArray[np.int32]
 Indices = NDArray[np.uint32]
 
 
-_ENTRY = np.dtype([("state", "u4"), ("child", "u4")])  # their places in their blocks
+ENTRY = np.dtype([("state", "u4"), ("child", "u4")])  # their places in their blocks
 
 
 class Weights(NamedTuple):
@@ -50,7 +50,7 @@ class Weights(NamedTuple):
     side_runs: Indices  # [2 R + 1]
     run_rank: Indices  # [runs] the `rule_rank` of the children's rule
     run_entries: Indices  # [runs + 1]
-    entries: NDArray  # [links with a child] of _ENTRY
+    entries: NDArray  # [links with a child] of ENTRY
 
 
 def weights(grammar: Grammar) -> Weights:
@@ -88,7 +88,7 @@ def weights(grammar: Grammar) -> Weights:
         np.append(run_entries, len(link)).astype(np.uint32),
         np.stack([link - first_link[side[link]], grammar.child_offset.numpy().ravel()[link]], 1)
         .astype(np.uint32)
-        .view(_ENTRY)[:, 0]
+        .view(ENTRY)[:, 0]
         .copy(),
     )
 

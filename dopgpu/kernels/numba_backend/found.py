@@ -1,0 +1,35 @@
+"""The anchored rules that a forest pass has found, one integer each, from the widest span to the narrowest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels.numba_backend.tables import Ints
+
+
+@subroutine
+def code_of(rule: int, start: int, split: int, end: int) -> int:
+    return np.int64(rule) << 36 | start << 24 | split << 12 | end  # type: ignore[return-value]
+
+
+@kernel
+def with_room(found: Ints, size: int, more: int) -> Ints:
+    """`found`, or a copy of its first `size` codes that has room for `more`."""
+    if size + more <= len(found):
+        return found
+    grown = np.empty(2 * (size + more), np.int64)
+    for index in range(size):
+        grown[index] = found[index]
+    return grown
+
+
+@kernel
+def unpack(found: Ints, ends: Ints, first: int, columns: Ints) -> None:
+    """Fill the `columns` [5, E] of `AnchoredRules`. The codes of sentence `first + i` end at `ends[i]`."""
+    for sentence in range(len(ends) - 1):
+        low, high = ends[0] - ends[sentence], ends[0] - ends[sentence + 1]
+        for at in range(np.uint64(low), np.uint64(high)):
+            code = found[np.uint64(ends[0] - 1) - at]
+            columns[0, at], columns[4, at] = first + sentence, code >> 36
+            columns[1, at], columns[2, at], columns[3, at] = code >> 24 & 4095, code >> 12 & 4095, code & 4095

@@ -1,0 +1,170 @@
+"""For a dense forest: each item's values, laid out once in the order in which the rules above it read them.
+
+An edge has to look up a child's state for each of its own. Where a rule has several splits on average, as in an exact
+forest, many edges repeat the same lookups. Done once, they leave an edge a product of two contiguous vectors.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
+from dopgpu.kernels.numba_backend.tables import ENTRY, Floats, Graph, Indices, Ints, Values, Weights, weights
+
+_LEAST_SPLITS = 2  # that a rule's nodes have on average
+_LEAST_REUSE = 4  # terms for each link that has to be listed
+_MOST_ROOM = 2  # times that of the states
+
+
+class _Links(NamedTuple):
+    """The links of the chosen rules, by the symbol that they lead to."""
+
+    rule_place: Indices  # [R, 2] of a rule's links in the vector of its child
+    by_symbol: Ints  # [2 L + 1] by `2 * symbol + side`, in `alpha` and `beta`
+    stride: int  # 0 if all links have the same weights, else 1
+    alpha: Floats
+    beta: Floats
+    by_rule: Ints  # [2 R + 1] by `2 * rule + side`, the `entries` that lead to a rule's states
+    entries: NDArray  # of ENTRY, whose `state` is a place in the vector
+
+
+_NO_LINKS = _Links(
+    np.empty((0, 2), np.uint32),
+    np.empty(0, np.int64),
+    0,
+    np.empty(0),
+    np.empty(0),
+    np.empty(0, np.int64),
+    np.empty(0, ENTRY),
+)
+
+
+class Operands(NamedTuple):
+    """An item has a vector for each side, which holds `alpha * E + beta * u` for the links that lead to its symbol."""
+
+    chosen: NDArray[np.bool_]  # [R] the rules that are done this way
+    links: _Links
+    item_symbol: Ints  # [I]
+    item_place: Ints  # [I, 2] of the item's vectors in the buffer, or -1
+    size: int  # of the buffer
+
+
+def _rules_that_gain(forest: Forest, graph: Graph) -> Ints:
+    """Those with small blocks first, so that they share cache lines."""
+    if len(graph.edge_left) <= _LEAST_SPLITS * len(graph.node_rule) or forest.grammar.is_latent:
+        return np.empty(0, np.int64)
+    size = forest.grammar.block_size.numpy()
+    edges = np.bincount(graph.node_rule, np.diff(graph.node_edges), len(size))
+    rules = np.flatnonzero(edges > _LEAST_SPLITS * np.bincount(graph.node_rule, minlength=len(size)))
+    pays = edges[rules] @ size[rules] > _LEAST_REUSE * 2 * size[rules].sum()
+    return rules[np.argsort(size[rules] > LANES, kind="stable")] if pays else rules[:0]
+
+
+def operands(forest: Forest, graph: Graph, spans: Ints) -> Operands:
+    """For the inside pass over `spans` [S, 2]. No rule is chosen where that would not pay."""
+    grammar, symbol, rules = forest.grammar, forest.items.symbol.contiguous().numpy(), _rules_that_gain(forest, graph)
+    chosen = np.zeros(len(grammar.rule_parent), np.bool_)
+    if len(rules):
+        chosen[rules] = True
+        links = _list_links(
+            grammar.derived(weights), rules, grammar.rule_children.numpy(), grammar.symbol_rules.numpy()
+        )
+        item_place, size = _place_items(graph, chosen, symbol, links.by_symbol, spans)
+        if size <= _MOST_ROOM * forest.state_count:
+            return Operands(chosen, links, symbol, item_place, size)
+    return Operands(np.zeros_like(chosen), _NO_LINKS, symbol, np.empty((0, 2), np.int64), 0)
+
+
+@subroutine
+def _accumulate(counts: Ints) -> None:
+    for index in range(1, len(counts)):
+        counts[index] += counts[index - 1]
+
+
+@kernel
+def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> _Links:
+    rule_place = np.zeros((children.shape[1], 2), np.uint32)
+    symbol_links, rule_entries = np.zeros(2 * len(symbol_rules) - 1, np.int64), np.zeros(rule_place.size + 2, np.int64)
+    for rule in rules:
+        for side in range(2):
+            child = children[side, rule]
+            rule_place[rule, side] = symbol_links[2 * child + side + 1]
+            symbol_links[2 * child + side + 1] += table.block_start[rule + 1] - table.block_start[rule]
+            for run in range(table.side_runs[2 * rule + side], table.side_runs[2 * rule + side + 1]):
+                below = 2 * (symbol_rules[child] + table.run_rank[run]) + side
+                rule_entries[below + 2] += table.run_entries[run + 1] - table.run_entries[run]
+    _accumulate(symbol_links)
+    _accumulate(rule_entries)
+
+    model, stride = table.block_start[rules[0]], 0
+    alpha, beta = np.empty(symbol_links[-1] + LANES), np.empty(symbol_links[-1] + LANES)
+    alpha[:], beta[:] = table.alpha[model], table.beta[model]
+    entries = np.empty(rule_entries[-1], ENTRY)
+    for rule in rules:
+        for side in range(2):
+            child, link = children[side, rule], table.block_start[rule] + side * table.state_count
+            place = symbol_links[2 * child + side] + rule_place[rule, side]
+            if table.stride[2 * rule + side] or (table.alpha[link], table.beta[link]) != (alpha[-1], beta[-1]):
+                stride = 1
+                for offset in range(table.block_start[rule + 1] - table.block_start[rule]):
+                    alpha[place + offset], beta[place + offset] = table.alpha[link + offset], table.beta[link + offset]
+            for run in range(table.side_runs[2 * rule + side], table.side_runs[2 * rule + side + 1]):
+                cursor = 2 * (symbol_rules[child] + table.run_rank[run]) + side + 1
+                for old in table.entries[table.run_entries[run] : table.run_entries[run + 1]]:
+                    entry = entries[np.uint64(rule_entries[cursor])]
+                    entry.state, entry.child = rule_place[rule, side] + old.state, old.child
+                    rule_entries[cursor] += 1
+    return _Links(rule_place, symbol_links, stride, alpha, beta, rule_entries[:-1], entries)
+
+
+@kernel
+def _place_items(
+    graph: Graph, chosen: NDArray[np.bool_], symbol: Ints, symbol_links: Ints, spans: Ints
+) -> tuple[Ints, int]:
+    """`item_place` and `size`. Right children are done with when the spans' end moves on, and left ones when the
+    sentence does, so their room is used again.
+    """
+    item_place = np.full((len(symbol), 2), -1, np.int64)
+    for node in range(len(graph.node_rule)):
+        if chosen[graph.node_rule[node]]:
+            for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+                item_place[np.uint64(graph.edge_left[edge]), 0] = item_place[np.uint64(graph.edge_right[edge]), 1] = 0
+    used, most, sentence, end = np.zeros(2, np.int64), np.zeros(2, np.int64), 0, 0
+    for span in range(len(spans)):
+        while spans[span, 0] >= graph.sentence_items[sentence + 1]:
+            sentence, used[0], used[1] = sentence + 1, 0, 0
+        if graph.item_span[spans[span, 0]] >> 16 != end:
+            end, used[1] = graph.item_span[spans[span, 0]] >> 16, 0
+        for item in range(spans[span, 0], spans[span, 1]):
+            for side in range(2):
+                if item_place[item, side] == 0:
+                    links = symbol_links[2 * symbol[item] + side + 1] - symbol_links[2 * symbol[item] + side]
+                    item_place[item, side], used[side] = used[side], used[side] + links
+                    most[side] = max(most[side], used[side] + LANES)
+    for item in range(len(symbol)):
+        item_place[item, 1] += most[0] * (item_place[item, 1] >= 0)
+    return item_place, most[0] + most[1]
+
+
+@subroutine
+def lay_out(plan: Operands, graph: Graph, values: Values, buffer: Floats, item: int) -> None:
+    """Write the vectors of an item whose values are final."""
+    links = plan.links
+    for side in range(2):
+        if plan.item_place[item, side] < 0:
+            continue
+        own, stride = 2 * plan.item_symbol[item] + side, np.uint64(links.stride)
+        first, vector = links.by_symbol[own] * links.stride, buffer[plan.item_place[item, side] :]
+        substitute, beta = splat(values.sites[graph.item_sites[item]]), links.beta[first:]
+        for offset in range(0, links.by_symbol[own + 1] - links.by_symbol[own], LANES):
+            store(vector, offset, load(links.alpha, first + offset * links.stride) * substitute)
+        for node in range(np.uint64(graph.item_nodes[item]), np.uint64(graph.item_nodes[item + 1])):
+            below, block = np.uint64(2 * graph.node_rule[node] + side), np.uint64(graph.node_states[node])
+            for index in range(np.uint64(links.by_rule[below]), np.uint64(links.by_rule[below + np.uint64(1)])):
+                entry = links.entries[index]
+                vector[entry.state] += beta[entry.state * stride] * values.states[block + entry.child]

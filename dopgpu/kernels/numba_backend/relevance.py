@@ -1,0 +1,173 @@
+"""The part of the backbone that one sentence can use, which is about a quarter of a treebank's.
+
+The test looks at where a symbol can start and where it can end, but not at both together. So it keeps too much, never
+too little, and takes a few sweeps over the rules instead of one for each span.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopgpu.grammar.backbone import backbone
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.jit import kernel, subroutine
+from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints
+
+LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
+
+# A child that the rule lacks is -1; `last` is the last that it has. A wide child can cover more than one word.
+_RULE = np.dtype(
+    [(name, "i4") for name in ("number", "parent", "left", "right", "last")]
+    + [("weight", "f4"), ("wide_left", "?"), ("wide_last", "?")],
+    align=True,
+)
+_CHAIN = np.dtype([("top", "i4"), ("bottom", "i4"), ("weight", "f8")])
+
+
+class Plain(NamedTuple):
+    """The backbone, or a part of it with its symbols numbered anew in the same order."""
+
+    symbols: int
+    root: int
+    rules: NDArray  # of _RULE, by parent
+    symbol_rules: Ints  # [L + 1]
+    by_children: Indices  # the binary rules, by left and then right child
+    chains: NDArray  # of _CHAIN: the unary closure
+
+
+def plain_rules(grammar: Grammar) -> Plain:
+    plain, children = grammar.derived(backbone), grammar.rule_children.numpy()
+    rules = np.empty(children.shape[1], _RULE)
+    rules["number"], rules["parent"] = np.arange(len(rules)), grammar.rule_parent.numpy()
+    rules["left"], rules["right"] = children
+    rules["last"] = np.where(children[1] < 0, *children)
+    rules["wide_left"], rules["wide_last"] = plain.is_phrasal.numpy()[[rules["left"], rules["last"]]]
+    rules["weight"] = plain.rule_weight.numpy().clip(min=LEAST_WEIGHT)
+    chains = np.empty(len(plain.closure_weight), _CHAIN)
+    chains["top"], chains["bottom"] = plain.closure_symbols.numpy()
+    chains["weight"] = plain.closure_weight.numpy().clip(min=LEAST_WEIGHT)
+    by_children = plain.binary_rule.numpy().astype(np.uint32)
+    return Plain(len(grammar.symbols), grammar.start, rules, grammar.symbol_rules.numpy(), by_children, chains)
+
+
+class Leaves(NamedTuple):
+    position: Ints  # [F] rising
+    symbol: Ints
+    rule: Ints
+    weight: Floats
+
+
+@subroutine
+def _bit(position: int) -> int:
+    """Positions 64 apart share one."""
+    return 1 << (position & 63)
+
+
+@subroutine
+def _widen(bounds: Ints, symbol: int, starts: int, ends: int) -> int:
+    """Add to a symbol's row of `bounds` [L, 2]; not 0 if that changed it."""
+    row = np.uint32(symbol)
+    new = starts & ~bounds[row, 0] | ends & ~bounds[row, 1]
+    bounds[row, 0] |= starts
+    bounds[row, 1] |= ends
+    return new
+
+
+@subroutine
+def _splits(possible: Ints, rule: Any) -> int:
+    """Where the left child can end and the right one start; for a unary rule, not 0 if its child is possible."""
+    return possible[np.uint32(rule.left), 1] & (possible[np.uint32(rule.last), 0] | rule.right >> 31)
+
+
+@subroutine
+def _from_words(rules: NDArray, order: Indices, possible: Ints) -> None:
+    """Grow `possible` [L, 2] from the leaves. A wide child counts as anywhere: its bounds would take many sweeps."""
+    changed = 1
+    while changed:
+        changed = 0
+        for index in order:
+            rule = rules[index]
+            if _splits(possible, rule):
+                starts = possible[np.uint32(rule.left), 0] | -np.int64(rule.wide_left)
+                ends = possible[np.uint32(rule.last), 1] | -np.int64(rule.wide_last)
+                changed |= _widen(possible, rule.parent, starts, ends)
+
+
+@subroutine
+def _from_root(rules: NDArray, order: Indices, possible: Ints, needed: Ints, used: NDArray[np.bool_]) -> None:
+    """Grow `needed` [L, 2] from the root, and mark the rules that it reaches."""
+    changed = 1
+    while changed:
+        changed = 0
+        for index in order:
+            rule = rules[index]
+            starts = needed[np.uint32(rule.parent), 0] & possible[np.uint32(rule.left), 0]
+            ends = needed[np.uint32(rule.parent), 1] & possible[np.uint32(rule.last), 1]
+            used[index] = reached = (starts != 0) & (ends != 0)
+            if reached:
+                splits = _splits(possible, rule)
+                left_ends, last_starts = (ends, starts) if rule.right < 0 else (splits, splits)
+                changed |= _widen(needed, rule.left, starts, left_ends) | _widen(needed, rule.last, last_starts, ends)
+
+
+@kernel
+def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> NDArray[np.bool_]:
+    """[R]"""
+    possible, needed = np.zeros((whole.symbols, 2), np.int64), np.zeros((whole.symbols, 2), np.int64)
+    used, order = np.zeros(len(whole.rules), np.bool_), np.empty(len(whole.rules), np.uint32)
+    for leaf in range(len(leaves.rule)):
+        _widen(possible, leaves.symbol[leaf], _bit(leaves.position[leaf]), _bit(leaves.position[leaf] + 1))
+    size = 0
+    for index in range(len(whole.rules)):
+        order[size] = index
+        size += whole.rules[index].left >= 0
+    _from_words(whole.rules, order[:size], possible)
+    applicable = 0
+    for index in order[:size]:
+        order[applicable] = index
+        applicable += _splits(possible, whole.rules[index]) != 0
+    _widen(needed, root, _bit(0), _bit(n))
+    _from_root(whole.rules, order[:applicable], possible, needed, used)
+    for rule in leaves.rule:
+        used[rule] = True
+    return used
+
+
+@kernel
+def relevant_part(whole: Plain, leaves: Leaves, n: int, root: int) -> tuple[Plain, Leaves]:
+    """The part, which has the root and all `leaves`, and the leaves with its symbols."""
+    used, number = _used_rules(whole, leaves, n, root), np.zeros(whole.symbols + 1, np.int64)
+    rules, place, size = np.empty_like(whole.rules), np.empty(len(used), np.uint32), 0
+    for index in range(len(rules)):
+        rules[size], place[index] = whole.rules[index], size
+        size += used[index]
+    for rule in rules[:size]:
+        number[rule.parent] = number[rule.left] = number[rule.right] = 1
+    number[root], number[-1], symbols = 1, 0, 0
+    for symbol in range(len(number)):
+        number[symbol], symbols = symbols if number[symbol] else -1, symbols + number[symbol]
+
+    symbol_rules = np.zeros(symbols + 1, np.int64)
+    for rule in rules[:size]:
+        rule.parent, rule.left = number[rule.parent], number[rule.left]
+        rule.right, rule.last = number[rule.right], number[rule.last]
+        symbol_rules[rule.parent + 1] += 1
+    for symbol in range(symbols):
+        symbol_rules[symbol + 1] += symbol_rules[symbol]
+    by_children, binary = np.empty(size + 1, np.uint32), 0
+    for index in whole.by_children:
+        by_children[binary] = place[index]
+        binary += used[index]
+    chains, kept = np.empty_like(whole.chains), 0
+    for old in whole.chains:
+        chain = chains[kept]
+        chain.top, chain.bottom, chain.weight = number[old.top], number[old.bottom], old.weight
+        kept += min(chain.top, chain.bottom) >= 0
+    leaf_symbol = np.empty_like(leaves.symbol)
+    for leaf in range(len(leaf_symbol)):
+        leaf_symbol[leaf] = number[leaves.symbol[leaf]]
+    part = Plain(symbols, number[root], rules[:size], symbol_rules, by_children[:binary], chains[:kept])
+    return part, Leaves(leaves.position, leaf_symbol, leaves.rule, leaves.weight)
