@@ -17,9 +17,8 @@ from numba.core import event
 def _digest(folder: Path) -> int:
     """numba notices a change in a kernel's own file, but not in the neighbours whose code it has inlined."""
     sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
-    return zlib.crc32(
-        b"".join(text for text in sources if b"@subroutine" in text or b"@kernel" in text or b"intrinsic" in text)
-    )
+    marks = (b"@kernel", b"@routine", b"@subroutine", b"intrinsic")
+    return zlib.crc32(b"".join(text for text in sources if any(mark in text for mark in marks)))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -30,6 +29,12 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
         return numba.njit(function, **options)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that allocates. It is kept with the kernel, and Python cannot call it."""
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", **options)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

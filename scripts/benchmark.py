@@ -30,6 +30,7 @@ import dopgpu
 from dopgpu.chart import ancestral, parses, posterior, samples
 from dopgpu.grammar.backbone import backbone
 from dopgpu.kernels import batch, forest, numba_backend
+from dopgpu.kernels.numba_backend.routes import Routes
 
 SECTIONS = ("speed", "stages", "sampling", "dense", "training", "startup")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -242,11 +243,13 @@ class Benchmark:
     def sampling(self, count: int = 100_000) -> None:
         chosen = self.spread(26)
         posteriors = [self.model.posterior([self.tagged[index]]) for index in chosen]
-        took = median_seconds(lambda: [one.sample(count)._tally for one in posteriors], self.rounds)
-        table(
-            ("samples a sentence", "sentences", "derivations a second, drawn and grouped"),
-            [(f"{count:,}", len(chosen), f"{count * len(chosen) / took:,.0f}")],
-        )
+        rows = []
+        for name, whole in (("as `sample` does it", False), ("drawing at every node", True)):
+            for chart in (one._chart for one in posteriors):
+                vars(chart)["_routes"] = Routes.of(chart.forest, chart.graph, whole=whole)
+            took = median_seconds(lambda: [one.sample(count)._tally for one in posteriors], self.rounds)
+            rows.append((name, len(chosen), f"{count * len(chosen) / took:,.0f}"))
+        table((f"{count:,} samples a sentence", "sentences", "derivations a second, drawn and grouped"), rows)
 
     def dense(self) -> None:
         import nltk
@@ -337,7 +340,7 @@ def main() -> None:
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--reduction-sentences", type=int, default=4)
+    parser.add_argument("--reduction-sentences", type=int, default=8)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
     arguments = parser.parse_args()
     if unknown := set(arguments.only.split(",")) - set(SECTIONS):

@@ -66,7 +66,7 @@ def test_laid_out_operands_give_the_same_chart(estimator, threads):
     """dop1 has a weight for each link, and bonnema one for all."""
     model, _ = random_model(1, estimator=estimator)
     sentences, plans = [list("xyxxyyxyxxyxxy"), list("xxy"), list("yxyxxxyyxyx")], []
-    scores = torch.randn(3, 14, 15, generator=torch.Generator().manual_seed(0), dtype=torch.float64) * 30
+    scores = -100 * torch.rand(3, 14, 15, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     def watched(*arguments):
         plans.append(operands(*arguments))

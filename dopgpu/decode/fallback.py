@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import torch
-
 from dopgpu.chart.posterior import Engine, Posterior
 from dopgpu.decode.mpp import by_sampling
 from dopgpu.decode.options import Options
@@ -26,7 +24,7 @@ def _pieces(engine: Engine, sentence: Sentence) -> list[tuple[int, int, int | No
     frequency = grammar.derived(backbone).symbol_count * (grammar.symbol_label >= 0)
     frequency[grammar.start] = frequency[grammar.start] * 1e-6  # it is no piece unless nothing else is
     log_prior = (frequency / frequency.sum()).log()
-    chart = backbone_inside(grammar, Batch.of(grammar, [sentence]), torch.zeros(1, dtype=torch.bool, device="cpu"))
+    chart = backbone_inside(grammar, Batch.of(grammar, [sentence]), None)
     widths = slice(_LONGEST_PIECE + 1)
     scores, symbols = (chart.values[:, widths, :, 0].log() + log_prior[:, None, None]).max(0)
     score, symbol = (scores + chart.log_scale[widths, :, 0]).tolist(), symbols.tolist()

@@ -205,6 +205,11 @@ class Forest:
         return table.scatter_(0, place, torch.arange(len(place), device=place.device))
 
     @cached_property
+    def block_table(self) -> Tensor:
+        """Like `node_table`, but where the node's states start, or further below 0 than any block is long."""
+        return torch.nn.functional.pad(self.node_states[:-1], (0, 1), value=-_MAX_STATES)[self.node_table]
+
+    @cached_property
     def sentence_items(self) -> Tensor:
         """[B + 1] each sentence's first item."""
         return torch.searchsorted(self.items.sentence, torch.arange(len(self.batch) + 1, device=self.grammar.device))

@@ -17,6 +17,11 @@ def expand(counts: Tensor, total: int | None = None) -> tuple[Tensor, Tensor]:
     return segment, torch.arange(len(segment), device=counts.device) - take(offsets(counts), segment)
 
 
+def ranges(first: Tensor, counts: Tensor, segment: Tensor) -> Tensor:
+    """`first + 0`, `first + 1` and so on for each of the segments [S], given each element's `segment`."""
+    return take(first + counts - counts.cumsum(0), segment).add_(torch.arange(len(segment), device=segment.device))
+
+
 def take(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]` for a flat `index` that is never negative, at about half the cost."""
     return values.index_select(0, index)
@@ -26,7 +31,7 @@ def log_sums(log_values: Tensor, segment: Tensor, size: int) -> Tensor:
     """[size] the log of the sum of the values in each segment; -inf for an empty one."""
     largest = log_values.new_full((size,), -torch.inf).scatter_reduce_(0, segment, log_values.detach(), "amax")
     shift = largest.nan_to_num_(neginf=0.0)
-    return torch.zeros_like(shift).index_add_(0, segment, (log_values - take(shift, segment)).exp()).log() + shift
+    return torch.zeros_like(shift).index_add_(0, segment, (log_values - take(shift, segment)).exp_()).log() + shift
 
 
 def log_ratio(part: Tensor, whole: Tensor) -> Tensor:

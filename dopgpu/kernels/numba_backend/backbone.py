@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.jit import kernel, subroutine
+from dopgpu.jit import routine, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import NARROW_LANES as LANES
 from dopgpu.kernels.numba_backend.lanes import load, maximum, positive_lanes, splat, store
@@ -70,7 +70,7 @@ class Table(NamedTuple):
         )
 
 
-@kernel
+@routine
 def _binary_rules(plain: Plain, places: int) -> _Binary:
     size = len(plain.by_children)
     terms, counts = np.empty((3, size), _TERM), np.zeros(3, np.int64)
@@ -157,7 +157,7 @@ def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> N
         starts_here[symbol] |= positive_lanes(value)
 
 
-@kernel
+@routine
 def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: NDArray[np.bool_]) -> None:
     """Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them."""
     row, log_scale = table.row, table.log_scale

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.jit import kernel, subroutine
+from dopgpu.jit import routine, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.backbone import LANES, Singles, Table
 from dopgpu.kernels.numba_backend.found import code_of, with_room
@@ -103,7 +103,7 @@ def _pass_down(
     return size
 
 
-@kernel
+@routine
 def probable_rules(
     plain: Plain, table: Table, flow: Flow, leaves: Leaves, n: int, threshold: float, found: Ints, size: int, limit: int
 ) -> tuple[Ints, int, bool]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dopgpu.jit import kernel, subroutine
+from dopgpu.jit import kernel, routine, subroutine
 from dopgpu.kernels.numba_backend.tables import Ints
 
 
@@ -13,7 +13,7 @@ def code_of(rule: int, start: int, split: int, end: int) -> int:
     return np.int64(rule) << 36 | start << 24 | split << 12 | end  # type: ignore[return-value]
 
 
-@kernel
+@routine
 def with_room(found: Ints, size: int, more: int) -> Ints:
     """`found`, or a copy of its first `size` codes that has room for `more`."""
     if size + more <= len(found):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.jit import kernel, subroutine
+from dopgpu.jit import routine, subroutine
 from dopgpu.kernels.numba_backend.found import code_of, with_room
 from dopgpu.kernels.numba_backend.lanes import highest_bit
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
@@ -81,7 +81,7 @@ def _list_rules(
     return size
 
 
-@kernel
+@routine
 def possible_rules(
     plain: Plain, leaves: Leaves, n: int, allowed: Flags, found: Ints, size: int, limit: int
 ) -> tuple[Ints, int, bool]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.jit import kernel, subroutine
+from dopgpu.jit import routine, subroutine
 from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints
 
 LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
@@ -113,7 +113,7 @@ def _from_root(rules: NDArray, order: Indices, possible: Ints, needed: Ints, use
                 changed |= _widen(needed, rule.left, starts, left_ends) | _widen(needed, rule.last, last_starts, ends)
 
 
-@kernel
+@routine
 def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> NDArray[np.bool_]:
     """[R]"""
     possible, needed = np.zeros((whole.symbols, 2), np.int64), np.zeros((whole.symbols, 2), np.int64)
@@ -136,7 +136,7 @@ def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> NDArray[np.b
     return used
 
 
-@kernel
+@routine
 def relevant_part(whole: Plain, leaves: Leaves, n: int, root: int) -> tuple[Plain, Leaves]:
     """The part, which has the root and all `leaves`, and the leaves with its symbols."""
     used, number = _used_rules(whole, leaves, n, root), np.zeros(whole.symbols + 1, np.int64)

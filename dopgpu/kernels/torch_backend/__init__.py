@@ -4,7 +4,7 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.torch_backend.chart import inside
 from dopgpu.kernels.torch_backend.prune import prune
 
-CPU_BATCH_BYTES = 2**28
+CPU_BATCH_BYTES = 2**27
 
 pack = Forest.of_rules
 

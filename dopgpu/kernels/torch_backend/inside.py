@@ -8,7 +8,7 @@ from torch import Tensor
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import MAX_SWEEPS, divergence
 from dopgpu.kernels.segments import log_sums, take
-from dopgpu.kernels.torch_backend.terms import BINARY, UNARY, Terms, steps
+from dopgpu.kernels.torch_backend.terms import UNARY, Terms, steps
 
 
 def inside_values(forest: Forest) -> tuple[Tensor, Tensor]:
@@ -18,23 +18,18 @@ def inside_values(forest: Forest) -> tuple[Tensor, Tensor]:
     tolerance = 4 * torch.finfo(log_gamma.dtype).eps
     for step in steps(forest):
         terms = Terms.of(forest, step)
-        site, site_of_state = _distinct(terms.site, forest.grammar.is_latent)
-        other_rules, weight = take(sites, site), take(log_gamma, terms.state)
+        other_rules, weight = take(sites, terms.sites), take(log_gamma, terms.state)
         # Unary rules feed each other within a span, so they are swept until no value grows.
         for _ in range(MAX_SWEEPS):
-            values = sum((link.value(states, sites) for link in terms.links), terms.log_constant)
-            assert isinstance(values, Tensor)
-            if step.arity == BINARY:
+            values = terms.values(link.value(states, sites) for link in terms.links)
+            if terms.target is not None:
                 values = log_sums(values, terms.target, step.state_count)
             growing = step.arity == UNARY and bool((values > take(states, terms.place) + tolerance).any())
             states.scatter_(0, terms.place, values)
-            sites.scatter_(0, site, torch.logaddexp(other_rules, log_sums(values + weight, site_of_state, len(site))))
+            started = log_sums(values + weight, terms.site, len(terms.sites))
+            sites.scatter_(0, terms.sites, torch.logaddexp(other_rules, started))
             if not growing:
                 break
         else:
             raise divergence()
     return states, sites
-
-
-def _distinct(site: Tensor, scattered: bool) -> tuple[Tensor, Tensor]:
-    return (torch.unique if scattered else torch.unique_consecutive)(site, return_inverse=True)

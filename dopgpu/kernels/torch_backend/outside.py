@@ -34,23 +34,22 @@ def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: 
 
     for step in reversed(steps(forest)):
         terms = Terms.of(forest, step)
-        value = take(states, terms.place)
-        start_share = log_ratio(value + take(grammar.log_gamma, terms.state), take(sites, terms.site)).exp_()
+        value, site = take(states, terms.place), take(terms.sites, terms.site)
+        edge = take(terms.edges, terms.term_edge)
+        start_share = log_ratio(value + take(grammar.log_gamma, terms.state), take(sites, site)).exp_()
         options = [link.options(states, sites) for link in terms.links]
         sides = [torch.logaddexp(*pair) for pair in options]
         shares = [[log_ratio(part, side).exp_() for part in pair] for pair, side in zip(options, sides, strict=True)]
-        term = sum(sides, terms.log_constant)
-        assert isinstance(term, Tensor)
-        term_share = log_ratio(term, take(value, terms.target)).exp_()
+        term_share = log_ratio(terms.values(sides), terms.by_term(value)).exp_()
 
         # Each sweep over unary rules passes on what has arrived since the last, until next to nothing does.
         passed_on = torch.zeros_like(value)
         for _ in range(MAX_SWEEPS):
-            started = take(site_flow, terms.site) * start_share
+            started = take(site_flow, site) * start_share
             arrived = started + take(state_flow, terms.place)
             fresh, passed_on = arrived - passed_on, arrived
-            mass = take(fresh, terms.target) * term_share
-            counts.edges.index_add_(0, terms.edge, mass)
+            mass = terms.by_term(fresh) * term_share
+            counts.edges.index_add_(0, edge, mass)
             for side, (link, (substitute, stay)) in enumerate(zip(terms.links, shares, strict=True)):
                 site_flow.index_add_(0, link.site, mass * substitute)
                 state_flow.index_add_(0, link.place, mass * stay)

@@ -17,6 +17,8 @@ from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import expand, log_ratio, take
 from dopgpu.kernels.threads import without_denormals
 
+_CACHED = 2**16  # products that a CPU keeps in its cache from one operation to the next
+
 
 class BackboneChart(NamedTuple):
     """An inside value is `values * exp(log_scale)`. Both are indexed by width, start and sentence."""
@@ -30,6 +32,7 @@ class _Pairs(NamedTuple):
     """The pairs of children that a split can have, and the rules over them."""
 
     left_symbols: Tensor  # the few that are left children here
+    right_symbols: Tensor
     left: Tensor  # [pairs] among those
     right: Tensor  # [pairs]
     first_rule: Tensor  # [L] of each parent
@@ -49,13 +52,18 @@ def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
         left, right = plain.pair_children[:, fits]
         rules, order = rules.sort()
         first_rule = torch.searchsorted(rules, grammar.symbol_rules[:-1])
-        symbols, left = left.unique(return_inverse=True)
-        groups[wide_left, wide_right] = _Pairs(symbols, left, right, first_rule, pair[order], plain.rule_weight[rules])
+        (lefts, left), (rights, right) = left.unique(return_inverse=True), right.unique(return_inverse=True)
+        weight = plain.rule_weight[rules]
+        groups[wide_left, wide_right] = _Pairs(lefts, rights, left, right, first_rule, pair[order], weight)
     return groups
 
 
-def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneChart:
-    """Where `exact` [B] holds, values are 1 for what is possible and 0 for what is not."""
+def _truth(values: Tensor, exact: Tensor | None) -> Tensor:
+    return values if exact is None else torch.where(exact, values.sign(), values)
+
+
+def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor | None) -> BackboneChart:
+    """Where `exact` [B] is given and holds, values are 1 for what is possible and 0 for what is not."""
     plain, groups = grammar.derived(backbone), grammar.derived(_pairs_by_split)
     n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
     values = plain.rule_weight.new_zeros(symbols, n + 1, n, size)
@@ -77,10 +85,11 @@ def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneCh
             for first, last in sorted({(0, 1), (1, width - 2), (width - 2, width - 1)}):
                 pairs = groups[first > 0, last < width - 1]
                 if first < last and len(pairs.right):
-                    lefts = values[pairs.left_symbols, 1 + first : 1 + last, :starts] * factor[first:last]
-                    products = take(lefts.flip(1), pairs.left)
-                    products *= _right_parts(values, width)[pairs.right, width - 1 - last : width - 1 - first]
-                    sums = (products.sum(1) if last - first > 1 else products).view(len(products), -1)
+                    lefts = take(values[:, 1 + first : 1 + last, :starts], pairs.left_symbols) * factor[first:last]
+                    rights = take(
+                        _right_parts(values, width)[:, width - 1 - last : width - 1 - first], pairs.right_symbols
+                    )
+                    sums = _pair_sums(pairs, lefts.flip(1).flatten(2), rights.flatten(2))
                     level += embedding_bag(
                         pairs.pair, sums, pairs.first_rule, mode="sum", per_sample_weights=pairs.weight
                     ).view_as(level)
@@ -88,9 +97,22 @@ def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor) -> BackboneCh
         if batch.allowed is not None:
             level *= batch.allowed.diagonal(width, 1, 2).T
         largest = level.amax(0)
-        values[:, width, :starts] = torch.where(exact, level.sign(), level / torch.where(largest > 0, largest, 1))
-        log_scale[width, :starts] = torch.where(exact, 0, scale + largest.log())
+        level /= torch.where(largest > 0, largest, 1)
+        values[:, width, :starts] = _truth(level, exact)
+        log_scale[width, :starts] = (
+            scale + largest.log() if exact is None else torch.where(exact, 0, scale + largest.log())
+        )
     return BackboneChart(values, log_scale, leaf_weight)
+
+
+def _pair_sums(pairs: _Pairs, lefts: Tensor, rights: Tensor) -> Tensor:
+    """[pairs, spans] from the values [symbols, splits, spans] of the children."""
+    _, splits, spans = lefts.shape
+    sums = lefts.new_empty(len(pairs.left), spans)
+    step = max(1, _CACHED // (splits * spans)) if lefts.device.type == "cpu" else len(sums)
+    for left, right, part in zip(pairs.left.split(step), pairs.right.split(step), sums.split(step), strict=True):
+        torch.sum(take(lefts, left).mul_(take(rights, right)), 1, out=part)
+    return sums
 
 
 def _right_parts(chart: Tensor, width: int) -> Tensor:
@@ -126,7 +148,7 @@ def _prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tu
     n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
     if 3 * symbols * n * n * size * threshold.element_size() > memory:
         raise over_budget(memory)
-    exact = threshold == 0
+    exact = None if threshold.all() else threshold == 0
     values, log_scale, leaf_weight = backbone_inside(grammar, batch, exact)
     everyone = torch.arange(size, device=grammar.device)
     root = (batch.start_symbol, batch.length, torch.zeros_like(everyone), everyone)
@@ -142,10 +164,9 @@ def _prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tu
 
     for width in range(n, 0, -1):
         inner = values[:, width, : n - width + 1]
-        outer = torch.where(inner > 0, flow[:, width, : n - width + 1] / inner, 0)
-        outer = torch.where(exact, outer.sign(), outer)
+        outer = _truth((flow[:, width, : n - width + 1] / inner).nan_to_num_(posinf=0.0), exact)
         outer.index_add_(0, bottom, take(outer, top) * plain.closure_weight[:, None, None])
-        outer = torch.where(exact, outer.sign(), outer)
+        outer = _truth(outer, exact)
         symbol, start, sentence = (outer * inner > threshold).nonzero().T
 
         item, rank = expand(take(grammar.symbol_rules.diff(), symbol))

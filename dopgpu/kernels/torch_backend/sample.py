@@ -11,7 +11,7 @@ from torch import Tensor
 from dopgpu.kernels import randomness
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
-from dopgpu.kernels.segments import expand, log_ratio, log_sums, offsets, take
+from dopgpu.kernels.segments import expand, log_ratio, log_sums, ranges, take
 from dopgpu.kernels.torch_backend.terms import BINARY, Link, links
 
 _UNIT = 2.0**40
@@ -29,7 +29,9 @@ class Lottery(NamedTuple):
         log_totals = log_sums(log_weight, segment, size) if log_totals is None else log_totals
         log_probability = log_ratio(log_weight, take(log_totals, segment))
         first = torch.searchsorted(segment, torch.arange(size + 1, device=segment.device))
-        return Lottery(offsets((log_probability.exp() * _UNIT).round_().long()), first, log_probability)
+        cumulative = segment.new_zeros(len(segment) + 1)
+        cumulative[1:] = log_probability.exp().mul_(_UNIT).round_()
+        return Lottery(cumulative.cumsum_(0), first, log_probability)
 
     def pick(self, segment: Tensor, draw: Tensor) -> Tensor:
         """The outcome of each `segment` that the low 32 bits of `draw` select."""
@@ -49,10 +51,11 @@ class Starts(NamedTuple):
     def of(forest: Forest, states: Tensor, log_totals: Tensor | None) -> Starts:
         """`log_totals` [site_count] are the sums of gamma times `states`, if they are known."""
         grammar = forest.grammar
-        node, offset = expand(forest.node_states.diff(), forest.state_count)
-        state = take(take(grammar.block_start, forest.node_rule), node) + offset
+        sizes = forest.node_states.diff()
+        node = torch.repeat_interleave(sizes, output_size=forest.state_count)
+        state = ranges(take(grammar.block_start, forest.node_rule), sizes, node)
         site = take(take(forest.item_sites, forest.node_item), node)
-        log_weight = states + take(grammar.log_gamma, state)
+        log_weight = take(grammar.log_gamma, state).add_(states)
         if grammar.is_latent:
             site, order = (site + take(grammar.variant, state)).sort(stable=True)
             node, state, log_weight = take(node, order), take(state, order), take(log_weight, order)
@@ -144,7 +147,9 @@ class Descent(NamedTuple):
         substituted = randomness.high_uniform(draw, total.dtype) < (substitute - total).exp()
         log_choice = torch.where(substituted, substitute, stay) - total
         child = take(forest.grammar.child.view(-1), index)
-        return Arrivals(walker, salt, draw, link.site, substituted, link.node, child, log_choice)
+        return Arrivals(
+            walker, salt, draw, link.site, substituted, take(forest.node_table, link.entry), child, log_choice
+        )
 
     def levels(self, items: Tensor, entered: Tensor | None = None) -> Iterator[Visits]:
         arrivals = self.enter(items, take(self.forest.item_sites, items))

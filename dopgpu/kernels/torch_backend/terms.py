@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from dopgpu.kernels.batch import lexical_states
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.segments import expand, offsets, take
+from dopgpu.kernels.segments import expand, offsets, ranges, take
 
 LEXICAL, UNARY, BINARY = range(3)
 
@@ -28,14 +29,15 @@ class Step(NamedTuple):
 
 
 def steps(forest: Forest) -> list[Step]:
-    """The nodes from narrow to wide, unary ones last within a width."""
+    """The nodes from narrow to wide. Within a width, those with one edge are first, and unary ones last."""
     width = take(forest.items.end - forest.items.start, forest.node_item)
     arity = take(forest.grammar.rule_arity, forest.node_rule)
-    stage, order = (2 * width + (arity == UNARY)).sort(stable=True)
+    kind = torch.where(arity == UNARY, 2, forest.node_edges.diff() > 1)
+    stage, order = (3 * width + kind).sort(stable=True)
     edges, states = take(forest.node_edges.diff(), order), take(forest.node_states.diff(), order)
     totals = torch.stack([offsets(edges), offsets(edges * states), offsets(states)])
     before = totals[1, :-1] - take(totals[1], torch.searchsorted(stage, stage))
-    chunk = (before // _CHUNK) * (1 - stage % 2)
+    chunk = (before // _CHUNK) * (stage % 3 < 2)
     cuts = offsets(torch.unique_consecutive((stage << 32) + chunk, return_counts=True)[1])
     rows = torch.cat(
         [take(take(arity, order), cuts[:-1])[None], cuts[None, :-1], cuts[None, 1:], totals[:, cuts].diff()]
@@ -47,23 +49,24 @@ class Link(NamedTuple):
     """The way from some states to their children on one side, over given items."""
 
     site: Tensor  # where the value of a substitution is
-    node: Tensor  # the node that holds the child's state, or -1
+    entry: Tensor  # in `node_table`, of the node that holds the child's state, if there is one
     place: Tensor  # where the value of that state is; 0 without a node
     log_alpha: Tensor
     log_beta: Tensor  # -inf without a node
 
     @staticmethod
-    def of(forest: Forest, item: Tensor, link: Tensor) -> Link:
-        """`link` is `side * N + state`."""
-        grammar = forest.grammar
-        site = take(forest.item_sites, item)
+    def of(forest: Forest, item: Tensor, link: Tensor, owner: Tensor | None = None) -> Link:
+        """`link` is `side * N + state`. Its item is the one at `owner`, or else at its own place."""
+        grammar, site, row = forest.grammar, take(forest.item_sites, item), take(forest.item_rules, item)
+        if owner is not None:
+            site, row = take(site, owner), take(row, owner)
         if grammar.is_latent:
-            site = site + take(grammar.child_variant.view(-1), link)
-        node = take(forest.node_table, take(forest.item_rules, item) + take(grammar.child_rank.view(-1), link))
-        absent = node < 0
-        place = take(forest.node_states, node.clamp(min=0)) + take(grammar.child_offset.view(-1), link)
-        log_beta = take(grammar.log_beta.view(-1), link).masked_fill_(absent, -torch.inf)
-        return Link(site, node, place.masked_fill_(absent, 0), take(grammar.log_alpha.view(-1), link), log_beta)
+            site += take(grammar.child_variant.view(-1), link)
+        entry = row.add_(take(grammar.child_rank.view(-1), link))
+        block = take(forest.block_table, entry)
+        log_beta = take(grammar.log_beta.view(-1), link).masked_fill_(block < 0, -torch.inf)
+        place = block.add_(take(grammar.child_offset.view(-1), link)).clamp_(min=0)
+        return Link(site, entry, place, take(grammar.log_alpha.view(-1), link), log_beta)
 
     def options(self, states: Tensor, sites: Tensor) -> tuple[Tensor, Tensor]:
         """The log values of substituting and of staying."""
@@ -73,46 +76,62 @@ class Link(NamedTuple):
         return torch.logaddexp(*self.options(states, sites))
 
 
-def links(forest: Forest, edge: Tensor, state: Tensor, arity: int) -> Iterator[Link]:
+def links(forest: Forest, edge: Tensor, state: Tensor, arity: int, owner: Tensor | None = None) -> Iterator[Link]:
     for side in range(arity):
-        yield Link.of(forest, take(forest.edge_children[side], edge), state + side * forest.grammar.state_count)
+        link = state + forest.grammar.state_count if side else state
+        yield Link.of(forest, take(forest.edge_children[side], edge), link, owner)
 
 
 class Terms(NamedTuple):
     """The X terms of a step, and the Y states whose values they add up to."""
 
-    edge: Tensor  # [X]
-    target: Tensor  # [X] among the Y
+    edges: Tensor
+    term_edge: Tensor  # [X] among the `edges`
+    target: Tensor | None  # [X] among the Y; None where each state has one term
     links: tuple[Link, ...]
     term_state: Tensor  # [X]
-    log_constant: Tensor | float  # [X] the edge's weight, and the word's match
+    log_constants: list[Tensor]  # [X] the edge's weight and the word's match, where there are such
     place: Tensor  # [Y] in the chart
     state: Tensor  # [Y]
-    site: Tensor  # [Y] in the chart, where a fragment that starts at the state counts
+    sites: Tensor  # distinct places in the chart, where fragments that start at the states count
+    site: Tensor  # [Y] among the `sites`
 
     @staticmethod
     def of(forest: Forest, step: Step) -> Terms:
         grammar, nodes = forest.grammar, step.nodes
-        rule, first_edge = take(forest.node_rule, nodes), take(forest.node_edges, nodes)
+        rule, edges = take(forest.node_rule, nodes), take(forest.node_edges, nodes)
         sizes = take(grammar.block_size, rule)
-        owner, offset = expand(sizes, step.state_count)
-        state = take(take(grammar.block_start, rule), owner) + offset
-        site = take(take(forest.item_sites, take(forest.node_item, nodes)), owner)
+        owner = torch.repeat_interleave(sizes, output_size=step.state_count)
+        state = ranges(take(grammar.block_start, rule), sizes, owner)
+        site = take(forest.item_sites, take(forest.node_item, nodes))
         if grammar.is_latent:
-            site = site + take(grammar.variant, state)
+            sites, site = (take(site, owner) + take(grammar.variant, state)).unique(return_inverse=True)
+        else:
+            sites, site = site.unique_consecutive(return_inverse=True)
+            site = take(site, owner)
 
-        edge_owner, edge_rank = expand(take(forest.node_edges, nodes + 1) - first_edge, step.edge_count)
-        term_edge, term_offset = expand(take(sizes, edge_owner), step.term_count)
-        edge = take(take(first_edge, edge_owner) + edge_rank, term_edge)
-        target = take(take(offsets(sizes), edge_owner), term_edge) + term_offset
-        term_state = take(state, target)
+        term_edge, target, term_state = owner, None, state
+        if step.edge_count > len(nodes):
+            edge_owner, edge_rank = expand(take(forest.node_edges, nodes + 1) - edges, step.edge_count)
+            edges, edge_sizes = take(edges, edge_owner) + edge_rank, take(sizes, edge_owner)
+            term_edge = torch.repeat_interleave(edge_sizes, output_size=step.term_count)
+            target = ranges(take(offsets(sizes), edge_owner), edge_sizes, term_edge)
+            term_state = take(state, target)
 
-        log_constant = 0.0 if forest.edge_log_weight is None else take(forest.edge_log_weight, edge)
+        constants = [] if forest.edge_log_weight is None else [take(take(forest.edge_log_weight, edges), term_edge)]
         if step.arity == LEXICAL:
-            log_constant = log_constant + log_match(forest, take(nodes, owner), offset)
-        place = take(take(forest.node_states, nodes), owner) + offset
-        sides = tuple(links(forest, edge, term_state, step.arity))
-        return Terms(edge, target, sides, term_state, log_constant, place, state, site)
+            constants.append(log_match(forest, take(nodes, owner), ranges(torch.zeros_like(sizes), sizes, owner)))
+        place = ranges(take(forest.node_states, nodes), sizes, owner)
+        sides = tuple(links(forest, edges, term_state, step.arity, term_edge))
+        return Terms(edges, term_edge, target, sides, term_state, constants, place, state, sites, site)
+
+    def values(self, sides: Iterable[Tensor]) -> Tensor:
+        """[X] from the values of the `links`."""
+        return reduce(torch.add, (*sides, *self.log_constants))
+
+    def by_term(self, by_state: Tensor) -> Tensor:
+        """[X] from [Y]"""
+        return by_state if self.target is None else take(by_state, self.target)
 
 
 def log_match(forest: Forest, node: Tensor, offset: Tensor) -> Tensor:
@@ -126,4 +145,4 @@ def log_match(forest: Forest, node: Tensor, offset: Tensor) -> Tensor:
             lexical.keys, lexical.shares, batch.leaf_keys.T, batch.leaf_weights.T, strict=True
         )
     )
-    return torch.stack(tuple(matches)).sum(0).log()
+    return reduce(torch.add, matches).log()
