@@ -292,15 +292,20 @@ class Benchmark:
             [(task, peer, f"{1000 * a:,.1f}", f"{1000 * b:.1f}", f"{a / b:.0f}") for task, peer, a, b in rows],
         )
 
-    def command(self, *arguments: object, text: str = "") -> float:
-        command = [sys.executable, *map(str, arguments)]
-        return median_seconds(
-            lambda: subprocess.run(command, input=text, text=True, capture_output=True, check=True), self.rounds
-        )
+    def commands(self, *commands: Sequence[object], rounds: int, text: str = "") -> list[float]:
+        """The median seconds of Python with each list of arguments. They take turns, after one that is not counted."""
+
+        def once(arguments: Sequence[object]) -> float:
+            command = [sys.executable, *map(str, arguments)]
+            return seconds(lambda: subprocess.run(command, input=text, text=True, capture_output=True, check=True))
+
+        _, *turns = (list(map(once, commands)) for _ in range(rounds + 1))
+        return list(map(statistics.median, zip(*turns, strict=True)))
 
     def training(self) -> None:
         treebanks = [path for path in (self.arguments.train, self.arguments.gum) if path]
-        took = [self.command("-m", "dopgpu", "train", path, "-o", self.folder / "m.dop") for path in treebanks]
+        commands = (("-m", "dopgpu", "train", path, "-o", self.folder / "m.dop") for path in treebanks)
+        took = self.commands(*commands, rounds=self.rounds)
         table(
             ("`dopgpu train`, whole command", "s"),
             [("/".join(Path(p).parts[-2:]), f"{t:.1f}") for p, t in zip(treebanks, took, strict=True)],
@@ -309,15 +314,13 @@ class Benchmark:
     def startup(self) -> None:
         self.model.save(self.folder / "m.dop")
         sentence = " ".join(self.words[self.spread(1)[0]])
-        rows = (
-            ("`dopgpu --help`", self.command("-m", "dopgpu", "--help")),
-            ("`import torch`", self.command("-c", "import torch")),
-            (
-                "`dopgpu parse`, one sentence",
-                self.command("-m", "dopgpu", "parse", self.folder / "m.dop", text=sentence),
-            ),
-        )
-        table(("command", "s"), [(name, f"{took:.2f}") for name, took in rows])
+        commands = {
+            "`dopgpu --help`": ("-m", "dopgpu", "--help"),
+            "`import torch`": ("-c", "import torch"),
+            "`dopgpu parse`, one sentence": ("-m", "dopgpu", "parse", self.folder / "m.dop"),
+        }
+        took = self.commands(*commands.values(), rounds=3 * self.rounds, text=sentence)
+        table(("command", "s"), [(name, f"{each:.2f}") for name, each in zip(commands, took, strict=True)])
 
 
 def _tags_as_words(tree: dopgpu.Tree) -> dopgpu.Tree:
@@ -339,7 +342,7 @@ def main() -> None:
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--reduction-sentences", type=int, default=8)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
     arguments = parser.parse_args()

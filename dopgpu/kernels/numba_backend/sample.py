@@ -13,6 +13,8 @@ from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import (
     LANES,
+    bits_float,
+    float_bits,
     highest_bit,
     load,
     load_first,
@@ -104,12 +106,23 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
 
 
 @subroutine
+def _place(block: int, link: Any) -> int:
+    """Of the link's child state, or -1 if `block` is. Here and below, masks stand for branches that go either way."""
+    return block + link.offset | block >> 31
+
+
+@subroutine
+def _stored(values: Values, place: int) -> float:
+    """0 for a place of -1."""
+    return bits_float(float_bits(values.states[np.uint64(place & ~(place >> 31))]) & ~(place >> 31))
+
+
+@subroutine
 def _options(graph: Graph, values: Values, item: int, link: Any) -> tuple[float, float]:
     """The values of substituting at `item` and of staying."""
     block = values.table[np.uint64(graph.item_rules[np.uint64(item)]) + link.rank]
-    stay = values.states[np.uint64(block) + link.offset if block >= 0 else np.uint64(0)]
     substitute = values.sites[np.uint64(graph.item_sites[np.uint64(item)]) + link.variant]
-    return link.alpha * substitute, link.beta * (stay if block >= 0 else 0.0)
+    return link.alpha * substitute, link.beta * _stored(values, _place(block, link))
 
 
 @subroutine
@@ -133,13 +146,13 @@ def _choose_states(
         entry = np.uint64(graph.item_rules[item]) + link.rank
         chosen.node[at], chosen.state[at] = routes.node_table[entry], link.child
         chosen.site[at] = graph.item_sites[item] + link.variant
-        place = chosen.place[at] = values.table[entry] + link.offset if values.table[entry] >= 0 else -1
+        place = chosen.place[at] = _place(values.table[entry], link)
         prefetch(values.states, place)
     pending = np.uint64(0)
     for at in range(size):
         link, place = rows[level.link[at]], chosen.place[at]
         substitute = link.alpha * values.sites[chosen.site[at]]
-        stay = link.beta * values.states[np.uint64(max(place, 0))] if place >= 0 else 0.0
+        stay = link.beta * _stored(values, place)
         substituted = np.int64(chosen.draw[at] >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
         chosen.pending[pending] = at
         pending += np.uint64(substituted)
