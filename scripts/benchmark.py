@@ -180,13 +180,16 @@ class Benchmark:
         def terms(found: forest.Forest) -> int:
             return int(grammar.block_size[found.edge_rule].sum())
 
-        def splits(sentences: batch.Batch) -> int:
-            return sum((len(sentence) ** 3 - len(sentence)) // 6 for sentence in sentences.sentences)
+        def symbols_at_splits(sentences: batch.Batch) -> int:
+            return sum(usable[one] * (len(one) ** 3 - len(one)) // 6 for one in sentences.sentences)
 
-        phrasal = int(grammar.derived(backbone).is_phrasal.sum())
+        usable = {}  # for each sentence, the number of phrasal symbols in its parses
+        for exact in (self.model.posterior([sentence], prune=0) for sentence in self.tagged):
+            phrasal = grammar.derived(backbone).is_phrasal[exact._forest.items.symbol.unique()]
+            usable[exact.sentences[0]] = int(phrasal.sum())
         watched = (
             ("words to leaves", batch.Batch, "of", None),
-            ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * phrasal * splits(sentences)),
+            ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * symbols_at_splits(sentences)),
             ("building the forest", numba_backend, "pack", lambda _, __, rules, *rest: 80 * len(rules.rule)),
             ("rescoring", posterior.Posterior, "_score", lambda _, p: 24 * terms(p.forest(2**34))),
             ("block inside", numba_backend, "inside", lambda found: 24 * terms(found)),

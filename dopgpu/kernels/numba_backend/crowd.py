@@ -40,7 +40,7 @@ class _Queues(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """[_PAGE] for the walkers at hand."""
+    """[_PAGE] for the walkers at hand. Vectors may run past the last of them, but not past the page."""
 
     draw: Longs
     term: Longs  # at first the state, whose first term has the same number
@@ -125,6 +125,7 @@ def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
 
 @subroutine
 def _left_queue(route: Any, depth: int) -> np.uint64:
+    """A unary rule leads one step deeper, and a binary one to depth 0."""
     return np.uint64(2 * route.left + (~depth & np.int64(route.salt_factor != 0)))
 
 

@@ -99,9 +99,8 @@ def backbone_inside(grammar: Grammar, batch: Batch, exact: Tensor | None) -> Bac
         largest = level.amax(0)
         level /= torch.where(largest > 0, largest, 1)
         values[:, width, :starts] = _truth(level, exact)
-        log_scale[width, :starts] = (
-            scale + largest.log() if exact is None else torch.where(exact, 0, scale + largest.log())
-        )
+        scale = scale + largest.log()
+        log_scale[width, :starts] = scale if exact is None else torch.where(exact, 0, scale)
     return BackboneChart(values, log_scale, leaf_weight)
 
 
