@@ -47,6 +47,12 @@ def median_seconds(run: Callable[[], Any], rounds: int) -> float:
     return statistics.median(seconds(run) for _ in range(rounds))
 
 
+def stolen_seconds() -> float:
+    """For how long the host of this virtual machine has kept its cores waiting, where Linux tells."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print(f"| {' | '.join(map(str, row))} |")
@@ -136,6 +142,7 @@ class Benchmark:
             "dopgpu mpp, that subset": (ours(self.tagged), few, "disco-dop's reduction, subset"),
         }
         times: dict[str, list[float]] = defaultdict(list)
+        stolen: dict[str, list[float]] = defaultdict(list)
         trees: dict[str, dict[int, str]] = defaultdict(dict)
         peers = {}
         for name, (run, indexes, _) in systems.items():
@@ -148,7 +155,9 @@ class Benchmark:
                 if name in peers or not isinstance(run, str):
                     is_slow = name in peers or run is exact_inside or "torch" in name
                     part = self.share(turn) if is_slow and indexes is everyone else indexes
+                    before = stolen_seconds()
                     took, lines = (peers[name].parse if name in peers else run)(part)
+                    stolen[name].append((stolen_seconds() - before) / took)
                     trees[name].update(zip(part, lines, strict=False))
                     times[name].append(1000 * took / len(part))
                     print(f"{name}: {times[name][-1]:.1f} ms", file=sys.stderr)
@@ -168,8 +177,9 @@ class Benchmark:
             if rival in times:
                 ratio = f"{statistics.median(times[rival]) / statistics.median(times[name]):.3g} x {rival}"
             spread = f"{min(times[name]):,.1f} to {max(times[name]):,.1f}"
-            rows.append((name, len(indexes), f1, f"{statistics.median(times[name]):,.1f}", spread, ratio))
-        table(("system", "sentences", "F1", "ms a sentence", "range", "speed"), rows)
+            middle, lost = f"{statistics.median(times[name]):,.1f}", f"{statistics.median(stolen[name]):.0%}"
+            rows.append((name, len(indexes), f1, middle, spread, lost, ratio))
+        table(("system", "sentences", "F1", "ms a sentence", "range", "stolen", "speed"), rows)
 
     def stages(self) -> None:
         """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
@@ -308,7 +318,7 @@ class Benchmark:
     def training(self) -> None:
         treebanks = [path for path in (self.arguments.train, self.arguments.gum) if path]
         commands = (("-m", "dopgpu", "train", path, "-o", self.folder / "m.dop") for path in treebanks)
-        took = self.commands(*commands, rounds=self.rounds)
+        took = self.commands(*commands, rounds=min(3, self.rounds))
         table(
             ("`dopgpu train`, whole command", "s"),
             [("/".join(Path(p).parts[-2:]), f"{t:.1f}") for p, t in zip(treebanks, took, strict=True)],
@@ -322,7 +332,7 @@ class Benchmark:
             "`import torch`": ("-c", "import torch"),
             "`dopgpu parse`, one sentence": ("-m", "dopgpu", "parse", self.folder / "m.dop"),
         }
-        took = self.commands(*commands.values(), rounds=3 * self.rounds, text=sentence)
+        took = self.commands(*commands.values(), rounds=2 * self.rounds, text=sentence)
         table(("command", "s"), [(name, f"{each:.2f}") for name, each in zip(commands, took, strict=True)])
 
 
@@ -346,7 +356,7 @@ def main() -> None:
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--reduction-sentences", type=int, default=8)
+    parser.add_argument("--reduction-sentences", type=int, default=6)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
     arguments = parser.parse_args()
     if unknown := set(arguments.only.split(",")) - set(SECTIONS):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import dopgpu
 from dopgpu import DopError, DopWarning, Tree
+from dopgpu.chart.batching import _batches
 from dopgpu.trees.binarize import Binarization, label_of, unbinarize
 
 AMBIGUOUS = "she saw the man with a telescope ."
@@ -160,6 +161,20 @@ def test_results_do_not_depend_on_memory_or_threads(demo):
     finally:
         torch.set_num_threads(1)
     assert torch.equal(threaded, demo.posterior(sentences).sample(500).keys)
+
+
+def test_batches_fit_and_shrink_so_that_threads_finish_together():
+    sizes = [2**22 * (130 - index // 4) // 30 for index in range(400)]
+    alone, shared = (list(_batches(list(range(400)), sizes, 2**28, threads)) for threads in (1, 8))
+    for batches in (alone, shared):
+        assert [index for batch in batches for index in batch] == list(range(400))
+        assert max(len(batch) * sizes[batch[0]] for batch in batches) <= 2**28
+    assert min(len(batch) * sizes[batch[0]] for batch in alone[:-1]) > 0.9 * 2**28
+    loads = [0] * 8
+    for batch in shared:
+        loads[loads.index(min(loads))] += sum(sizes[index] for index in batch)
+    assert max(loads) - min(loads) <= 2**26
+    assert list(_batches([0, 1], [2**30, 2**29], 2**28, 2)) == [[0], [1]]
 
 
 def test_a_sentence_beyond_the_budget_is_too_long_and_the_rest_go_on(demo, backend):

@@ -17,6 +17,7 @@ from dopgpu.kernels.threads import parallel_map, thread_count
 R = TypeVar("R")
 
 _BYTES_PER_SAMPLE = 64
+_LEAST_BATCH_BYTES = 2**26  # below which the Python around the kernels costs more than an idle thread
 
 _whole_budget = threading.Lock()  # held by the one thread that may use more than its share
 
@@ -29,15 +30,14 @@ def expected_bytes(engine: Engine, length: int, *, exact: bool, samples: int) ->
     return forest + length**2 * len(grammar.symbols) * 8 + samples * _BYTES_PER_SAMPLE + 20_000
 
 
-def _batches(order: list[int], sizes: list[int], room: int) -> Iterator[list[int]]:
-    batch: list[int] = []
-    for index in order:
-        if batch and (len(batch) + 1) * sizes[batch[0]] > room:
-            yield batch
-            batch = []
-        batch.append(index)
-    if batch:
+def _batches(order: list[int], sizes: list[int], room: int, threads: int) -> Iterator[list[int]]:
+    """As large as fit in `room`, but smaller towards the end, so that the `threads` finish together."""
+    first, left = 0, sum(sizes[index] for index in order)
+    while first < len(order):
+        allowed = room if threads == 1 else min(room, max(_LEAST_BATCH_BYTES, left // threads))
+        batch = order[first : first + max(1, allowed // sizes[order[first]])]
         yield batch
+        first, left = first + len(batch), left - sum(sizes[index] for index in batch)
 
 
 def map_batches(
@@ -55,7 +55,7 @@ def map_batches(
     sizes = [expected_bytes(engine, length, exact=exact, samples=samples) for length in lengths]
     order = sorted((i for i, length in enumerate(lengths) if 0 < length <= MAX_WORDS), key=lambda i: -lengths[i])
     room = min(share.memory // 2, engine.backend.CPU_BATCH_BYTES) if on_cpu else share.memory // 2
-    batches = list(_batches(order, sizes, room))
+    batches = list(_batches(order, sizes, room, thread_count() if on_cpu else 1))
 
     def attempt(engine: Engine, batch: list[int]) -> Sequence[R] | None:
         try:
