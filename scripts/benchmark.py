@@ -5,6 +5,9 @@
 PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco-dop are left out. All timings are
 warm. Each round times every system once, so that drift of the machine hits them alike, and the median round is shown.
 The slow systems share the sentences out over the rounds, evenly by length; the others take all in every round.
+
+The host of a virtual machine can take its cores away for a while. So work on one thread is timed as CPU time, on both
+sides. Two threads and start-up need the wall clock, and are run again if the host took too much.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,13 +37,14 @@ from dopgpu.kernels import batch, forest, numba_backend
 from dopgpu.kernels.numba_backend.routes import Routes
 
 SECTIONS = ("speed", "stages", "sampling", "dense", "training", "startup")
+CALM = 0.02  # the share of all cores' time that the host may take
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def seconds(run: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     run()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def median_seconds(run: Callable[[], Any], rounds: int) -> float:
@@ -51,6 +56,18 @@ def stolen_seconds() -> float:
     """For how long the host of this virtual machine has kept its cores waiting, where Linux tells."""
     stat = Path("/proc/stat")
     return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
+
+
+def wall_seconds(run: Callable[[], Any], attempts: int) -> tuple[float, float]:
+    """The time of the attempt from which the host took least, whether or not it was fastest, and what share it took."""
+    timings = []
+    while len(timings) < attempts and all(share > CALM for share, _ in timings):
+        before, start = stolen_seconds(), time.perf_counter()
+        run()
+        took = time.perf_counter() - start
+        timings.append(((stolen_seconds() - before) / took / os.cpu_count(), took))
+    share, took = min(timings)
+    return took, share
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -77,7 +94,7 @@ class Peer:
     def parse(self, indexes: Sequence[int]) -> tuple[float, list[str]]:
         print(json.dumps(list(indexes)), file=self.process.stdin, flush=True)
         reply = json.loads(self.process.stdout.readline())
-        return sum(reply["seconds"]), reply["trees"]
+        return sum(reply["cpu_seconds"]), reply["trees"]
 
     def close(self) -> None:
         self.process.communicate()
@@ -107,13 +124,20 @@ class Benchmark:
     def speed(self) -> None:
         model, everyone, few = self.model, range(len(self.dev)), self.spread(self.arguments.reduction_sentences)
 
+        stolen: list[str] = []
+
         def ours(inputs: list[Any], model: dopgpu.Model = model, threads: int = 1, **options: Any) -> Any:
             def run(indexes: Sequence[int]) -> tuple[float, list[str]]:
+                lines: list[str] = []
+
+                def parse() -> None:
+                    lines[:] = map(str, model.parse([inputs[index] for index in indexes], **options))
+
                 torch.set_num_threads(threads)
-                start = time.perf_counter()
-                lines = [str(tree) for tree in model.parse([inputs[index] for index in indexes], **options)]
-                took = time.perf_counter() - start
+                took, share = (seconds(parse), 0.0) if threads == 1 else wall_seconds(parse, 10)
                 torch.set_num_threads(1)
+                if threads > 1:
+                    stolen.append(f"{share:.0%}")
                 return took, lines
 
             return run
@@ -142,7 +166,6 @@ class Benchmark:
             "dopgpu mpp, that subset": (ours(self.tagged), few, "disco-dop's reduction, subset"),
         }
         times: dict[str, list[float]] = defaultdict(list)
-        stolen: dict[str, list[float]] = defaultdict(list)
         trees: dict[str, dict[int, str]] = defaultdict(dict)
         peers = {}
         for name, (run, indexes, _) in systems.items():
@@ -155,9 +178,7 @@ class Benchmark:
                 if name in peers or not isinstance(run, str):
                     is_slow = name in peers or run is exact_inside or "torch" in name
                     part = self.share(turn) if is_slow and indexes is everyone else indexes
-                    before = stolen_seconds()
                     took, lines = (peers[name].parse if name in peers else run)(part)
-                    stolen[name].append((stolen_seconds() - before) / took)
                     trees[name].update(zip(part, lines, strict=False))
                     times[name].append(1000 * took / len(part))
                     print(f"{name}: {times[name][-1]:.1f} ms", file=sys.stderr)
@@ -177,9 +198,9 @@ class Benchmark:
             if rival in times:
                 ratio = f"{statistics.median(times[rival]) / statistics.median(times[name]):.3g} x {rival}"
             spread = f"{min(times[name]):,.1f} to {max(times[name]):,.1f}"
-            middle, lost = f"{statistics.median(times[name]):,.1f}", f"{statistics.median(stolen[name]):.0%}"
-            rows.append((name, len(indexes), f1, middle, spread, lost, ratio))
-        table(("system", "sentences", "F1", "ms a sentence", "range", "stolen", "speed"), rows)
+            rows.append((name, len(indexes), f1, f"{statistics.median(times[name]):,.1f}", spread, ratio))
+        table(("system", "sentences", "F1", "ms a sentence", "range", "speed"), rows)
+        print(f"In the rounds on two threads, the host took {', '.join(stolen[1:])} of the time.\n", flush=True)
 
     def stages(self) -> None:
         """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
@@ -219,12 +240,12 @@ class Benchmark:
                 if active:
                     return original(*arguments)
                 active.append(name)
-                start = time.perf_counter()
+                start = time.process_time()
                 result = original(*arguments)
-                middle = time.perf_counter()
+                middle = time.process_time()
                 moved[name] += count(*arguments) if count else 0
                 spent[name] += middle - start
-                spent["counting bytes"] += time.perf_counter() - middle
+                spent["counting bytes"] += time.process_time() - middle
                 active.pop()
                 return result
 
@@ -305,12 +326,13 @@ class Benchmark:
             [(task, peer, f"{1000 * a:,.1f}", f"{1000 * b:.1f}", f"{a / b:.0f}") for task, peer, a, b in rows],
         )
 
-    def commands(self, *commands: Sequence[object], rounds: int, text: str = "") -> list[float]:
+    def commands(self, *commands: Sequence[object], rounds: int, attempts: int = 1, text: str = "") -> list[float]:
         """The median seconds of Python with each list of arguments. They take turns, after one that is not counted."""
 
         def once(arguments: Sequence[object]) -> float:
             command = [sys.executable, *map(str, arguments)]
-            return seconds(lambda: subprocess.run(command, input=text, text=True, capture_output=True, check=True))
+            run = partial(subprocess.run, command, input=text, text=True, capture_output=True, check=True)
+            return wall_seconds(run, attempts)[0]
 
         _, *turns = (list(map(once, commands)) for _ in range(rounds + 1))
         return list(map(statistics.median, zip(*turns, strict=True)))
@@ -332,7 +354,7 @@ class Benchmark:
             "`import torch`": ("-c", "import torch"),
             "`dopgpu parse`, one sentence": ("-m", "dopgpu", "parse", self.folder / "m.dop"),
         }
-        took = self.commands(*commands.values(), rounds=2 * self.rounds, text=sentence)
+        took = self.commands(*commands.values(), rounds=self.rounds, attempts=2, text=sentence)
         table(("command", "s"), [(name, f"{each:.2f}") for name, each in zip(commands, took, strict=True)])
 
 

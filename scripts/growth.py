@@ -2,7 +2,7 @@
 
     python scripts/growth.py --train wsj/train --dev wsj/dev -o docs/images/growth.png
 
-Each point runs in a process of its own, warm, on one thread; memory is that process's peak, torch included.
+Each point is the CPU time of a process of its own, warm, on one thread, and its peak memory, torch included.
 Long sentences are dev sentences joined by "and". Large treebanks are the real one, and then copies of its trees in
 which phrases are swapped for phrases of the same label from other trees, until enough distinct trees are made.
 """
@@ -76,16 +76,16 @@ def measure(job: dict) -> None:
     import torch
 
     torch.set_num_threads(1)
-    start = time.perf_counter()
+    start = time.process_time()
     if "treebank" in job:
         dopgpu.train(dopgpu.read_treebank(job["treebank"])).save(job["model"])
-        took = time.perf_counter() - start
+        took = time.process_time() - start
     else:
         model, sentences = dopgpu.load(job["model"]), job["sentences"]
         model.parse(sentences, samples=min(job["samples"], 100_000))
-        start = time.perf_counter()
+        start = time.process_time()
         statuses = {result.status for result in model.results(sentences, samples=job["samples"])}
-        took = (time.perf_counter() - start) / len(sentences)
+        took = (time.process_time() - start) / len(sentences)
         if "too-long" in statuses:
             sys.exit("a sentence did not fit in the memory budget")
     print(json.dumps([took, peak_megabytes()]))
@@ -109,7 +109,7 @@ def plot(series: dict[str, dict[int, list[float]]], path: str) -> None:
         bottom.set(xlabel=name.partition(": ")[2], ylim=(0, 1.1 * bottom.get_ylim()[1]))
         top.grid(alpha=0.3)
         bottom.grid(alpha=0.3)
-    axes[0, 0].set_ylabel("seconds")
+    axes[0, 0].set_ylabel("CPU seconds")
     axes[1, 0].set_ylabel("peak MiB")
     figure.savefig(path, dpi=80)
 

@@ -1,7 +1,7 @@
 """Serve timed disco-dop parses to ``benchmark.py``. Run it with an interpreter that has disco-dop installed.
 
 It trains or loads a grammar, warms up and prints ``ready``. Each line of standard input is then a JSON list of
-sentence indexes, answered by one JSON line with a list each of ``seconds``, ``cpu_seconds`` and ``trees``.
+sentence indexes, answered by one JSON line with a list each of ``cpu_seconds`` and ``trees``.
 Staying alive between requests lets the benchmark alternate between parsers, so that a drift in the machine's
 speed hits both alike.
 """
@@ -129,12 +129,11 @@ def timed_parses(parser: Any, sentences: list[Sentence]) -> dict[str, list[Any]]
     """Parse each sentence through all stages. Writing the tree as text is left out of its time."""
     from discodop.tree import writebrackettree
 
-    reply: dict[str, list[Any]] = {"seconds": [], "cpu_seconds": [], "trees": []}
+    reply: dict[str, list[Any]] = {"cpu_seconds": [], "trees": []}
     for words, tags in sentences:
-        start, cpu_start = time.perf_counter(), time.process_time()
+        start = time.process_time()
         *_, last_stage = parser.parse(words, tags=tags)
-        reply["seconds"].append(time.perf_counter() - start)
-        reply["cpu_seconds"].append(time.process_time() - cpu_start)
+        reply["cpu_seconds"].append(time.process_time() - start)
         # disco-dop roots a partial parse in ROOT, whatever the grammar's start symbol.
         last_stage.parsetree.label = START_SYMBOL
         reply["trees"].append(writebrackettree(last_stage.parsetree, words).strip())
