@@ -14,10 +14,10 @@ def offsets(counts: Tensor) -> Tensor:
 def expand(counts: Tensor, total: int | None = None) -> tuple[Tensor, Tensor]:
     """For segments of `counts` [S] elements: each element's segment and its place in it. `total` saves a host read."""
     segment = torch.repeat_interleave(counts, output_size=total)
-    return segment, torch.arange(len(segment), device=counts.device) - take(offsets(counts), segment)
+    return segment, ranges(0, counts, segment)
 
 
-def ranges(first: Tensor, counts: Tensor, segment: Tensor) -> Tensor:
+def ranges(first: Tensor | int, counts: Tensor, segment: Tensor) -> Tensor:
     """`first + 0`, `first + 1` and so on for each of the segments [S], given each element's `segment`."""
     return take(first + counts - counts.cumsum(0), segment).add_(torch.arange(len(segment), device=segment.device))
 

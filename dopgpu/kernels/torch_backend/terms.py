@@ -120,7 +120,7 @@ class Terms(NamedTuple):
 
         constants = [] if forest.edge_log_weight is None else [take(take(forest.edge_log_weight, edges), term_edge)]
         if step.arity == LEXICAL:
-            constants.append(log_match(forest, take(nodes, owner), ranges(torch.zeros_like(sizes), sizes, owner)))
+            constants.append(log_match(forest, take(nodes, owner), ranges(0, sizes, owner)))
         place = ranges(take(forest.node_states, nodes), sizes, owner)
         sides = tuple(links(forest, edges, term_state, step.arity, term_edge))
         return Terms(edges, term_edge, target, sides, term_state, constants, place, state, sites, site)
