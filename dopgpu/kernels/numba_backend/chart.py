@@ -142,7 +142,7 @@ def inside(forest: Forest) -> Chart:
         np.exp2(bits - exponent),
     )
     table, tokens = forest.grammar.derived(weights), Tokens.of(forest)
-    spans, first_span = span_order(forest, graph)
+    spans, first_span = span_order(graph)
     plan = operands(forest, graph, spans)
 
     def run(first: int, last: int) -> bool:

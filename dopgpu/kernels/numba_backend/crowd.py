@@ -233,9 +233,8 @@ def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
 
 def _in_preorder(graph: Graph, first: int, last: int) -> Ints:
     """The first and the last item of each span [S, 2]. In this order few walkers wait, and not for long."""
-    bounds = first + np.flatnonzero(np.diff(graph.item_span[first:last], prepend=-1, append=-1))
-    end, start = np.divmod(graph.item_span[bounds[:-1]], 1 << 16)
-    return np.stack([bounds[:-1], bounds[1:]], 1)[np.lexsort((-end, start))]
+    spans, _, start, end = graph.spans(first, last)
+    return spans[np.lexsort((-end, start))]
 
 
 def tree_keys(

@@ -1,4 +1,4 @@
-"""The inside pass over a forest's blocks, with vector lanes across the states of a block."""
+"""The inside pass over a forest: the order of its items, their scales, and unary rules."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopgpu.grammar.lexicon import MATCHES
 from dopgpu.jit import kernel, subroutine
-from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import MAX_SWEEPS
+from dopgpu.kernels.numba_backend.blocks import binary_block, lexical_block
 from dopgpu.kernels.numba_backend.lanes import (
     LANES,
     bits_float,
@@ -20,7 +19,6 @@ from dopgpu.kernels.numba_backend.lanes import (
     maximum,
     positive_lanes,
     splat,
-    store,
     store_first,
     total,
 )
@@ -41,7 +39,6 @@ ZERO = -(2**50)  # the exponent of 0, far below any other
 
 # Weights down to 2**-WEIGHT_BITS are safe: a product of two children, each within that of 1, is still a float64.
 WEIGHT_BITS = 440
-_SMALL = 12  # states in a block that is better done one state at a time
 _HEADROOM = 32  # bits by which a unary rule may exceed its item's scale before the item is scaled anew
 
 
@@ -73,71 +70,6 @@ def _edge_weight(scales: Scales, edge: int) -> tuple[int, float]:
     if len(scales.edge_exponent):
         return scales.edge_exponent[edge], scales.edge_mantissa[edge]
     return 0, 1.0
-
-
-@subroutine
-def _lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
-    leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
-    for match in range(MATCHES):
-        key, weight = np.int32(tokens.leaf_keys[leaf, match]), tokens.leaf_weights[leaf, match] * factor
-        keys, shares = tokens.keys[match, first:], tokens.shares[match, first:]
-        for state in range(len(block) if weight else 0):
-            block[state] += shares[state] * (weight if keys[state] == key else 0.0)
-
-
-@subroutine
-def _binary_block(weights: Weights, graph: Graph, values: Values, room: Floats, node: int, block: Floats) -> None:
-    rule, first, size = graph.node_rule[node], graph.node_edges[node], len(block)
-    for edge in range(np.uint64(first), np.uint64(graph.node_edges[node + 1])):
-        left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
-        right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
-        fetch(weights, values, left, size, room[0], room[2])
-        fetch(weights, values, right, size, room[1], room[3])
-        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
-        for offset in range(0, size, LANES):
-            count = size - offset
-            term = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor
-            term = term * (child_lanes(weights, right, room[1], room[3], offset, count) * right_factor)
-            store_first(block, offset, term if edge == first else term + load_first(block, offset, count), count)
-
-
-@subroutine
-def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64, link: np.uint64) -> float:
-    block = values.table[np.uint64(graph.item_rules[item]) + weights.child_rank[link]]
-    stay = values.states[np.uint64(max(block, 0)) + weights.child_offset[link] * np.uint32(block >= 0)]
-    substitute = values.sites[np.uint64(graph.item_sites[item] + weights.child_variant[link])]
-    return weights.alpha[link] * substitute + weights.beta[link] * (stay if block >= 0 else 0.0)
-
-
-@subroutine
-def _small_block(weights: Weights, graph: Graph, values: Values, node: int, block: Floats) -> None:
-    """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
-    for offset in range(len(block)):
-        link, summed = weights.block_start[graph.node_rule[node]] + offset, 0.0
-        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
-            left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
-            right = _child_value(
-                weights, graph, values, np.uint64(graph.edge_right[edge]), np.uint64(link + weights.state_count)
-            )
-            summed += (left * values.factors[edge, 0]) * (right * values.factors[edge, 1])
-        block[offset] = summed
-
-
-@subroutine
-def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, node: int, block: Floats) -> None:
-    rule, size, summed = np.uint64(graph.node_rule[node]), len(block), splat(0.0)
-    first, last = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + np.uint64(1)])
-    left_place, right_place, whole = plan.links.rule_place[rule, 0], plan.links.rule_place[rule, 1], (size - 1) & -LANES
-    for edge in range(first, last):
-        left = plan.item_place[np.uint64(graph.edge_left[edge]), 0] + left_place
-        right = plan.item_place[np.uint64(graph.edge_right[edge]), 1] + right_place
-        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
-        for offset in range(0, whole, LANES):
-            term = (load(buffer, left + offset) * left_factor) * (load(buffer, right + offset) * right_factor)
-            store(block, offset, term if edge == first else term + load(block, offset))
-        term = load_first(buffer, left + whole, size - whole) * left_factor
-        summed = summed + term * (load_first(buffer, right + whole, size - whole) * right_factor)
-    store_first(block, whole, summed, size - whole)
 
 
 @subroutine
@@ -211,15 +143,10 @@ def _open_item(
             if graph.edge_left[edge] >= 0 or scale == ZERO:
                 continue
             exponent, mantissa = _edge_weight(scales, edge)
-            _lexical_block(tokens, block, node, rule, mantissa * _power(exponent - scale))
+            lexical_block(tokens, block, node, rule, mantissa * _power(exponent - scale))
         else:
             _set_factors(graph, values, scales, edge, last_edge, scale)
-            if plan.chosen[rule]:
-                _laid_out_block(plan, buffer, graph, values, node, block)
-            elif len(block) <= _SMALL:
-                _small_block(weights, graph, values, np.int64(node), block)
-            else:
-                _binary_block(weights, graph, values, room, np.int64(node), block)
+            binary_block(weights, graph, values, plan, buffer, room, node, block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
             summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
@@ -291,16 +218,13 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
     return grown != 0
 
 
-def span_order(forest: Forest, graph: Graph) -> tuple[Ints, Ints]:
+def span_order(graph: Graph) -> tuple[Ints, Ints]:
     """The first and the last item of each span [S, 2], and each sentence's first span [B + 1].
 
     Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
     """
-    sentence, start, end, _ = (column.numpy() for column in forest.items)
-    bounds = np.flatnonzero(np.diff(graph.item_span + (sentence << 32), prepend=-1, append=-1))
-    first = bounds[:-1]
-    order = np.lexsort((-start[first], end[first], sentence[first]))
-    return np.stack([first, bounds[1:]], 1)[order], np.searchsorted(first, graph.sentence_items)
+    spans, sentence, start, end = graph.spans(0, len(graph.item_span))
+    return spans[np.lexsort((-start, end, sentence))], np.searchsorted(spans[:, 0], graph.sentence_items)
 
 
 @kernel

@@ -14,7 +14,17 @@ from numpy.typing import NDArray
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
-from dopgpu.kernels.numba_backend.tables import ENTRY, Floats, Graph, Indices, Ints, Values, Weights, weights
+from dopgpu.kernels.numba_backend.tables import (
+    ENTRY,
+    Floats,
+    Graph,
+    Indices,
+    Ints,
+    Values,
+    Weights,
+    accumulate,
+    weights,
+)
 
 _LEAST_SPLITS = 2  # that a rule's nodes have on average
 _LEAST_REUSE = 4  # terms for each link that has to be listed
@@ -80,12 +90,6 @@ def operands(forest: Forest, graph: Graph, spans: Ints) -> Operands:
     return Operands(np.zeros_like(chosen), _NO_LINKS, symbol, np.empty((0, 2), np.int64), 0)
 
 
-@subroutine
-def _accumulate(counts: Ints) -> None:
-    for index in range(1, len(counts)):
-        counts[index] += counts[index - 1]
-
-
 @kernel
 def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> _Links:
     rule_place = np.zeros((children.shape[1], 2), np.uint32)
@@ -98,8 +102,8 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
             for run in range(table.side_runs[2 * rule + side], table.side_runs[2 * rule + side + 1]):
                 below = 2 * (symbol_rules[child] + table.run_rank[run]) + side
                 rule_entries[below + 2] += table.run_entries[run + 1] - table.run_entries[run]
-    _accumulate(symbol_links)
-    _accumulate(rule_entries)
+    accumulate(symbol_links)
+    accumulate(rule_entries)
 
     model, stride = table.block_start[rules[0]], 0
     alpha, beta = np.empty(symbol_links[-1] + LANES), np.empty(symbol_links[-1] + LANES)

@@ -1,4 +1,4 @@
-"""The part of the backbone that one sentence can use, which is about a quarter of a treebank's.
+"""The part of the backbone that one sentence can use: about a quarter of a treebank's with tags, and half without.
 
 The test looks at where a symbol can start and where it can end, but not at both together. So it keeps too much, never
 too little, and takes a few sweeps over the rules instead of one for each span.
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import routine, subroutine
-from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints
+from dopgpu.kernels.numba_backend.tables import Floats, Indices, Ints, accumulate
 
 LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
 
@@ -155,8 +155,7 @@ def relevant_part(whole: Plain, leaves: Leaves, n: int, root: int) -> tuple[Plai
         rule.parent, rule.left = number[rule.parent], number[rule.left]
         rule.right, rule.last = number[rule.right], number[rule.last]
         symbol_rules[rule.parent + 1] += 1
-    for symbol in range(symbols):
-        symbol_rules[symbol + 1] += symbol_rules[symbol]
+    accumulate(symbol_rules)
     by_children, binary = np.empty(size + 1, np.uint32), 0
     for index in whole.by_children:
         by_children[binary] = place[index]

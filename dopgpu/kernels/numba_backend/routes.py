@@ -1,4 +1,4 @@
-"""What both samplers share: the random numbers, a link's weights in one place, and where each edge leads."""
+"""What both samplers share: the random numbers, and where each edge leads."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels import randomness
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.numba_backend.tables import Graph, Ints, weights
+from dopgpu.kernels.numba_backend.tables import Graph, Ints
 
 Longs = NDArray[np.uint64]
 
@@ -20,13 +19,8 @@ _FIRST, _SECOND, SALT_STEP, LOW = (
     for value in (randomness.FIRST_MULTIPLIER, randomness.SECOND_MULTIPLIER, randomness.SALT_STEP, randomness.LOW_BITS)
 )
 
-# All that a walker needs at a link, on half a cache line. The last link leads to a root.
-_LINK = np.dtype(
-    [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
-)
-
-# All that it needs at an edge. A child of -1 is not entered; `skipped` is the key of the trees there. The salt below
-# the edge is `salt * salt_factor + salt_term`.
+# All that a walker needs at an edge. A child of -1 is not entered; `skipped` is the key of the trees there. The salt
+# below the edge is `salt * salt_factor + salt_term`.
 _ROUTE = np.dtype(
     [(name, "u8") for name in ("key", "skipped", "salt_factor", "salt_term")] + [("left", "i8"), ("right", "i8")]
 )
@@ -38,17 +32,6 @@ def mix(value: Any) -> Any:
     value = (value ^ value >> np.uint64(30)) * _FIRST
     value = (value ^ value >> np.uint64(27)) * _SECOND
     return value ^ value >> np.uint64(31)
-
-
-def links(grammar: Grammar) -> NDArray:
-    table, size = grammar.derived(weights), 2 * grammar.state_count
-    rows = np.zeros(size + 1, _LINK)
-    rows["alpha"][size] = 1
-    places: tuple[NDArray, ...] = (table.child_rank, table.child_offset, grammar.child.numpy().ravel())
-    columns: tuple[NDArray, ...] = (table.alpha, table.beta, *places, table.child_variant)
-    for name, column in zip(_LINK.names or (), columns, strict=True):
-        rows[name][:size] = column[:size]
-    return rows
 
 
 class Routes(NamedTuple):

@@ -25,10 +25,15 @@ from dopgpu.kernels.numba_backend.lanes import (
     splat,
     total,
 )
-from dopgpu.kernels.numba_backend.routes import LOW, Longs, Routes, links, mix
+from dopgpu.kernels.numba_backend.routes import LOW, Longs, Routes, mix
 from dopgpu.kernels.numba_backend.tables import Floats, Graph, Indices, Ints, Shorts, Values, Weights, weights
 
 _WALKERS = 256  # at once: their nodes on one level then stay in the first two caches
+
+# All that a walker needs at a link, on half a cache line. The last link leads to a root.
+_LINK = np.dtype(
+    [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
+)
 
 # LANES states at most, of one node, at which a fragment may start; `before` and `upto` sum the weights of its site.
 _GROUP = np.dtype([("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", "u4"), ("node", "u4"), ("count", "u4")])
@@ -63,6 +68,17 @@ class _Choices(NamedTuple):
     pending: Indices
     place: Shorts
     split_weight: Floats
+
+
+def _links(grammar: Grammar) -> NDArray:
+    table, size = grammar.derived(weights), 2 * grammar.state_count
+    rows = np.zeros(size + 1, _LINK)
+    rows["alpha"][size] = 1
+    places: tuple[NDArray, ...] = (table.child_rank, table.child_offset, grammar.child.numpy().ravel())
+    columns: tuple[NDArray, ...] = (table.alpha, table.beta, *places, table.child_variant)
+    for name, column in zip(_LINK.names or (), columns, strict=True):
+        rows[name][:size] = column[:size]
+    return rows
 
 
 @subroutine
@@ -323,5 +339,5 @@ def walk(
     )
     sentence_walkers = np.searchsorted(items, graph.sentence_items)
     out = np.zeros(len(items), np.uint64)
-    tables = (grammar.derived(weights), grammar.derived(links), graph, values, routes, starts)
+    tables = (grammar.derived(weights), grammar.derived(_links), graph, values, routes, starts)
     return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, record)

@@ -136,6 +136,13 @@ class Graph(NamedTuple):
         tensors = (forest.sentence_items, span, *shared, *forest.edge_children)
         return Graph(*(tensor.contiguous().numpy() for tensor in tensors))
 
+    def spans(self, first: int, last: int) -> tuple[Ints, Ints, Ints, Ints]:
+        """For each span of the items from `first` to `last`: its range of items [S, 2], sentence, start and end."""
+        sentence = np.repeat(np.arange(len(self.sentence_items) - 1), np.diff(self.sentence_items.clip(first, last)))
+        bounds = np.flatnonzero(np.diff(self.item_span[first:last] + (sentence << 32), prepend=-1, append=-1))
+        end, start = np.divmod(self.item_span[first + bounds[:-1]], 1 << 16)
+        return first + np.stack([bounds[:-1], bounds[1:]], 1), sentence[bounds[:-1]], start, end
+
 
 class Values(NamedTuple):
     states: Floats  # [state_count]
@@ -152,6 +159,13 @@ def _room_size(grammar: Grammar) -> int:
 def room(grammar: Grammar) -> Floats:
     """[5, largest block] for a thread's own use. Rows 0 and 1 are 0 except between `fetch` and `child_lanes`."""
     return recycled_zeros(5 * grammar.derived(_room_size)).reshape(5, -1)
+
+
+@subroutine
+def accumulate(counts: Ints) -> None:
+    """Running sums, in place."""
+    for index in range(1, len(counts)):
+        counts[index] += counts[index - 1]
 
 
 class Child(NamedTuple):

@@ -1,0 +1,98 @@
+"""The values of one node's block of states, with vector lanes across the states."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dopgpu.grammar.lexicon import MATCHES
+from dopgpu.jit import subroutine
+from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store, store_first
+from dopgpu.kernels.numba_backend.operands import Operands
+from dopgpu.kernels.numba_backend.tables import Floats, Graph, Tokens, Values, Weights, child_lanes, child_of, fetch
+
+_SMALL = 12  # states in a block that is better done one state at a time
+
+
+@subroutine
+def lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
+    leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
+    for match in range(MATCHES):
+        key, weight = np.int32(tokens.leaf_keys[leaf, match]), tokens.leaf_weights[leaf, match] * factor
+        keys, shares = tokens.keys[match, first:], tokens.shares[match, first:]
+        for state in range(len(block) if weight else 0):
+            block[state] += shares[state] * (weight if keys[state] == key else 0.0)
+
+
+@subroutine
+def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, node: int, block: Floats) -> None:
+    rule, first, size = graph.node_rule[node], graph.node_edges[node], len(block)
+    for edge in range(np.uint64(first), np.uint64(graph.node_edges[node + 1])):
+        left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
+        right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
+        fetch(weights, values, left, size, room[0], room[2])
+        fetch(weights, values, right, size, room[1], room[3])
+        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+        for offset in range(0, size, LANES):
+            count = size - offset
+            term = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor
+            term = term * (child_lanes(weights, right, room[1], room[3], offset, count) * right_factor)
+            store_first(block, offset, term if edge == first else term + load_first(block, offset, count), count)
+
+
+@subroutine
+def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64, link: np.uint64) -> float:
+    block = values.table[np.uint64(graph.item_rules[item]) + weights.child_rank[link]]
+    stay = values.states[np.uint64(max(block, 0)) + weights.child_offset[link] * np.uint32(block >= 0)]
+    substitute = values.sites[np.uint64(graph.item_sites[item] + weights.child_variant[link])]
+    return weights.alpha[link] * substitute + weights.beta[link] * (stay if block >= 0 else 0.0)
+
+
+@subroutine
+def _small_block(weights: Weights, graph: Graph, values: Values, node: int, block: Floats) -> None:
+    """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
+    for offset in range(len(block)):
+        link, summed = weights.block_start[graph.node_rule[node]] + offset, 0.0
+        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+            left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
+            right = _child_value(
+                weights, graph, values, np.uint64(graph.edge_right[edge]), np.uint64(link + weights.state_count)
+            )
+            summed += (left * values.factors[edge, 0]) * (right * values.factors[edge, 1])
+        block[offset] = summed
+
+
+@subroutine
+def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, node: int, block: Floats) -> None:
+    rule, size, summed = np.uint64(graph.node_rule[node]), len(block), splat(0.0)
+    first, last = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + np.uint64(1)])
+    left_place, right_place, whole = plan.links.rule_place[rule, 0], plan.links.rule_place[rule, 1], (size - 1) & -LANES
+    for edge in range(first, last):
+        left = plan.item_place[np.uint64(graph.edge_left[edge]), 0] + left_place
+        right = plan.item_place[np.uint64(graph.edge_right[edge]), 1] + right_place
+        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+        for offset in range(0, whole, LANES):
+            term = (load(buffer, left + offset) * left_factor) * (load(buffer, right + offset) * right_factor)
+            store(block, offset, term if edge == first else term + load(block, offset))
+        term = load_first(buffer, left + whole, size - whole) * left_factor
+        summed = summed + term * (load_first(buffer, right + whole, size - whole) * right_factor)
+    store_first(block, whole, summed, size - whole)
+
+
+@subroutine
+def binary_block(
+    weights: Weights,
+    graph: Graph,
+    values: Values,
+    plan: Operands,
+    buffer: Floats,
+    room: Floats,
+    node: np.uint64,
+    block: Floats,
+) -> None:
+    """From the children's values and the edges' `factors`."""
+    if plan.chosen[np.uint64(graph.node_rule[node])]:
+        _laid_out_block(plan, buffer, graph, values, node, block)
+    elif len(block) <= _SMALL:
+        _small_block(weights, graph, values, np.int64(node), block)
+    else:
+        _wide_block(weights, graph, values, room, np.int64(node), block)
