@@ -1,4 +1,4 @@
-"""The names that arguments and flags accept, in a module that costs nothing to import."""
+"""The names and defaults that arguments and flags share, in a module that costs nothing to import."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ OBJECTIVES = ("mpp", "mcp", "mpd", "viterbi", "shortest", "sl-dop", "max-rule", 
 MPP_METHODS = ("rescore", "frequency", "bod", "bem", "bks", "bkst", "certify")
 SAMPLERS = ("exact", "naive", "hoogweg", "bottom-up", "slice", "subset")
 BACKENDS = ("auto", "torch", "numba", "triton")
+
+# For the stopping rules.
+DEFAULT_THETA = 1.5
+DEFAULT_ERROR = 0.05
+DEFAULT_MAX_SAMPLES = 100_000
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

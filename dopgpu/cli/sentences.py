@@ -14,7 +14,7 @@ from dopgpu.cli.options import Flags, pick
 from dopgpu.cli.output import json_line
 from dopgpu.cli.running import Line, stream
 from dopgpu.errors import DopError
-from dopgpu.names import MPP_METHODS, OBJECTIVES, SAMPLERS
+from dopgpu.names import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, MPP_METHODS, OBJECTIVES, SAMPLERS
 
 if TYPE_CHECKING:
     from dopgpu.chart.constraints import Constraints
@@ -83,9 +83,9 @@ def _record(number: int, parse: Parse) -> dict[str, Any]:
 @click.option("--objective", type=click.Choice(OBJECTIVES), default="mpp", help="Which tree is best.")
 @click.option("--mpp", type=click.Choice(MPP_METHODS), default="rescore", help="How to find the most probable parse.")
 @_sampling
-@click.option("--theta", default=1.5, help="Stopping rules: the least ratio of the two best parses.")
-@click.option("--error", default=0.05, help="Stopping rules: the chance of a wrong choice.")
-@click.option("--max-samples", default=100_000, help="Stopping rules: where to give up.")
+@click.option("--theta", default=DEFAULT_THETA, help="Stopping rules: the least ratio of the two best parses.")
+@click.option("--error", default=DEFAULT_ERROR, help="Stopping rules: the chance of a wrong choice.")
+@click.option("--max-samples", default=DEFAULT_MAX_SAMPLES, help="Stopping rules: where to give up.")
 @click.option("--observed-only", is_flag=True, help="BKS: leave out unseen parses, and with them the guarantee.")
 @click.option("--threshold", type=float, help="mcp: the posterior that a bracket needs; higher favours precision.")
 @click.option("--k-best", type=int, metavar="K", help="certify: list K parses. sl-dop: choose among K.")

@@ -18,6 +18,7 @@ from dopgpu.decode.result import Parse
 from dopgpu.decode.stopping import Method, Stop, StoppingRule, bks_trace
 from dopgpu.errors import DopError
 from dopgpu.kernels.segments import expand, log_sums, take
+from dopgpu.names import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA
 
 Keys = NDArray[np.int64]
 
@@ -43,9 +44,9 @@ def by_stopping_rule(posterior: Posterior, options: Options) -> dict[int, Parse]
 def bks_statistics(
     posterior: Posterior,
     *,
-    theta: float = 1.5,
-    error: float = 0.05,
-    max_samples: int = 100_000,
+    theta: float = DEFAULT_THETA,
+    error: float = DEFAULT_ERROR,
+    max_samples: int = DEFAULT_MAX_SAMPLES,
     count_unseen: bool = True,
     seed: int = 0,
 ) -> list[NDArray[np.float64]]:

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 
 from dopgpu.chart.ancestral import check_samples
 from dopgpu.errors import DopError
-from dopgpu.names import MPP_METHODS, OBJECTIVES, SAMPLERS, check_choice
+from dopgpu.names import (
+    DEFAULT_ERROR,
+    DEFAULT_MAX_SAMPLES,
+    DEFAULT_THETA,
+    MPP_METHODS,
+    OBJECTIVES,
+    SAMPLERS,
+    check_choice,
+)
 from dopgpu.trees.tree import Tree
 
 
@@ -20,9 +28,9 @@ class Options:
     samples: int = 1000
     seed: int = 0
     method: str = "exact"  # the sampler
-    theta: float = 1.5
-    error: float = 0.05
-    max_samples: int = 100_000
+    theta: float = DEFAULT_THETA
+    error: float = DEFAULT_ERROR
+    max_samples: int = DEFAULT_MAX_SAMPLES
     count_unseen: bool = True
     threshold: float = 0.4  # mcp: the posterior above which a bracket is worth having
     k_best: int | None = None  # certify: how many parses to give; sl-dop: among how many to choose

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from dopgpu.decode.bem import bem_size_within, check_error, check_theta
 from dopgpu.decode.bkst import Truncation, bks_log_threshold, plan_truncation
 from dopgpu.errors import DopError
+from dopgpu.names import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA
 
 Method = Literal["fixed", "bod", "bem", "bks", "bkst"]
 StoppedBy = Literal["fixed", "bod", "bem", "bks", "max-samples", "single-parse"]
@@ -63,9 +64,9 @@ class StoppingRule:
     """
 
     method: Method
-    theta: float = 1.5
-    error: float = 0.05
-    max_samples: int = 100_000
+    theta: float = DEFAULT_THETA
+    error: float = DEFAULT_ERROR
+    max_samples: int = DEFAULT_MAX_SAMPLES
     count_unseen: bool = True
 
     def __post_init__(self) -> None:

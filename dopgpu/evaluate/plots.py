@@ -13,6 +13,7 @@ from dopgpu.chart.ancestral import check_samples
 from dopgpu.decode.controlled import bks_statistics
 from dopgpu.errors import DopError
 from dopgpu.extras import require
+from dopgpu.names import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -145,9 +146,9 @@ def plot_bks(
     model: Model,
     sentence: Any,
     *,
-    theta: float = 1.5,
-    error: float = 0.05,
-    max_samples: int = 100_000,
+    theta: float = DEFAULT_THETA,
+    error: float = DEFAULT_ERROR,
+    max_samples: int = DEFAULT_MAX_SAMPLES,
     count_unseen: bool = True,
     runs: int = 5,
     seed: int = 0,
