@@ -12,6 +12,7 @@ from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend import chart, crowd
 from dopgpu.kernels.numba_backend.operands import operands
+from dopgpu.kernels.numba_backend.routes import Routes
 from dopgpu.trees.sentence import as_sentence
 
 MEMORY = 2**31
@@ -92,7 +93,28 @@ def test_a_crowd_of_walkers_draws_what_few_do(seed):
     model, bank = random_model(seed, markov=(1, None)[seed % 2], estimator=("bonnema", "dop1")[seed // 2])
     posterior = model.posterior([list("xyxxy"), oracle.words(bank[0])], prune=0)
     with mock.patch.object(crowd, "tree_keys", wraps=crowd.tree_keys) as in_a_crowd:
-        keys = posterior.sample(60_001).keys
+        keys = posterior.sample(110_001).keys
     assert in_a_crowd.called
     with mock.patch.object(crowd, "pays_off", return_value=False):
-        assert torch.equal(keys, posterior.sample(60_001).keys)
+        assert torch.equal(keys, posterior.sample(110_001).keys)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("samples", [50, 5000])
+def test_keys_count_every_edge_once_where_items_have_one_edge(whole, samples):
+    """A and B form a cycle, so one of them is planned before its child. The root has one edge too."""
+    bank = ["(S (A (B (A (X x) (X x)))) (C (X x)))", "(S (B (A (B (X x)))) (C (X x) (X x)))", "(S (C (X y)))"]
+    model, sentences = dopgpu.train(bank, markov=None), [list("xxx"), ["y"]]
+    posterior = model.to(backend="numba").posterior(sentences, prune=0)
+    graph = posterior._chart.graph
+    edges = graph.node_edges[graph.item_nodes]
+    assert any(
+        child > item and edges[child + 1] - edges[child] == 1
+        for item in range(len(edges) - 1)
+        for child in graph.edge_left[edges[item] : edges[item + 1]]
+    )
+    vars(posterior._chart)["_routes"] = Routes.of(posterior._forest, graph, whole=whole)
+    with mock.patch.object(crowd, "tree_keys", wraps=crowd.tree_keys) as in_a_crowd:
+        keys = posterior.sample(samples).keys
+    assert in_a_crowd.called == (samples == 5000)
+    assert torch.equal(keys, model.to(backend="torch").posterior(sentences, prune=0).sample(samples).keys)

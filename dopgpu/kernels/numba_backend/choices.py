@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dopgpu.jit import subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
+from dopgpu.kernels.numba_backend.routes import Longs
 from dopgpu.kernels.numba_backend.tables import (
     Child,
     Floats,
@@ -39,6 +40,7 @@ class Choices(NamedTuple):
     terms: NDArray  # [X] of _TERM. The first Y are those of each state's first edge
     split_upto: Floats  # [X] running sums of the weights of a state's edges
     shift: Ints  # [E] from a state to its term for each edge
+    edge_terms: Longs  # [E, 2] the first of each edge's terms, and how many follow it
 
     @staticmethod
     def of(graph: Graph, spans: Ints) -> Choices:
@@ -48,8 +50,9 @@ class Choices(NamedTuple):
         sizes = np.diff(graph.node_states[low:high]) * np.diff(graph.node_edges[low:high])
         states, terms = np.diff(graph.node_states[nodes]).max(), np.diff(np.r_[0, sizes.cumsum()][nodes - low]).max()
         guide = recycled(PARTS_PER_STATE * states + 1, np.uint32)
-        shift = recycled(len(graph.edge_left), np.int64)
-        return Choices(recycled(states, np.int64), guide, recycled(terms, _TERM), recycled(terms), shift)
+        edges = len(graph.edge_left)
+        by_edge = (recycled(edges, np.int64), recycled(2 * edges, np.uint64).reshape(-1, 2))
+        return Choices(recycled(states, np.int64), guide, recycled(terms, _TERM), recycled(terms), *by_edge)
 
 
 @subroutine
@@ -103,6 +106,7 @@ def list_terms(
         for edge in range(low, high):
             at, used = (first, used) if edge == low else (used, used + size)
             choices.shift[edge], terms = at - first, choices.terms[at : at + size]
+            choices.edge_terms[edge, 0], choices.edge_terms[edge, 1] = at, size - 1
             for term in terms:
                 term.edge, term.splits = edge, high - low
             for side, below in enumerate((graph.edge_left[edge], graph.edge_right[edge])):

@@ -15,32 +15,18 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.jit import kernel, subroutine
 from dopgpu.kernels.host_memory import recycled
 from dopgpu.kernels.numba_backend.choices import PARTS_PER_STATE, SUBSTITUTE, Choices, list_starts, list_terms
-from dopgpu.kernels.numba_backend.lanes import LANES, lanes_below, load, lowest_bit, prefetch, splat, store
+from dopgpu.kernels.numba_backend.lanes import LANES, highest_bit, lanes_below, load, lowest_bit, splat, store
+from dopgpu.kernels.numba_backend.queues import PAGE, Queues, enqueue, enqueue_all
 from dopgpu.kernels.numba_backend.routes import LOW, SALT_STEP, Longs, Routes, mix
 from dopgpu.kernels.numba_backend.tables import Floats, Graph, Indices, Ints, Values, Weights, room, weights
 
-_PAGE = 512  # walkers in one piece of a queue
-_AT_ONCE = 50_000  # walkers, whose streams, keys and queues then stay in the second cache
+_AT_ONCE = 100_000  # walkers; more gain nothing, as their streams, keys and queues leave the caches
 _TERMS_PER_WALKER = 64  # whose choices cost what a walker gains; at a sixteenth of that they hardly count
-_AHEAD = 48  # entries of a queue that are on their way into the cache
-
-
-class _Queues(NamedTuple):
-    """Waiting walkers, in chains of pages, the newest first.
-
-    Queue `2 * item + depth % 2` has those at one depth of a unary chain, which share their salt.
-    """
-
-    walkers: Indices  # [pages * _PAGE]
-    ways: Longs
-    cursor: Indices  # [2 I] the next free entry; a multiple of _PAGE when there is none
-    newest: Ints  # [2 I] page, or -1
-    older: Ints  # [pages] the next in the queue's chain or in the chain of free pages, or -1
-    free: Ints  # [1]
+_VOTERS = 16  # walkers of a page, by whom its most popular edge is guessed
 
 
 class _Page(NamedTuple):
-    """[_PAGE] for the walkers at hand. Vectors may run past the last of them, but not past the page."""
+    """[PAGE] for the walkers at hand. Vectors may run past the last of them, but not past the page."""
 
     draw: Longs
     term: Longs  # at first the state, whose first term has the same number
@@ -48,35 +34,8 @@ class _Page(NamedTuple):
 
 
 @subroutine
-def _next_entry(queues: _Queues, queue: np.uint64) -> np.uint32:
-    at = queues.cursor[queue]
-    if at & np.uint32(_PAGE - 1) == 0:
-        page = queues.free[0]
-        queues.free[0], queues.older[page], queues.newest[queue] = queues.older[page], queues.newest[queue], page
-        at = np.uint32(page * _PAGE)
-    return at
-
-
-@subroutine
-def _enqueue(queues: _Queues, queue: np.uint64, walker: np.uint32, way: np.uint64) -> None:
-    at = _next_entry(queues, queue)
-    prefetch(queues.walkers, at + _AHEAD)
-    prefetch(queues.ways, at + _AHEAD)
-    queues.walkers[at], queues.ways[at], queues.cursor[queue] = walker, way, at + np.uint32(1)
-
-
-@subroutine
-def _enqueue_all(queues: _Queues, queue: np.uint64, walkers: Indices, terms: Longs, way_of_term: Longs) -> None:
-    done = 0
-    while done < len(walkers):
-        at = _next_entry(queues, queue)
-        size = min(len(walkers) - done, _PAGE - at % _PAGE)
-        sources, numbers, ways, own = walkers[done:], queues.walkers[at:], queues.ways[at:], terms[done:]
-        for index in range(size):
-            numbers[index] = sources[index]
-        for index in range(size):
-            ways[index] = way_of_term[own[index]]
-        queues.cursor[queue], done = at + size, done + size
+def _first_bits(count: int) -> int:
+    return -1 if count >= 64 else (1 << count) - 1
 
 
 @subroutine
@@ -93,7 +52,7 @@ def _choose_states(
             store(draws, first + lane, draw)
             store(states, first + lane, (way & LOW) - np.uint64(base))
             substituted |= (lanes_below(draw, way & ~LOW) | lanes_below(splat(LOW - np.uint64(1)), way & LOW)) << lane
-        substituted &= -1 if size - first >= 64 else (1 << size - first) - 1
+        substituted &= _first_bits(size - first)
         while substituted:
             at, substituted = np.uint64(first + lowest_bit(substituted)), substituted & (substituted - 1)
             target = draws[at] & LOW
@@ -130,45 +89,69 @@ def _left_queue(route: Any, depth: int) -> np.uint64:
 
 
 @subroutine
-def _go_down(
+def _popular_edge(choices: Choices, page: _Page, size: int) -> int:
+    """Boyer and Moore's majority vote. A wrong guess costs only time."""
+    leader, lead = 0, 0
+    for at in range(min(size, _VOTERS)):
+        edge = int(np.int64(choices.terms[page.term[at]].edge))
+        leader = edge if lead == 0 else leader
+        lead += 1 if edge == leader else -1
+    return leader
+
+
+@subroutine
+def _go_apart(
     routes: Routes,
     choices: Choices,
-    queues: _Queues,
+    queues: Queues,
     page: _Page,
     walkers: Indices,
+    edge: int,
     depth: int,
     salt: np.uint64,
     out: Longs,
-) -> None:
-    for at in range(len(walkers)):
-        walker, term = walkers[at], choices.terms[page.term[at]]
-        route = routes.edges[term.edge]
-        out[walker] += route.key * salt + route.skipped
-        if route.left >= 0:
-            _enqueue(queues, _left_queue(route, depth), walker, term.left)
-        if route.right >= 0:
-            _enqueue(queues, np.uint64(2 * route.right), walker, term.right)
+) -> int:
+    """Send down one by one the walkers that did not choose `edge`; the number that did, who are then the first."""
+    size, low, beyond = len(walkers), choices.edge_terms[edge, 0], splat(choices.edge_terms[edge, 1])
+    for first in range((size - 1) // 64 * 64, -1, -64):
+        others = 0  # a bit for each walker
+        for lane in range(0, 64, LANES):
+            others |= lanes_below(beyond, load(page.term, first + lane) - low) << lane
+        others &= _first_bits(size - first)
+        while others:
+            bit = highest_bit(others)
+            at, others, size = np.uint64(first + bit), others ^ 1 << bit, size - 1
+            walker, term = walkers[at], choices.terms[page.term[at]]
+            walkers[at], page.term[at] = walkers[np.uint64(size)], page.term[np.uint64(size)]
+            route = routes.edges[term.edge]
+            out[walker] += route.key * salt + route.unsalted
+            if route.left >= 0:
+                enqueue(queues, _left_queue(route, depth), walker, term.left)
+            if route.right >= 0:
+                enqueue(queues, np.uint64(2 * route.right), walker, term.right)
+    return size
 
 
 @subroutine
 def _go_together(
     route: Any,
     choices: Choices,
-    queues: _Queues,
+    queues: Queues,
     page: _Page,
     walkers: Indices,
     depth: int,
     salt: np.uint64,
     out: Longs,
 ) -> None:
-    """`_go_down` for an item with just one edge."""
-    key = route.key * salt + route.skipped
-    for walker in walkers:
-        out[walker] += key
+    """Send down walkers that chose the same edge, which takes a fraction of the time."""
+    key = route.key * salt + route.unsalted
+    if key:
+        for walker in walkers:
+            out[walker] += key
     if route.left >= 0:
-        _enqueue_all(queues, _left_queue(route, depth), walkers, page.term, choices.terms["left"])
+        enqueue_all(queues, _left_queue(route, depth), walkers, page.term, choices.terms["left"])
     if route.right >= 0:
-        _enqueue_all(queues, np.uint64(2 * route.right), walkers, page.term, choices.terms["right"])
+        enqueue_all(queues, np.uint64(2 * route.right), walkers, page.term, choices.terms["right"])
 
 
 @kernel
@@ -179,7 +162,7 @@ def _descend(
     room: Floats,
     routes: Routes,
     choices: Choices,
-    queues: _Queues,
+    queues: Queues,
     page: _Page,
     spans: Ints,
     root: int,
@@ -187,7 +170,7 @@ def _descend(
     out: Longs,
 ) -> None:
     for walker in range(len(out)):
-        _enqueue(queues, np.uint64(2 * root), np.uint32(walker), np.uint64(SUBSTITUTE))
+        enqueue(queues, np.uint64(2 * root), np.uint32(walker), np.uint64(SUBSTITUTE))
     listed = np.zeros(len(queues.newest) // 2, np.bool_)
     for first, last in spans:
         base = graph.node_states[graph.item_nodes[first]]
@@ -205,19 +188,19 @@ def _descend(
                 busy = listed[item] = True
                 low, high = graph.node_states[nodes[0]] - base, graph.node_states[nodes[1]] - base
                 while queues.newest[queue] >= 0:
-                    number, size = queues.newest[queue], (np.int64(queues.cursor[queue]) - 1) % _PAGE + 1
+                    number, size = queues.newest[queue], (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
                     queues.newest[queue], queues.cursor[queue] = queues.older[number], 0
-                    walkers, ways = queues.walkers[number * _PAGE :][:size], queues.ways[number * _PAGE :][:size]
+                    walkers, ways = queues.walkers[number * PAGE :][:size], queues.ways[number * PAGE :][:size]
                     for at in range(size):
                         page.draw[at] = streams[walkers[at]]
                     _choose_states(choices, page, ways, routes.item_key[item] * salt, base, low, high)
                     edge, edges = graph.node_edges[nodes[0]], graph.node_edges[nodes[1]] - graph.node_edges[nodes[0]]
                     if edges > nodes[1] - nodes[0]:
                         _choose_splits(choices, page, size)
-                    if edges == 1:
-                        _go_together(routes.edges[edge], choices, queues, page, walkers, depth, salt, out)
-                    else:
-                        _go_down(routes, choices, queues, page, walkers, depth, salt, out)
+                    if edges > 1:
+                        edge = _popular_edge(choices, page, size)
+                        size = _go_apart(routes, choices, queues, page, walkers, edge, depth, salt, out)
+                    _go_together(routes.edges[edge], choices, queues, page, walkers[:size], depth, salt, out)
                     queues.older[number], queues.free[0] = queues.free[0], number
             depth, salt = depth + 1, salt * SALT_STEP
 
@@ -252,18 +235,10 @@ def tree_keys(
     turns = math.ceil(len(streams) / max(_AT_ONCE, 16 * _terms(graph, sentence) / _TERMS_PER_WALKER))
     spans, size = _in_preorder(graph, first, last), math.ceil(len(streams) / turns)
     # A walker waits at no more items than there are words, and each queue may have one page that is not full.
-    pages = size * length // _PAGE + 2 * (last - first) + 4
-    queues = _Queues(
-        recycled(pages * _PAGE, np.uint32),
-        recycled(pages * _PAGE, np.uint64),
-        np.zeros(2 * last, np.uint32),
-        np.full(2 * last, -1),
-        np.arange(1, pages + 1),
-        np.zeros(1, np.int64),
-    )
-    page = _Page(*(recycled(_PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
-    out, chart = np.zeros(len(streams), np.uint64), (grammar.derived(weights), graph, values, room(grammar), routes)
-    choices = Choices.of(graph, spans)
+    queues = Queues.empty(2 * last, pages=size * length // PAGE + 2 * (last - first) + 4)
+    page = _Page(*(recycled(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
+    chart = (grammar.derived(weights), graph, values, room(grammar), routes)
+    choices, out = Choices.of(graph, spans), np.full(len(streams), routes.start_key[root])
     for low in range(0, len(streams), size):
         _descend(*chart, choices, queues, page, spans, root, streams[low : low + size], out[low : low + size])
     return out

@@ -251,7 +251,7 @@ def _go_down(
     count = np.uint64(0)
     for at in range(size):
         walker, salt, state, route = level.walker[at], level.salt[at], chosen.state[at], routes.edges[chosen.edge[at]]
-        out[walker] += route.key * salt + route.skipped
+        out[walker] += route.key * salt + route.unsalted
         below.walker[count], below.item[count], below.link[count] = walker, route.left, state
         below.salt[count] = salt * route.salt_factor + route.salt_term
         count += np.uint64(route.left >= 0)
@@ -338,6 +338,6 @@ def walk(
         *room(np.diff(graph.node_edges).max(initial=0), np.float64),
     )
     sentence_walkers = np.searchsorted(items, graph.sentence_items)
-    out = np.zeros(len(items), np.uint64)
+    out = routes.start_key[items]
     tables = (grammar.derived(weights), grammar.derived(_links), graph, values, routes, starts)
     return out, _walk(*tables, level, below, chosen, sentence_walkers, items, streams, out, record)
