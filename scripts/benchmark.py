@@ -7,7 +7,7 @@ warm. Each round times every system once, so that drift of the machine hits them
 The slow systems share the sentences out over the rounds, evenly by length; the others take all in every round.
 
 The host of a virtual machine can take its cores away for a while. So work on one thread is timed as CPU time, on both
-sides. Two threads and start-up need the wall clock, and are run again if the host took too much.
+sides. Threads and start-up need the wall clock, and are run again if the host took too much.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from dopgpu.grammar.backbone import backbone
 from dopgpu.kernels import batch, forest, numba_backend
 from dopgpu.kernels.numba_backend.routes import Routes
 
-SECTIONS = ("speed", "stages", "sampling", "dense", "training", "startup")
+SECTIONS = ("speed", "threads", "stages", "sampling", "dense", "training", "startup")
 CALM = 0.02  # the share of all cores' time that the host may take
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -124,20 +124,10 @@ class Benchmark:
     def speed(self) -> None:
         model, everyone, few = self.model, range(len(self.dev)), self.spread(self.arguments.reduction_sentences)
 
-        stolen: list[str] = []
-
-        def ours(inputs: list[Any], model: dopgpu.Model = model, threads: int = 1, **options: Any) -> Any:
+        def ours(inputs: list[Any], model: dopgpu.Model = model, **options: Any) -> Any:
             def run(indexes: Sequence[int]) -> tuple[float, list[str]]:
                 lines: list[str] = []
-
-                def parse() -> None:
-                    lines[:] = map(str, model.parse([inputs[index] for index in indexes], **options))
-
-                torch.set_num_threads(threads)
-                took, share = (seconds(parse), 0.0) if threads == 1 else wall_seconds(parse, 10)
-                torch.set_num_threads(1)
-                if threads > 1:
-                    stolen.append(f"{share:.0%}")
+                took = seconds(lambda: lines.extend(map(str, model.parse([inputs[i] for i in indexes], **options))))
                 return took, lines
 
             return run
@@ -151,7 +141,6 @@ class Benchmark:
         systems = {
             "Double-DOP, gold tags": ("double-dop", everyone, None),
             "dopgpu mpp, gold tags": (ours(self.tagged), everyone, "Double-DOP, gold tags"),
-            "the same on two threads": (ours(self.tagged, threads=2), everyone, "dopgpu mpp, gold tags"),
             "the same, torch back end": (
                 ours(self.tagged, model.to(backend="torch")),
                 everyone,
@@ -200,7 +189,28 @@ class Benchmark:
             spread = f"{min(times[name]):,.1f} to {max(times[name]):,.1f}"
             rows.append((name, len(indexes), f1, f"{statistics.median(times[name]):,.1f}", spread, ratio))
         table(("system", "sentences", "F1", "ms a sentence", "range", "speed"), rows)
-        print(f"In the rounds on two threads, the host took {', '.join(stolen[1:])} of the time.\n", flush=True)
+
+    def threads(self) -> None:
+        """The machine's speed can change by half within seconds, so this takes many pairs of runs, back to back."""
+
+        def timed(threads: int) -> tuple[float, float]:
+            torch.set_num_threads(threads)
+            took, share = wall_seconds(lambda: list(map(str, self.model.parse(self.tagged))), attempts=3)
+            torch.set_num_threads(1)
+            return 1000 * took / len(self.tagged), share
+
+        _, *pairs = ((*timed(1), *timed(2)) for _ in range(5 * self.rounds + 1))
+        one, _, two, stolen = zip(*pairs, strict=True)
+        columns = {
+            "ms a sentence on one thread": one,
+            "ms a sentence on two": two,
+            "speed-up within a pair": [alone / together for alone, together in zip(one, two, strict=True)],
+            "% of two threads' time that the host took": [100 * share for share in stolen],
+        }
+        table(
+            (f"{len(pairs)} pairs of runs", "lower quartile", "median", "upper quartile"),
+            [(name, *(f"{cut:.2f}" for cut in statistics.quantiles(values))) for name, values in columns.items()],
+        )
 
     def stages(self) -> None:
         """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
