@@ -99,7 +99,8 @@ def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int,
 @main.command()
 @corpus
 @click.option("--longest", default=40, help="The most words in a sentence.")
-def certify(train: Path, dev: Path, estimator: str, longest: int) -> None:
+@click.option("--rounds", type=click.IntRange(1), default=5, help="Each times every setting; the median counts.")
+def certify(train: Path, dev: Path, estimator: str, longest: int, rounds: int) -> None:
     """How many sentences are certified, and in what time beside plain mpp."""
     model, sentences = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator), read_sentences(dev, longest)
     settings: list[dict[str, Any]] = [
@@ -111,12 +112,10 @@ def certify(train: Path, dev: Path, estimator: str, longest: int) -> None:
         {"mpp": "certify", "k_best": 10},
     ]
     proofs = list(model.results(sentences, mpp="certify"))  # this also warms the kernels and the lexicon
-    runs: list[tuple[str, list[Parse], float]] = []
-    for options in settings:
-        started = time.perf_counter()
-        parses = list(model.results(sentences, **options))
-        name = ", ".join(f"{key}={value!r}" for key, value in options.items())
-        runs.append((f"`{name}`", parses, time.perf_counter() - started))
+
+    def timed(options: dict[str, Any]) -> tuple[list[Parse], float]:
+        started = time.process_time()
+        return list(model.results(sentences, **options)), time.process_time() - started
 
     def agreement(parses: list[Parse]) -> str:
         pairs = (
@@ -124,13 +123,20 @@ def certify(train: Path, dev: Path, estimator: str, longest: int) -> None:
         )
         return share([found is not None and best is not None and found >= best - TIE for found, best in pairs])
 
+    turns = [list(map(timed, settings)) for _ in range(rounds)]
+    medians = [statistics.median(seconds for _, seconds in runs) for runs in zip(*turns, strict=True)]
     print_table(
-        ("options", "certified", "gives the certified MPP"),
-        ([name, share([parse.certified for parse in parses]), agreement(parses)] for name, parses, _ in runs),
-    )
-    print_table(
-        ("options", "ms a sentence", "times plain mpp"),
-        ([name, f"{1000 * seconds / len(sentences):.1f}", f"{seconds / runs[0][2]:.2f}"] for name, _, seconds in runs),
+        ("options", "certified", "gives the certified MPP", "ms a sentence", "times plain mpp"),
+        (
+            [
+                "`" + ", ".join(f"{key}={value!r}" for key, value in options.items()) + "`",
+                share([parse.certified for parse in parses]),
+                agreement(parses),
+                f"{1000 * seconds / len(sentences):.1f}",
+                f"{seconds / medians[0]:.2f}",
+            ]
+            for options, (parses, _), seconds in zip(settings, turns[0], medians, strict=True)
+        ),
     )
 
 
