@@ -292,6 +292,15 @@ def of_keys(keys, chains=None):
     return Samples(keys, torch.tensor([True]), source, _chains=chains and Chains(chains, keys.double()))
 
 
+def test_sampled_trees_share_the_subtrees_that_they_have_in_common(backend):
+    model = dopgpu.train(["(S (S (A a)) (S (A a)))", "(S (A a))"], estimator="pcfg", unknown="none").to(backend=backend)
+    trees = list(model.posterior(["a a a a"], prune=0).sample(500).counts()[0])
+    nodes = [(span, node) for tree in trees for span, node in zip(tree.spans(), tree.subtrees(), strict=True)]
+    assert len(trees) == 5
+    # Four words, each under an A and an S, and the bracketings of three pairs, two triples and the whole.
+    assert len({id(node) for _, node in nodes}) == len(set(nodes)) == 4 * 2 + 3 * 1 + 2 * 2 + 5
+
+
 def test_estimates_pool_trees_that_look_alike():
     samples = of_keys([1, 1, 1, 2, 2, 102, 102, 3])
     assert [(e.tree.label, e.count, e.estimate) for e in samples.estimates()[0]] == [

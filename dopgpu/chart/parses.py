@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +15,19 @@ from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest, Items
 from dopgpu.kernels.interface import Trace
 from dopgpu.kernels.segments import group, offsets, take
-from dopgpu.trees.binarize import unbinarize
 from dopgpu.trees.tree import Tree
 
 _BITS = randomness.POSITION_BITS
+
+
+class _Subtrees(NamedTuple):
+    """The D distinct anchored subtrees of T trees with V nodes, each after its children."""
+
+    items: Items  # [D]
+    rule: Tensor  # [D]
+    children: Tensor  # [2, D] or -1
+    of_node: Tensor  # [V]
+    roots: Tensor  # [T]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,37 +87,46 @@ class Parses:
         salts = torch.nn.functional.pad(steps.cumprod(0), (1, 0), value=1)
         return torch.zeros_like(self.sentence).index_add_(0, self.tree, self._edge_keys * take(salts, depth_in_chain))
 
-    def trees(self, which: list[int] | None = None) -> list[Tree]:
-        """The trees as they are shown: all of them, or those at `which`."""
-        labels, symbol = self.grammar.symbol_labels, take(self.grammar.rule_parent, self.rule)
-        nodes = torch.stack([symbol, self.start, self.end]).cpu().numpy()
-        bounds, sentences = list(pairwise(self.first_node.tolist())), self.sentence.tolist()
-        trees = []
-        for index in range(len(self)) if which is None else which:
-            symbols, starts, ends = nodes[:, slice(*bounds[index])].tolist()
-            words = self.batch.sentences[sentences[index]].words
-            trees.append(unbinarize(zip(map(labels.__getitem__, symbols), starts, ends, strict=True), words))
-        return trees
-
-    def forest(self, memory: int) -> Forest:
-        """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
-        grammar, size = self.grammar, len(self.rule)
+    @cached_property
+    def _subtrees(self) -> _Subtrees:
+        size = len(self.rule)
         here = torch.arange(size, device=self.rule.device)
         # A node's place in its unary chain, counted from below, so that a subtree's key does not depend on its context.
         height = torch.where(self._arity == 1, size, here).flip(0).cummin(0).values.flip(0) - here
         running = offsets(randomness.mix(self._edge_keys + height))
-        sentence = take(self.sentence, self.tree)
-        cell = self.batch.cell(sentence, self.start, self.end)
+        cell = self.batch.cell(take(self.sentence, self.tree), self.start, self.end)
         order, opens = group((cell << 20) + height, take(running, self._after) - running[:-1])
-        item = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
+        of_node = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
         node = order[opens]
-        rule = take(self.rule, node)
-        items = Items(
-            take(sentence, node), take(self.start, node), take(self.end, node), take(grammar.rule_parent, rule)
-        )
-        children = torch.nn.functional.pad(item, (0, 1), value=-1)[self.children[:, node]]
-        roots = take(item, self.first_node[:-1])
-        return Forest.of_edges(grammar, self.batch, items, roots, here[: len(node)], rule, children, memory)
+        rule, sentence = take(self.rule, node), take(self.sentence, take(self.tree, node))
+        items = Items(sentence, take(self.start, node), take(self.end, node), take(self.grammar.rule_parent, rule))
+        children = torch.nn.functional.pad(of_node, (0, 1), value=-1)[self.children[:, node]]
+        return _Subtrees(items, rule, children, of_node, take(of_node, self.first_node[:-1]))
+
+    def trees(self, which: list[int] | None = None) -> list[Tree]:
+        """The trees as they are shown: all, or those at `which`. They share the subtrees that they have in common."""
+        if not len(self):
+            return []
+        items, _, children, of_node, roots = self._subtrees
+        columns = [torch.arange(len(items.symbol), device=roots.device), items.sentence, items.start, items.symbol]
+        table = torch.stack([*columns, *children])
+        if which is not None:
+            chosen = roots.new_tensor(which)
+            wanted = torch.zeros_like(roots).index_fill_(0, chosen, 1)
+            uses = torch.zeros_like(items.symbol).index_add_(0, of_node, take(wanted, self.tree))
+            table, roots = table[:, uses > 0], take(roots, chosen)
+        labels, sentences = self.grammar.symbol_labels, self.batch.sentences
+        shown: dict[int, tuple[Any, ...]] = {-1: ()}  # a node that trees hide stands for its children
+        for subtree, sentence, start, symbol, left, right in zip(*table.tolist(), strict=True):
+            below = (sentences[sentence].words[start],) if left < 0 else shown[left] + shown[right]
+            shown[subtree] = (Tree(labels[symbol], below),) if labels[symbol] else below
+        return [shown[root][0] for root in roots.tolist()]
+
+    def forest(self, memory: int) -> Forest:
+        """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
+        items, rule, children, _, roots = self._subtrees
+        each = torch.arange(len(rule), device=rule.device)
+        return Forest.of_edges(self.grammar, self.batch, items, roots, each, rule, children, memory)
 
 
 def in_preorder(forest: Forest, trace: Trace) -> Trace:
