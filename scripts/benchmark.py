@@ -199,7 +199,7 @@ class Benchmark:
             torch.set_num_threads(1)
             return 1000 * took / len(self.tagged), share
 
-        _, *pairs = ((*timed(1), *timed(2)) for _ in range(5 * self.rounds + 1))
+        _, *pairs = ((*timed(1), *timed(2)) for _ in range(20 * self.rounds + 1))
         one, _, two, stolen = zip(*pairs, strict=True)
         columns = {
             "ms a sentence on one thread": one,
