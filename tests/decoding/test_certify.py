@@ -8,7 +8,7 @@ import torch
 from helpers import EXACT, exact_model, log
 
 import dopgpu
-from dopgpu.decoding.mpp import rivals
+from dopgpu.decoding.mpp import certify as proofs
 from dopgpu.decoding.mpp.certify import k_best
 from dopgpu.decoding.options import Options
 from dopgpu.inference.constraints import Constraints
@@ -92,12 +92,39 @@ def test_past_the_budget_the_bound_covers_every_better_tree():
         assert best <= parse.rival_bound < 1
 
 
-def test_scoring_in_pieces_gives_the_same_parses(monkeypatch):
+@pytest.mark.parametrize("threshold", [0.0, 1000.0])
+def test_any_first_threshold_gives_the_same_parses(monkeypatch, threshold):
     model, sentences = exact_model(oracle.random_treebank(2, size=8)), [list("xxyx"), list("xyx")]
     whole = certify(model, sentences, k_best=20)
-    monkeypatch.setattr(rivals, "_SCORING_BYTES", 10_000)
+    monkeypatch.setattr(proofs, "_FIRST_THRESHOLD", threshold)
     for parse, expected in zip(certify(model, sentences, k_best=20), whole, strict=True):
         assert_best(parse, [(str(tree), math.exp(score)) for tree, score in expected.best])
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_hundreds_of_parses_come_in_the_enumerators_order(backend):
+    trees, sentence = oracle.random_treebank(2, size=8), list("xxyx")
+    expected = ranked(oracle.Oracle(oracle.fragment_weights(trees, "dop1")), sentence)
+    assert len(expected) > 100
+    assert_best(certify(exact_model(trees, backend, estimator="dop1"), [sentence], k_best=300)[0], expected[:300])
+
+
+def test_weights_beyond_the_range_of_a_float_are_proved(tmp_path):
+    path = tmp_path / "tiny.pcfg"
+    path.write_text(
+        "S -> A A [1e-300] | B B [2e-300] | 'y' [1]\nA -> 'x' [1e-300] | 'y' [1]\nB -> 'x' [2e-300] | 'y' [1]\n"
+    )
+    (parse,) = certify(dopgpu.load(path), ["x x"], k_best=3)
+    assert parse.certified
+    assert [str(tree) for tree, _ in parse.best] == ["(S (B x) (B x))", "(S (A x) (A x))"]
+    assert [score for _, score in parse.best] == pytest.approx([3 * math.log(2e-300), 3 * math.log(1e-300)])
+
+
+def test_a_search_that_outgrows_the_memory_ends_without_a_proof():
+    model = exact_model([oracle.read("(S (S a) (S a))")], estimator="pcfg").to(memory=2**21)
+    (parse,) = certify(model, [["a"] * 16], samples=10, budget=10**7)
+    assert (parse.certified, parse.stopped_by, parse.samples) == (False, "budget", 10)
+    assert parse.tree.leaves() == ["a"] * 16
 
 
 def test_the_proof_heeds_span_scores_and_constraints(backend):
@@ -126,6 +153,7 @@ def test_nearly_all_wsj_sentences_are_certified(wsj_model, wsj_dev):
     short = [tree for tree in wsj_dev if len(tree.leaves()) <= 40][::7]
     sentences = [dopgpu.Sentence(tuple(tree.leaves()), tuple(tree.tags())) for tree in short]
     proved = list(wsj_model.results(sentences, mpp="certify", samples=10))
+    assert all(parse.certified for parse in wsj_model.results(sentences, mpp="certify", k_best=10))
     assert sum(parse.certified for parse in proved) >= 0.97 * len(sentences)
     for parse, sampled in zip(proved, wsj_model.results(sentences), strict=True):
         assert not parse.certified or parse.log_prob >= sampled.log_prob - 1e-9

@@ -9,10 +9,12 @@ import torch
 
 from dopgpu.decoding.derivations import max_on_device
 from dopgpu.decoding.derivations.fragment_search import BYTES_PER_ENTRY, Outcome, Shortest, continued_states, search
-from dopgpu.decoding.derivations.max_inside import BestValues, HostForest, Scores, best_derivations, ties
-from dopgpu.decoding.mpp.certify import k_best
+from dopgpu.decoding.derivations.max_inside import best_derivations, best_values, ties
+from dopgpu.decoding.host_forest import HostForest, Scores, Values
+from dopgpu.decoding.mpp.certify import likeliest
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
+from dopgpu.inference.ambiguity import binarizes_one_way
 from dopgpu.inference.lazy_trees import LazyTree
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.tree_arrays import TreeArrays
@@ -54,7 +56,7 @@ class Derivations:
     @cached_property
     def _lengths(self) -> Shortest:
         scores = self._scores.as_lengths(self._forest.grammar)
-        return Shortest(scores, BestValues.of(self._host, scores), np.zeros(0, bool))
+        return Shortest(scores, best_values(self._host, scores), np.zeros(0, bool))
 
     def length(self, root: int) -> float:
         """The fewest fragments in a derivation; infinite if there is none."""
@@ -62,7 +64,7 @@ class Derivations:
 
     def viterbi(self, roots: list[int]) -> dict[int, Parse]:
         on_cpu = self._forest.grammar.device.type == "cpu"
-        values = BestValues.of(self._host, self._scores) if on_cpu else max_on_device.best_values(self._forest)
+        values = best_values(self._host, self._scores) if on_cpu else max_on_device.best_values(self._forest)
         items = self._roots[roots]
         steps = best_derivations(self._host, self._scores, values, items)
         return self._parses(roots, steps, values.sites[self._host.item_sites[items]].tolist(), [True] * len(roots))
@@ -77,7 +79,7 @@ class Derivations:
         forest, host, item = self._forest, self._host, self._roots[root]
         first, last = host.span_items.searchsorted([self._first_item[self._sentence[root]], item + 1])
         spans, continued = host.span_items[first : last + 1], forest.grammar.derived(continued_states)
-        limits = Shortest(self._scores, BestValues(np.zeros(0), np.zeros(0)), np.zeros(0, bool))
+        limits = Shortest(self._scores, Values(np.zeros(0), np.zeros(0)), np.zeros(0, bool))
         if shortest:
             limits = self._lengths._replace(ties=ties(host, *self._lengths[:2], spans, item))
         while True:
@@ -120,17 +122,15 @@ def shortest(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     return Derivations(parsed.forest).most_probable(parsed.with_parse, options.budget, shortest=True)
 
 
-def _of_trees(parsed: ParsedBatch, trees: list[tuple[int, Tree]]) -> tuple[Derivations, list[int]]:
-    """The derivations of some sentences' trees, and which of `trees` each root shows as."""
-    parses, source = match_trees(parsed.engine.grammar, parsed.batch, trees)
-    return Derivations(parsed.conditioned(parses.forest(parsed.engine.memory))), source.tolist()
-
-
 def simplest_of_likeliest(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     """Of the most probable parses, the one with the shortest derivation; of several, the most probable."""
-    likeliest = k_best(parsed, options, options.k_best or DEFAULT_LIKELIEST)
-    listed = [(sentence, tree, log_prob) for sentence, parse in likeliest.items() for tree, log_prob in parse.best]
-    derivations, source = _of_trees(parsed, [(sentence, tree) for sentence, tree, _ in listed])
+    best, trees = likeliest(parsed, replace(options, k_best=options.k_best or DEFAULT_LIKELIEST))
+    listed = [(sentence, tree, log_prob) for sentence, parse in best.items() for tree, log_prob in parse.best]
+    source = list(range(len(listed)))  # which of `listed` each of `trees` shows as
+    if not parsed.engine.grammar.derived(binarizes_one_way):
+        trees, shown = match_trees(parsed.engine.grammar, parsed.batch, [each[:2] for each in listed])
+        source = shown.tolist()
+    derivations = Derivations(parsed.conditioned(trees.forest(parsed.engine.memory)))
     simplest: dict[int, int] = {}
     for root in sorted(range(len(source)), key=derivations.length):
         simplest.setdefault(listed[source[root]][0], root)
@@ -138,7 +138,7 @@ def simplest_of_likeliest(parsed: ParsedBatch, options: Options) -> dict[int, Pa
     for sentence, root in simplest.items():
         found = derived[root]
         parses[sentence] = replace(
-            likeliest[sentence],
+            best[sentence],
             tree=found.tree,
             log_prob=listed[source[root]][2],
             fragments=found.fragments,

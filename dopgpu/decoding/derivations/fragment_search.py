@@ -8,17 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopgpu.decoding.derivations.max_inside import (
-    BestValues,
-    HostForest,
-    Scores,
-    add_matches,
-    child_places,
-    is_unary,
-    on_host,
-    options,
-    starts_best,
-)
+from dopgpu.decoding.derivations.max_inside import add_matches, starts_best
 from dopgpu.decoding.derivations.partial_fragments import (
     SUBSTITUTED,
     Rows,
@@ -31,6 +21,7 @@ from dopgpu.decoding.derivations.partial_fragments import (
     stacked,
     undominated,
 )
+from dopgpu.decoding.host_forest import HostForest, Scores, Values, child_places, is_unary, on_host, options
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, routine
@@ -51,7 +42,7 @@ class Shortest(NamedTuple):
     """What holds a search to the derivations with the fewest fragments. Without any `ties` it is free."""
 
     scores: Scores
-    values: BestValues
+    values: Values
     ties: Bools
 
 

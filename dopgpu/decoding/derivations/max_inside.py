@@ -1,167 +1,19 @@
 """The inside pass with max for sum: the best derivation of the reduction from every state and site."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
-from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import lexical_states
-from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.segments import offsets, run_starts, take, to_host
+from dopgpu.decoding.host_forest import HostForest, Scores, Values, child_places, is_unary, options
+from dopgpu.decoding.host_forest import on_host as on_host
+from dopgpu.decoding.host_forest import span_bounds as span_bounds
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import kernel, routine, subroutine
 
-Shorts = NDArray[np.int32]
 
-
-def on_host(tensor: Tensor) -> NDArray[Any]:
-    tensor = tensor.detach().cpu()
-    return np.ascontiguousarray((tensor.double() if tensor.is_floating_point() else tensor).numpy())
-
-
-def span_bounds(forest: Forest) -> Ints:
-    """[spans + 1] the first item of each span."""
-    opens = run_starts(forest.items.sentence, forest.items.start, forest.items.end)
-    return np.append(np.flatnonzero(on_host(opens)), len(opens))
-
-
-def _narrow_columns(grammar: Grammar) -> list[Shorts]:
-    host = grammar.host
-    return [on_host(each.int()) for each in (host.variant, host.child_variant, host.child_rank, host.child_offset)]
-
-
-class HostForest(NamedTuple):
-    """The fields mean what they mean in `Forest` and in `Grammar`."""
-
-    span_items: Ints  # [spans + 1]
-    item_nodes: Ints  # [I + 1]
-    item_edges: Ints  # [I + 1]
-    item_sites: Ints  # [I + 1]
-    node_edges: Ints  # [M + 1]
-    node_states: Ints  # [M + 1]
-    node_rank: Ints  # [M] of its rule
-    edge_item: Ints  # [E]
-    edge_children: Ints  # [2, E]
-    edge_state: Ints  # [E] the first state of its rule
-    edge_place: Ints  # [E] where that state's value is
-    edge_size: Ints  # [E] how many states there are
-    edge_terms: Ints  # [E + 1] the sum of the sizes before it
-    variant: Shorts  # [N]
-    child_variant: Shorts  # [2, N]
-    child_rank: Shorts  # [2, N]
-    child_offset: Shorts  # [2, N]
-    rank_place: Ints  # [R] room for `child_places`, and -1 throughout
-    widest: int  # the most states of an edge
-    interior_variants: bool
-
-    @staticmethod
-    def of(forest: Forest) -> HostForest:
-        grammar = forest.grammar
-        size = take(grammar.block_size, forest.edge_rule)
-        arrays = to_host(
-            forest.item_nodes,
-            take(forest.node_edges, forest.item_nodes),
-            forest.item_sites,
-            forest.node_edges,
-            forest.node_states,
-            take(grammar.rule_rank, forest.node_rule),
-            forest.edge_item,
-            forest.edge_children,
-            take(grammar.block_start, forest.edge_rule),
-            take(forest.node_states, forest.edge_node),
-            size,
-            offsets(size),
-        )
-        rest = (np.full(len(grammar.rule_parent), -1), int(arrays[-2].max(initial=0)), grammar.interior_variants)
-        return HostForest._make([span_bounds(forest), *arrays, *grammar.derived(_narrow_columns), *rest])
-
-
-def _log_weights(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
-    return on_host(grammar.log_alpha), on_host(grammar.log_beta), on_host(grammar.log_gamma)
-
-
-def _possible(log_weight: Floats) -> Floats:
-    return np.where(log_weight > -np.inf, 0.0, -np.inf)
-
-
-def _fragment_costs(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
-    alpha, beta, gamma = map(_possible, _log_weights(grammar))
-    return alpha, beta, gamma - ((on_host(grammar.variant) == 0) | (not grammar.interior_variants))
-
-
-def _lexical_arrays(grammar: Grammar) -> list[NDArray[Any]]:
-    return list(map(on_host, grammar.derived(lexical_states)[1:]))
-
-
-class Scores(NamedTuple):
-    """What a derivation adds up."""
-
-    alpha: Floats  # [2, N]
-    beta: Floats  # [2, N]
-    gamma: Floats  # [N]
-    edge: Floats  # [E]
-    counts_fragments: bool  # if so, a word that matches at all adds 0
-    edge_leaf: Ints  # [E] of a lexical edge, in the batch
-    edge_lexical: Ints  # [E] where its block starts in `LexicalStates`
-    keys: Ints  # [MATCHES, X]
-    shares: Floats  # [MATCHES, X]
-    leaf_keys: Ints  # [F, MATCHES]
-    leaf_weights: Floats  # [F, MATCHES]
-
-    @staticmethod
-    def log_weights(forest: Forest) -> Scores:
-        grammar, batch = forest.grammar, forest.batch
-        edge = np.zeros(len(forest.edge_node)) if forest.edge_log_weight is None else on_host(forest.edge_log_weight)
-        first = take(grammar.derived(lexical_states).rule_start, forest.edge_rule)
-        where, leaves = to_host(take(forest.node_leaf, forest.edge_node), first), (batch.leaf_keys, batch.leaf_weights)
-        lexical = (*where, *grammar.derived(_lexical_arrays), *map(on_host, leaves))
-        return Scores._make([*grammar.derived(_log_weights), edge, False, *lexical])
-
-    def as_lengths(self, grammar: Grammar) -> Scores:
-        """-1 for each fragment, and -inf for what is impossible (Goodman 2001, section 1.2.2)."""
-        alpha, beta, gamma = grammar.derived(_fragment_costs)
-        return self._replace(alpha=alpha, beta=beta, gamma=gamma, edge=_possible(self.edge), counts_fragments=True)
-
-
-class BestValues(NamedTuple):
-    states: Floats  # [state_count]
-    sites: Floats  # [site_count]
-
-    @staticmethod
-    def of(forest: HostForest, scores: Scores) -> BestValues:
-        values = BestValues(recycled(int(forest.node_states[-1])), np.full(forest.item_sites[-1], -np.inf))
-        _fill(forest, scores, values)
-        return values
-
-
-@subroutine
-def child_places(forest: HostForest, edge: int, side: int, first: int, last: int, place: Ints) -> None:
-    """For an edge's states `first` to `last`, the `place` of the value of staying in the fragment, or -1."""
-    child, state = forest.edge_children[side, edge], forest.edge_state[edge]
-    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
-        forest.rank_place[forest.node_rank[node]] = forest.node_states[node]
-    rank, within = forest.child_rank[side, state:], forest.child_offset[side, state:]
-    for offset in range(np.uint64(first), np.uint64(last)):
-        block = forest.rank_place[np.uint64(rank[offset])]
-        place[offset] = block + within[offset] if block >= 0 else -1
-    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
-        forest.rank_place[forest.node_rank[node]] = -1
-
-
-@subroutine
-def options(
-    forest: HostForest, scores: Scores, values: BestValues, edge: int, side: int, offset: int, place: int
-) -> tuple[int, float, float]:
-    """For one of an edge's states: the child's site, and the best values of substituting and of staying at `place`."""
-    state = np.uint64(forest.edge_state[edge] + offset)
-    site = forest.item_sites[forest.edge_children[side, edge]] + forest.child_variant[side, state]
-    stay = scores.beta[side, state] + values.states[np.uint64(place)] if place >= 0 else -np.inf
-    return site, scores.alpha[side, state] + values.sites[np.uint64(site)], stay
+def best_values(forest: HostForest, scores: Scores) -> Values:
+    values = Values(recycled(int(forest.node_states[-1])), np.full(forest.item_sites[-1], -np.inf))
+    _fill(forest, scores, values)
+    return values
 
 
 @routine
@@ -183,7 +35,7 @@ def add_matches(forest: HostForest, scores: Scores, edge: int, value: Floats) ->
 
 @routine
 def _through(
-    forest: HostForest, scores: Scores, values: BestValues, edge: int, first: int, last: int, value: Floats, place: Ints
+    forest: HostForest, scores: Scores, values: Values, edge: int, first: int, last: int, value: Floats, place: Ints
 ) -> None:
     """The best `value` that the states `first` to `last` of an edge have by way of it; for a word, of all states."""
     value[first:last] = scores.edge[edge]
@@ -197,13 +49,8 @@ def _through(
                 value[np.uint64(offset)] += max(substitute, stay)
 
 
-@subroutine
-def is_unary(forest: HostForest, edge: int) -> bool:
-    return forest.edge_children[0, edge] >= 0 and forest.edge_children[1, edge] < 0
-
-
 @kernel
-def _fill(forest: HostForest, scores: Scores, values: BestValues) -> None:
+def _fill(forest: HostForest, scores: Scores, values: Values) -> None:
     value, place = np.empty(forest.widest), np.empty(forest.widest, np.int64)
     raised_at, seen_at = np.zeros(len(forest.item_nodes), np.int64), np.full(len(forest.edge_item), -1)
     clock = 0
@@ -237,7 +84,7 @@ def _fill(forest: HostForest, scores: Scores, values: BestValues) -> None:
 
 
 @subroutine
-def starts_best(forest: HostForest, scores: Scores, values: BestValues, edge: int, offset: int) -> bool:
+def starts_best(forest: HostForest, scores: Scores, values: Values, edge: int, offset: int) -> bool:
     """Whether a best derivation of its site starts at one of an edge's states."""
     state = forest.edge_state[edge] + offset
     site = forest.item_sites[forest.edge_item[edge]] + forest.variant[state]
@@ -245,7 +92,7 @@ def starts_best(forest: HostForest, scores: Scores, values: BestValues, edge: in
 
 
 @kernel
-def ties(forest: HostForest, scores: Scores, values: BestValues, spans: Ints, root: int) -> Bools:
+def ties(forest: HostForest, scores: Scores, values: Values, spans: Ints, root: int) -> Bools:
     """Which terms, from the first of the `spans` [K + 1] on, any best derivation of `root` uses. For whole scores."""
     low, high = spans[0], spans[-1]
     first_place, first_term = forest.node_states[forest.item_nodes[low]], forest.edge_terms[forest.item_edges[low]]
@@ -287,7 +134,7 @@ def ties(forest: HostForest, scores: Scores, values: BestValues, spans: Ints, ro
 
 
 @subroutine
-def _best_start(forest: HostForest, scores: Scores, values: BestValues, item: int, variant: int) -> int:
+def _best_start(forest: HostForest, scores: Scores, values: Values, item: int, variant: int) -> int:
     """The place of the first state at which a best derivation of a site starts."""
     best = values.sites[forest.item_sites[item] + variant]
     for node in range(forest.item_nodes[item], forest.item_nodes[item + 1]):
@@ -300,7 +147,7 @@ def _best_start(forest: HostForest, scores: Scores, values: BestValues, item: in
 
 
 @kernel
-def best_derivations(forest: HostForest, scores: Scores, values: BestValues, roots: Ints) -> Ints:
+def best_derivations(forest: HostForest, scores: Scores, values: Values, roots: Ints) -> Ints:
     """[V, 3] in preorder, for `roots` that have a derivation: which one, an edge, and if a fragment starts there."""
     value, places = np.empty(forest.widest), np.empty(forest.widest, np.int64)
     steps = [0][:0]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dopgpu.decoding.derivations.max_inside import BestValues, on_host
+from dopgpu.decoding.host_forest import Values, on_host
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import expand, take
 from dopgpu.kernels.torch_backend.layout import LEXICAL, UNARY, Link, Step, log_match, steps
@@ -61,8 +61,8 @@ def _groups(forest: Forest) -> Iterator[list[Step]]:
     yield group
 
 
-def best_values(forest: Forest) -> BestValues:
-    """`BestValues.of` under the grammar's log weights, to the last bit but for the logs of the words' matches."""
+def best_values(forest: Forest) -> Values:
+    """As in `max_inside` under the grammar's log weights, to the last bit but for the logs of the words' matches."""
     device = forest.grammar.device
     values = torch.full(
         (forest.state_count + forest.site_count + 1,), -torch.inf, dtype=widest_float(device), device=device
@@ -88,4 +88,4 @@ def best_values(forest: Forest) -> BestValues:
                     break
                 last = value
     found = on_host(values)
-    return BestValues(found[: forest.state_count], found[forest.state_count : -1])
+    return Values(found[: forest.state_count], found[forest.state_count : -1])

@@ -1,38 +1,145 @@
 """The most probable parses, with a proof.
 
-A tree that beats the best one known uses only anchored rules whose posteriors are at least that one's. Such trees are
-listed and scored exactly, in growing numbers, until what is left out cannot matter or the budget is spent.
+A tree that beats the k-th best uses only anchored rules whose posteriors are at least that one's. So the search keeps
+to the likely rules, and is repeated with more of them until what is left out cannot matter or the budget is spent.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from dopgpu.decoding.host_forest import HostForest
+from dopgpu.decoding.mpp.chances import Inside
 from dopgpu.decoding.mpp.fixed_size import contenders, tally_samples
-from dopgpu.decoding.mpp.rivals import edges_by_sentence, log_weights, tighten, trees_of_edges
+from dopgpu.decoding.mpp.rivals import Limits, Listing, best_trees
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.runtime.arrays import Floats
+from dopgpu.inference.tree_arrays import TreeArrays
+from dopgpu.kernels.segments import to_host
+from dopgpu.runtime.arrays import Ints
 from dopgpu.trees.tree import Tree
 
-DEFAULT_BUDGET = 10_000  # trees of one sentence that are listed at once
+DEFAULT_BUDGET = 10_000  # in trees' worth of subtrees
 
-# A short list often improves on the best sample, which shortens the long one.
-_FIRST_LISTING = 128
-_GROWTH = 9
-
-_FEW = 32  # trees that cost less to score than their forest does to tighten
-_TIGHTENINGS = 3
+_CANDIDATES_PER_WORD = 8  # about what one tree takes that shares nothing with others
+_FIRST_THRESHOLD = 0.02  # on the posteriors of the rules, divided by k
+_STEP = 0.03  # the factor by which it falls at most
 
 Known = dict[int, dict[Tree, float]]  # by sentence, trees with their log weights
 
 
+class _Found(NamedTuple):
+    tree: Tree
+    log_weight: float
+    nodes: Ints  # [3, V] in preorder: rule, start and end
+
+
+def _tensors(parsed: ParsedBatch, *columns: Sequence[int] | Ints) -> list[torch.Tensor]:
+    return [torch.as_tensor(column, device=parsed.engine.grammar.device) for column in columns]
+
+
+class _Proofs:
+    """For each sentence with a parse, the trees found so far by their notation, and a bound on all others."""
+
+    def __init__(self, parsed: ParsedBatch, options: Options) -> None:
+        self.parsed, self.options, self.k = parsed, options, options.k_best or 1
+        # The relative difference up to which two probabilities count as equal.
+        self.rounding = 1e-9 if parsed.engine.grammar.dtype == torch.float64 else 5e-4
+        self.log_z = parsed.chart.log_roots().tolist()
+        self.found: dict[int, dict[str, _Found]] = {sentence: {} for sentence in parsed.with_parse}
+        self.rival_bound = dict.fromkeys(self.found, 1.0)
+        self._search()
+
+    def _to_beat(self, sentence: int) -> float:
+        """The posterior of the k-th tree so far, less the margin within which ties have to be seen."""
+        scores = sorted((each.log_weight for each in self.found[sentence].values()), reverse=True)
+        return math.exp(scores[self.k - 1] - self.log_z[sentence] - 2 * self.rounding) if scores[self.k - 1 :] else 0.0
+
+    def is_proved(self, sentence: int) -> bool:
+        return self.rival_bound[sentence] <= self._to_beat(sentence)
+
+    def _add(self, sentences: Iterable[int], trees: TreeArrays, log_weights: Iterable[float]) -> None:
+        table, (first, *nodes) = trees.read(trees.first_node, trees.rule, trees.start, trees.end)
+        rows = zip(table.trees(), log_weights, np.split(np.stack(nodes), first[1:-1], 1), strict=True)
+        for sentence, found in zip(sentences, map(_Found._make, rows), strict=True):
+            if found.log_weight > self.found[sentence].setdefault(str(found.tree), found).log_weight:
+                self.found[sentence][str(found.tree)] = found
+
+    def _search(self) -> None:
+        forest, budget = self.parsed.forest, self.options.budget or max(DEFAULT_BUDGET, 10 * self.k)
+        host, inside = HostForest.of(forest), Inside.of(self.parsed.chart)
+        roots, first_item = to_host(forest.roots, forest.sentence_items)
+        first_span = host.span_items.searchsorted(first_item)
+
+        def listing(sentence: int, threshold: float, count: int) -> Listing:
+            spans = host.span_items[first_span[sentence] : first_span[sentence + 1] + 1]
+            most = budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence])
+            margin, floor = math.exp(-3 * self.rounding), max(threshold * _STEP, self._to_beat(sentence))
+            limits = Limits(count, margin, threshold, floor, most, forest.memory // 2)
+            return best_trees(host, inside, spans, roots[sentence], limits)
+
+        plans = dict.fromkeys(self.found, (_FIRST_THRESHOLD / self.k, self.k))
+        while plans:
+            listings = {sentence: listing(sentence, *plan) for sentence, plan in plans.items()}
+            if sentences := [sentence for sentence, each in listings.items() for _ in each.edges]:
+                edges = [tree for each in listings.values() for tree in each.edges]
+                columns = (sentences, np.repeat(np.arange(len(edges)), list(map(len, edges))), np.concatenate(edges))
+                trees = TreeArrays.of_edges(forest, *_tensors(self.parsed, *columns))
+                logs = (math.log(p) + self.log_z[s] for s, each in listings.items() for p in each.posteriors)
+                self._add(sentences, trees, logs)
+            for sentence, each in listings.items():
+                threshold, count = plans.pop(sentence)
+                unlisted = max(0.0, 1 - sum(each.posteriors)) + self.rounding
+                self.rival_bound[sentence] = min(self.rival_bound[sentence], each.rival_bound, unlisted)
+                if not (each.spent or self.is_proved(sentence)):
+                    lower = max(self._to_beat(sentence), min(threshold, self.rival_bound[sentence]) * _STEP)
+                    # If the threshold was low enough, then several of the grammar's trees have shown as one.
+                    plans[sentence] = (lower, count) if lower < threshold else (threshold, 2 * count)
+
+    def add_samples(self, sentences: list[int]) -> None:
+        """The most frequent samples of `sentences`."""
+        tally, trees_at = tally_samples(self.parsed, self.options)
+        leading = (tally.rank < self.k).index_fill_(0, contenders(tally), True)
+        wanted = torch.isin(self.parsed.index(self.parsed.with_parse), self.parsed.index(sentences))
+        trees = trees_at((leading & wanted[tally.sentence]).nonzero()[:, 0])
+        self._add(trees.sentence.tolist(), trees, self.parsed.score(trees).tolist())
+
+    def ranked(self, sentence: int) -> list[_Found]:
+        """The k best, and equals in the order of their bracket notation, so that neither seed nor rounding decides."""
+        ties: list[list[_Found]] = []
+        for each in sorted(self.found[sentence].values(), key=lambda each: -each.log_weight):
+            if not ties or each.log_weight < ties[-1][0].log_weight - self.rounding:
+                ties.append([])
+            ties[-1].append(each)
+        return [each for tie in ties for each in sorted(tie, key=lambda each: str(each.tree))][: self.k]
+
+    def parse(self, sentence: int, *, sampled: bool) -> Parse:
+        best, proved = tuple(each[:2] for each in self.ranked(sentence)), self.is_proved(sentence)
+        return Parse(
+            best[0][0],
+            log_prob=best[0][1],
+            samples=self.options.samples if sampled else 0,
+            stopped_by="proof" if proved else "budget",
+            certified=proved,
+            rival_bound=self.rival_bound[sentence],
+            best=best if self.options.k_best else (),
+        )
+
+    def parses(self) -> dict[int, Parse]:
+        """Where the budget has ended the search, exact samples may have better trees."""
+        if unproved := [sentence for sentence in self.found if not self.is_proved(sentence)]:
+            self.add_samples(unproved)
+        return {sentence: self.parse(sentence, sampled=sentence in unproved) for sentence in self.found}
+
+
 def certified(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
-    """The most probable parse of each sentence that has one, starting from exact samples."""
-    return certified_from(parsed, options, _sampled(parsed, options, options.k_best or 1))
+    """The most probable parse of each sentence that has one. Ties go to the first in bracket notation."""
+    return _Proofs(parsed, options).parses()
 
 
 def k_best(parsed: ParsedBatch, options: Options, k: int) -> dict[int, Parse]:
@@ -40,84 +147,20 @@ def k_best(parsed: ParsedBatch, options: Options, k: int) -> dict[int, Parse]:
     return certified(parsed, replace(options, k_best=k))
 
 
+def likeliest(parsed: ParsedBatch, options: Options) -> tuple[dict[int, Parse], TreeArrays]:
+    """As `certified`, and the k best trees of all the sentences in a row, as the grammar builds them."""
+    proofs = _Proofs(parsed, options)
+    parses = proofs.parses()
+    sentences, nodes = zip(*((s, each.nodes) for s in parses for each in proofs.ranked(s)), strict=True)
+    tree = np.repeat(np.arange(len(nodes)), [each.shape[1] for each in nodes])
+    columns = _tensors(parsed, sentences, tree, *np.hstack(nodes))
+    return parses, TreeArrays(parsed.engine.grammar, parsed.batch, *columns)
+
+
 def certified_from(parsed: ParsedBatch, options: Options, known: Known) -> dict[int, Parse]:
-    """Improve on the `known` trees, at least one for each parsed sentence. Ties go to the first in bracket notation."""
-    k, forest, rounding = options.k_best or 1, parsed.forest, _rounding(parsed)
-    budget = options.budget or max(DEFAULT_BUDGET, 10 * k)
-    log_z = parsed.chart.log_roots().tolist()
-    edges = edges_by_sentence(forest, parsed.edge_posteriors)
-
-    def to_beat(sentence: int) -> float:
-        """The posterior of the k-th tree so far, less the margin within which ties have to be seen."""
-        scores = sorted(known[sentence].values(), reverse=True)
-        return math.exp(scores[k - 1] - log_z[sentence] - 2 * rounding) if len(scores) >= k else 0.0
-
-    rival_bound = dict.fromkeys(known, 1.0)
-    unproved, most = sorted(known), 0
-    while unproved and most < budget:
-        most = min(budget, max(_FIRST_LISTING, most * _GROWTH))
-        for _ in range(_TIGHTENINGS):
-            floors = [(edges[sentence], to_beat(sentence)) for sentence in unproved]
-            crowded = [(some, floor) for some, floor in floors if floor and not some.above(floor, _FEW)]
-            if not crowded:
-                break
-            tighten(parsed.engine, forest, log_z, crowded)
-        listings = [edges[sentence].widest(to_beat(sentence), most) for sentence in unproved]
-        leaders = []
-        for listing, scores in zip(listings, log_weights(parsed.engine, forest, listings), strict=True):
-            unlisted = max(0.0, 1 - np.exp(scores - log_z[listing.sentence]).sum()) + rounding
-            rival_bound[listing.sentence] = float(min(listing.rival_bound, unlisted))
-            leaders += [(listing, index, float(scores[index])) for index in _leading(scores, k, rounding)]
-        sentences = [listing.sentence for listing, _, _ in leaders]
-        parses = trees_of_edges(forest, sentences, [listing.preorder(index) for listing, index, _ in leaders])
-        for (listing, _, score), tree in zip(leaders, parses.trees(), strict=True):
-            known[listing.sentence][tree] = score
-        unproved = [sentence for sentence in unproved if rival_bound[sentence] > to_beat(sentence)]
-
-    found = {}
+    """As `certified`, with the `known` trees of another sampler in place of exact samples."""
+    proofs = _Proofs(parsed, options)
     for sentence, trees in known.items():
-        best = _ranked(trees, rounding)[:k]
-        found[sentence] = Parse(
-            best[0][0],
-            log_prob=best[0][1],
-            samples=options.samples,
-            stopped_by="budget" if sentence in unproved else "proof",
-            certified=sentence not in unproved,
-            rival_bound=rival_bound[sentence],
-            best=tuple(best) if options.k_best else (),
-        )
-    return found
-
-
-def _rounding(parsed: ParsedBatch) -> float:
-    """The relative difference up to which two probabilities count as equal."""
-    return 1e-9 if parsed.engine.grammar.dtype == torch.float64 else 5e-4
-
-
-def _sampled(parsed: ParsedBatch, options: Options, k: int) -> Known:
-    """The `k` best of the most frequent samples."""
-    tally, trees_at = tally_samples(parsed, options)
-    parses = trees_at((tally.rank < k).index_fill_(0, contenders(tally), True).nonzero()[:, 0])
-    sentences, scores = parses.sentence.cpu().numpy(), parsed.score(parses).cpu().numpy()
-    order = np.lexsort((-scores, sentences))
-    best = order[np.arange(len(order)) - np.searchsorted(sentences, sentences) < k].tolist()
-    known: Known = {sentence: {} for sentence in parsed.with_parse}
-    for index, tree in zip(best, parses.trees(best), strict=True):
-        known[int(sentences[index])][tree] = float(scores[index])
-    return known
-
-
-def _leading(scores: Floats, k: int, rounding: float) -> list[int]:
-    """The indexes of the `k` best possible trees, and of those that tie with the last."""
-    least = np.partition(scores, -k)[-k] if len(scores) > k else -np.inf
-    return np.flatnonzero((scores >= least - rounding) & (scores > -np.inf)).tolist()
-
-
-def _ranked(trees: dict[Tree, float], rounding: float) -> list[tuple[Tree, float]]:
-    """Best first, and equals in the order of their bracket notation, so that neither seed nor rounding decides."""
-    ties: list[list[tuple[Tree, float]]] = []
-    for pair in sorted(trees.items(), key=lambda pair: -pair[1]):
-        if not ties or pair[1] < ties[-1][0][1] - rounding:
-            ties.append([])
-        ties[-1].append(pair)
-    return [pair for tie in ties for pair in (sorted(tie, key=lambda pair: str(pair[0])) if tie[1:] else tie)]
+        for tree, log_weight in () if proofs.is_proved(sentence) else trees.items():
+            proofs.found[sentence].setdefault(str(tree), _Found(tree, log_weight, np.empty((3, 0), np.int64)))
+    return {sentence: proofs.parse(sentence, sampled=True) for sentence in known}

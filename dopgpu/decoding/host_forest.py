@@ -1,0 +1,167 @@
+"""A forest and its weights as arrays on the host, for the searches that follow pointers through it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.batch import lexical_states
+from dopgpu.kernels.forest import Forest
+from dopgpu.kernels.segments import offsets, run_starts, take, to_host
+from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.runtime.jit import subroutine
+
+Shorts = NDArray[np.int32]
+
+
+def on_host(tensor: Tensor) -> NDArray[Any]:
+    tensor = tensor.detach().cpu()
+    return np.ascontiguousarray((tensor.double() if tensor.is_floating_point() else tensor).numpy())
+
+
+def span_bounds(forest: Forest) -> Ints:
+    """[spans + 1] the first item of each span."""
+    opens = run_starts(forest.items.sentence, forest.items.start, forest.items.end)
+    return np.append(np.flatnonzero(on_host(opens)), len(opens))
+
+
+def _narrow_columns(grammar: Grammar) -> list[Shorts]:
+    host = grammar.host
+    return [on_host(each.int()) for each in (host.variant, host.child_variant, host.child_rank, host.child_offset)]
+
+
+class HostForest(NamedTuple):
+    """The fields mean what they mean in `Forest` and in `Grammar`."""
+
+    span_items: Ints  # [spans + 1]
+    item_nodes: Ints  # [I + 1]
+    item_edges: Ints  # [I + 1]
+    item_sites: Ints  # [I + 1]
+    node_edges: Ints  # [M + 1]
+    node_states: Ints  # [M + 1]
+    node_rank: Ints  # [M] of its rule
+    edge_item: Ints  # [E]
+    edge_children: Ints  # [2, E]
+    edge_state: Ints  # [E] the first state of its rule
+    edge_place: Ints  # [E] where that state's value is
+    edge_size: Ints  # [E] how many states there are
+    edge_terms: Ints  # [E + 1] the sum of the sizes before it
+    variant: Shorts  # [N]
+    child_variant: Shorts  # [2, N]
+    child_rank: Shorts  # [2, N]
+    child_offset: Shorts  # [2, N]
+    rank_place: Ints  # [R] room for `child_places`, and -1 throughout
+    widest: int  # the most states of an edge
+    interior_variants: bool
+
+    @staticmethod
+    def of(forest: Forest) -> HostForest:
+        grammar = forest.grammar
+        size = take(grammar.block_size, forest.edge_rule)
+        arrays = to_host(
+            forest.item_nodes,
+            take(forest.node_edges, forest.item_nodes),
+            forest.item_sites,
+            forest.node_edges,
+            forest.node_states,
+            take(grammar.rule_rank, forest.node_rule),
+            forest.edge_item,
+            forest.edge_children,
+            take(grammar.block_start, forest.edge_rule),
+            take(forest.node_states, forest.edge_node),
+            size,
+            offsets(size),
+        )
+        rest = (np.full(len(grammar.rule_parent), -1), int(arrays[-2].max(initial=0)), grammar.interior_variants)
+        return HostForest._make([span_bounds(forest), *arrays, *grammar.derived(_narrow_columns), *rest])
+
+
+def log_weights(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
+    return on_host(grammar.log_alpha), on_host(grammar.log_beta), on_host(grammar.log_gamma)
+
+
+def edge_log_weights(forest: Forest) -> Floats:
+    return np.zeros(len(forest.edge_node)) if forest.edge_log_weight is None else on_host(forest.edge_log_weight)
+
+
+def _possible(log_weight: Floats) -> Floats:
+    return np.where(log_weight > -np.inf, 0.0, -np.inf)
+
+
+def _fragment_costs(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
+    alpha, beta, gamma = map(_possible, log_weights(grammar))
+    return alpha, beta, gamma - ((on_host(grammar.variant) == 0) | (not grammar.interior_variants))
+
+
+def _lexical_arrays(grammar: Grammar) -> list[NDArray[Any]]:
+    return list(map(on_host, grammar.derived(lexical_states)[1:]))
+
+
+class Scores(NamedTuple):
+    """What a derivation adds up."""
+
+    alpha: Floats  # [2, N]
+    beta: Floats  # [2, N]
+    gamma: Floats  # [N]
+    edge: Floats  # [E]
+    counts_fragments: bool  # if so, a word that matches at all adds 0
+    edge_leaf: Ints  # [E] of a lexical edge, in the batch
+    edge_lexical: Ints  # [E] where its block starts in `LexicalStates`
+    keys: Ints  # [MATCHES, X]
+    shares: Floats  # [MATCHES, X]
+    leaf_keys: Ints  # [F, MATCHES]
+    leaf_weights: Floats  # [F, MATCHES]
+
+    @staticmethod
+    def log_weights(forest: Forest) -> Scores:
+        grammar, batch = forest.grammar, forest.batch
+        first = take(grammar.derived(lexical_states).rule_start, forest.edge_rule)
+        where, leaves = to_host(take(forest.node_leaf, forest.edge_node), first), (batch.leaf_keys, batch.leaf_weights)
+        lexical = (*where, *grammar.derived(_lexical_arrays), *map(on_host, leaves))
+        return Scores._make([*grammar.derived(log_weights), edge_log_weights(forest), False, *lexical])
+
+    def as_lengths(self, grammar: Grammar) -> Scores:
+        """-1 for each fragment, and -inf for what is impossible (Goodman 2001, section 1.2.2)."""
+        alpha, beta, gamma = grammar.derived(_fragment_costs)
+        return self._replace(alpha=alpha, beta=beta, gamma=gamma, edge=_possible(self.edge), counts_fragments=True)
+
+
+class Values(NamedTuple):
+    """Logs, of the sum over derivations or of the best one."""
+
+    states: Floats  # [state_count]
+    sites: Floats  # [site_count]
+
+
+@subroutine
+def child_places(forest: HostForest, edge: int, side: int, first: int, last: int, place: Ints) -> None:
+    """For an edge's states `first` to `last`, the `place` of the value of staying in the fragment, or -1."""
+    child, state = forest.edge_children[side, edge], forest.edge_state[edge]
+    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
+        forest.rank_place[forest.node_rank[node]] = forest.node_states[node]
+    rank, within = forest.child_rank[side, state:], forest.child_offset[side, state:]
+    for offset in range(np.uint64(first), np.uint64(last)):
+        block = forest.rank_place[np.uint64(rank[offset])]
+        place[offset] = block + within[offset] if block >= 0 else -1
+    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
+        forest.rank_place[forest.node_rank[node]] = -1
+
+
+@subroutine
+def options(
+    forest: HostForest, scores: Scores, values: Values, edge: int, side: int, offset: int, place: int
+) -> tuple[int, float, float]:
+    """For one of an edge's states: the child's site, and the best values of substituting and of staying at `place`."""
+    state = np.uint64(forest.edge_state[edge] + offset)
+    site = forest.item_sites[forest.edge_children[side, edge]] + forest.child_variant[side, state]
+    stay = scores.beta[side, state] + values.states[np.uint64(place)] if place >= 0 else -np.inf
+    return site, scores.alpha[side, state] + values.sites[np.uint64(site)], stay
+
+
+@subroutine
+def is_unary(forest: HostForest, edge: int) -> bool:
+    return forest.edge_children[0, edge] >= 0 and forest.edge_children[1, edge] < 0
