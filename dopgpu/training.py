@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 from dopgpu.arguments import check_choice, check_whole, public
 from dopgpu.ensembles.ensemble import Ensemble
 from dopgpu.ensembles.members import frame_binarization, likely_heads, member_binarizations
+from dopgpu.ensembles.votes import VOTING
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.head_rules import read_head_rules
 from dopgpu.formats.treebanks.python_trees import training_trees
 from dopgpu.formats.treebanks.suspicions import warn_if_misread
 from dopgpu.grammar.assemble import States, assemble
-from dopgpu.grammar.estimation import limits, listing, weights
+from dopgpu.grammar.estimation import adaptive, limits, listing, weights
 from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.lexicon import TrainedUnknownWords
@@ -58,6 +59,7 @@ ESTIMATORS = {
     "equal-weights": Estimator(weights.equal_weights, limits.equal_weights),
     "pcfg": Estimator(weights.constant_beta, limits.constant_beta, max_depth=1),
     "constant-beta": Estimator(weights.constant_beta, limits.constant_beta),
+    "adaptive-beta": Estimator(adaptive.adaptive_beta),
     "double-dop": Estimator(weights.listed, select=lambda subtrees: double_dop.recurring(subtrees)),
 }
 
@@ -70,6 +72,11 @@ def checked_trees(trees: Iterable[Any], clean: bool | None = None) -> tuple[list
     if not listed:
         raise DopError("there are no trees to train on")
     return common_root(listed)
+
+
+def default_estimator(heads: Heads | None, ensemble: bool, limited: bool) -> str:
+    """`limited` says whether there is any limit on fragments, which adaptive-beta does not take."""
+    return "adaptive-beta" if (heads is not None or ensemble) and not limited else "bonnema"
 
 
 def _checked_beta(estimator: str, beta: float | None) -> float:
@@ -92,12 +99,11 @@ def _cut(subtrees: Subtrees, estimator: str, max_depth: int | None) -> Subtrees:
     if max_depth is not None:
         check_whole("max_depth", max_depth, 1)
     depth = ESTIMATORS[estimator].max_depth or max_depth
-    subtrees = subtrees if depth is None else subtrees.cut_at(depth)
-    if select := ESTIMATORS[estimator].select:
-        if depth is not None:
-            raise DopError(f"the {estimator} estimator takes no limit on depth")
-        return select(subtrees)
-    return subtrees
+    if depth is None:
+        return select(subtrees) if (select := ESTIMATORS[estimator].select) else subtrees
+    if not ESTIMATORS[estimator].limited:
+        raise DopError(f"the {estimator} estimator takes no limit on depth")
+    return subtrees.cut_at(depth)
 
 
 class _Estimation(NamedTuple):
@@ -150,7 +156,7 @@ def _heads(trees: list[Tree], source: Heads, marked: bool) -> tuple[HeadRules, H
 def train(
     trees: Iterable[Any],
     *,
-    estimator: str = "bonnema",
+    estimator: str | None = None,
     markov: int | None = 1,
     max_depth: int | None = None,
     max_sites: int | None = None,
@@ -168,8 +174,9 @@ def train(
     """The DOP model of `trees`, which are `Tree`s, bracket strings or NLTK trees.
 
     Args:
-        estimator, beta: How fragments are weighted: bonnema, dop1, equal-weights, pcfg, double-dop, or
-            constant-beta with `beta`.
+        estimator, beta: How fragments are weighted: bonnema, adaptive-beta, dop1, equal-weights, pcfg, double-dop,
+            or constant-beta with `beta`. The default is bonnema, but adaptive-beta for `heads` or `ensemble` without
+            limits.
         markov, direction: How many siblings a binarized rule remembers (None is all), and to which side it branches.
         max_depth, max_sites, max_words: The most levels, substitution sites and words that a fragment may have.
         unknown: Whether words that the trees lack are guessed from their form.
@@ -182,6 +189,8 @@ def train(
     >>> dopgpu.train(["(S (NP dogs) (VP bark))"], estimator="dop1").labels
     ('NP', 'S', 'VP')
     """
+    limited = (max_depth, max_sites, max_words) != (None, None, None)
+    estimator = default_estimator(heads, ensemble, limited) if estimator is None else estimator
     going_on = _checked_beta(estimator, beta)
     check_choice("unknown", unknown, get_args(TrainedUnknownWords))
     for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
@@ -198,7 +207,6 @@ def train(
     if heads is not None and (markov is None or split_labels):
         raise DopError(f"heads does not go with {'split_labels; see mark_heads' if split_labels else 'markov none'}")
     if split_labels is None:  # whoever names another model means the one of the literature
-        limited = (max_depth, max_sites, max_words) != (None, None, None)
         split_labels = (
             estimator == "bonnema" and markov is not None and not (limited or parent_annotation or heads or ensemble)
         )
@@ -231,7 +239,7 @@ def train(
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }
-    return Ensemble(grammar, members, settings) if members else Model(grammar, settings)
+    return Ensemble(grammar, members, settings | VOTING) if members else Model(grammar, settings)
 
 
 @public

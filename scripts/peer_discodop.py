@@ -142,6 +142,8 @@ def timed_parses(parser: Any, sentences: list[Sentence]) -> dict[str, list[Any]]
 
 def serve(arguments: argparse.Namespace, replies: TextIO) -> None:
     parser = load_parser(cached_grammar(arguments.train, arguments.system, arguments.cache))
+    if arguments.derivations:
+        parser.stages[-1].m = arguments.derivations
     sentences = read_sentences(arguments.test, gold_tags=parser.postagging is None)
     timed_parses(parser, sorted(sentences, key=lambda sentence: len(sentence.words))[:WARM_UP_SENTENCES])
     print("ready", file=replies, flush=True)
@@ -157,6 +159,7 @@ def main() -> None:
     options.add_argument("--test", type=Path, required=True, help="gold trees in the same format")
     options.add_argument("--system", choices=DOP_STAGES, required=True)
     options.add_argument("--cache", type=Path, required=True, help="directory for trained grammars")
+    options.add_argument("--derivations", type=int, help="sum so many of the best derivations, instead of 1,000")
     arguments = options.parse_args()
     # Set before disco-dop imports numpy, whose idle BLAS threads would count as CPU time.
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -17,7 +17,9 @@ from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.reading import read_treebank
 from dopgpu.trees.tree import Tree
 
-_ESTIMATORS = "bonnema, dop1, equal-weights, pcfg, double-dop or constant-beta"
+_ESTIMATORS = (
+    "Weigh fragments by this method: bonnema, adaptive-beta, dop1, equal-weights, pcfg, double-dop or constant-beta."
+)
 
 _treebank_in_file_out = options.together(
     click.argument("treebanks", metavar="TREEBANK...", nargs=-1, required=True),
@@ -28,9 +30,6 @@ _treebank_in_file_out = options.together(
         type=int,
         metavar="D",
         help="Use only fragments of at most D levels. 1 gives a plain context-free grammar.",
-    ),
-    click.option(
-        "--estimator", default="bonnema", metavar="NAME", help=f"Weigh fragments by this method: {_ESTIMATORS}."
     ),
     click.option(
         "--beta", type=float, help="With constant-beta, let a fragment go on below a node with this probability."
@@ -48,6 +47,11 @@ def _read(flags: Flags, kind: str) -> list[Tree]:
 
 @click.command()
 @_treebank_in_file_out
+@click.option(
+    "--estimator",
+    metavar="NAME",
+    help=f"{_ESTIMATORS}  [default: bonnema, but adaptive-beta for --heads or --ensemble without limits]",
+)
 @click.option(
     "--markov",
     default="1",
@@ -111,6 +115,7 @@ def train(**flags: Any) -> None:
 
 @click.command()
 @_treebank_in_file_out
+@click.option("--estimator", default="bonnema", metavar="NAME", help=_ESTIMATORS)
 @click.option("--share", default=1.0, help="Keep this random share of the fragments.")
 @click.option("--min-count", default=1, help="Keep only the fragments that occur at least this often.")
 @click.option(

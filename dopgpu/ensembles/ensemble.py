@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dopgpu.arguments import public
-from dopgpu.ensembles.votes import Voters
+from dopgpu.ensembles.votes import VOTING, Voters
 from dopgpu.errors import DopError
 from dopgpu.formats.model_file import write_model
 from dopgpu.grammar.grammar import Grammar
@@ -77,4 +77,5 @@ class Ensemble(Model):
         for member in self._members:
             with contextlib.suppress(DopError):  # one that knows a label only by its parent cannot start from it
                 members.append(started(member, engine.grammar.symbol_labels[engine.grammar.start]))
-        return engine._replace(voter=Voters(tuple(members)).votes)
+        voting = {name: self._settings[name] for name in VOTING if name in self._settings}
+        return engine._replace(voter=Voters(tuple(members), **voting).votes)

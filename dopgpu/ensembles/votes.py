@@ -1,9 +1,9 @@
 """What an ensemble's members say of each bracket of some sentences, as weights on the edges of a forest.
 
 A *bracket* is a label over a span, and what it stands on: a word, one phrase with a certain label, or anything else.
-Its *vote* is the mean over the members of the log odds of its posterior. A tree loses the size of the vote for each
-bracket that it has and the members reject, and for each that it lacks and they want. The lack of a phrase over just one
-other costs nothing, so that going round a unary cycle never gains weight.
+Its *vote* is a multiple of the mean over the members of the log odds of its posterior. A tree loses the size of the
+vote for each bracket that it has and the members reject, and for each that it lacks and they want. The lack of a phrase
+over just one other costs nothing, so that going round a unary cycle never gains weight.
 """
 
 import math
@@ -22,9 +22,11 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import take
 from dopgpu.trees.sentence import Sentence
 
+# The settings of a new ensemble, which its file keeps.
+VOTING = {"vote_weight": 2.0, "member_prune": 2e-3}
+
 # A saved ensemble's values depend on these.
 DOUBT = 0.01  # added to a posterior and to its complement, so that no member is ever certain
-PRUNE = 5e-3  # at which members parse, whatever the ensemble's own threshold
 _LEAST_POSTERIOR = 1e-7  # of a node that counts
 
 _NO_VOTE = math.log(DOUBT / (1 + DOUBT))  # the log odds of a bracket that a member does not have
@@ -78,9 +80,11 @@ def _log_odds(parsed: ParsedBatch) -> tuple[Tensor, Tensor]:
 
 
 class Voters(NamedTuple):
-    """The members, whose `votes` is an `Engine.voter`."""
+    """The members, whose `votes` is an `Engine.voter`. The defaults are for files of format 2, which have no others."""
 
     members: tuple[Grammar, ...]
+    vote_weight: float = 1.0  # against the frame's log probability
+    member_prune: float = 5e-3  # whatever the ensemble's own threshold
 
     @torch.no_grad()
     def votes(self, engine: Engine, sentences: Sequence[Sentence]) -> Callable[[Forest], Tensor]:
@@ -88,7 +92,7 @@ class Voters(NamedTuple):
         opinions = []
         for grammar in self.members:
             batch = Batch.of(grammar, sentences)
-            parsed = ParsedBatch(Engine(grammar, engine.backend, engine.memory), batch, PRUNE)
+            parsed = ParsedBatch(Engine(grammar, engine.backend, engine.memory), batch, self.member_prune)
             voters += parsed.chart.log_roots().isfinite()
             opinions.append(_log_odds(parsed))
             del parsed
@@ -97,9 +101,10 @@ class Voters(NamedTuple):
 
         size = len(engine.grammar.labels)
         sentence = torch.searchsorted((batch.length**2).cumsum(0), brackets // (size * (size + 2)), right=True)
-        votes = total / take(voters, sentence) + _NO_VOTE
+        votes = self.vote_weight * (total / take(voters, sentence) + _NO_VOTE)
         votes = torch.where(brackets % (size + 2) < size, votes.clamp(max=0), votes)
         wanted = torch.zeros_like(voters).index_add_(0, sentence, votes.clamp(min=0))
         last = torch.iinfo(brackets.dtype).max
         brackets = torch.cat([brackets, brackets.new_full((1,), last)])
-        return Votes(brackets, pad(votes, (0, 1)), voters.sign() * _NO_VOTE, wanted).edge_weights
+        unheard = voters.sign() * (self.vote_weight * _NO_VOTE)
+        return Votes(brackets, pad(votes, (0, 1)), unheard, wanted).edge_weights

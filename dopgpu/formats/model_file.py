@@ -20,7 +20,8 @@ from dopgpu.grammar.lexicon import Lexicon
 from dopgpu.grammar.tagger import Tagger
 from dopgpu.grammar.training_trees import TrainingTrees
 
-FORMAT_VERSION = 2  # a field that an older file lacks takes its default
+FORMAT_VERSION = 3  # a field or setting that an older file lacks takes its default
+_SINGLE_VERSION = 2  # version 3 only adds settings of ensembles, so older releases can still read a single model
 
 _VERSION_KEY = "dopgpu_format_version"  # the only metadata, as safetensors writes several keys in no fixed order
 _PARTS = {"grammar": Grammar, "lexicon": Lexicon, "tagger": Tagger, "training": TrainingTrees}
@@ -75,7 +76,7 @@ def write_model(
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     arrays["checksum"] = np.array([_checksum(arrays)], np.int64)
     with atomic_write(path) as file:
-        file.write(safetensors.numpy.save(arrays, {_VERSION_KEY: str(FORMAT_VERSION)}))
+        file.write(safetensors.numpy.save(arrays, {_VERSION_KEY: str(FORMAT_VERSION if members else _SINGLE_VERSION)}))
 
 
 def read_model(path: str | os.PathLike[str]) -> tuple[Grammar, dict[str, Any], list[Grammar]]:

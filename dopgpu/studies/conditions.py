@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin, get_type_hint
 
 from dopgpu.decoding.options import Options
 from dopgpu.errors import DopError
-from dopgpu.training import list_fragments, train
+from dopgpu.training import default_estimator, list_fragments, train
 
 Settings = dict[str, Any]
 Grid = Mapping[str, Any]  # for each setting, a value or a list of values
@@ -67,7 +67,11 @@ def _completed(given: Settings, defaults: Settings) -> tuple[Settings, str | Non
     own |= _defaults(_DATA, PARSING)
     own |= {name: value for name, value in defaults.items() if name in own}
     foreign = [(name, value) for name, value in given.items() if name not in own or fixed.get(name, value) != value]
-    return own | given, f"{_spelled(foreign[:1])} does not apply to {kind}" if foreign else None
+    own |= given
+    if own["estimator"] is None:  # named, so that a condition which names it too is the same one
+        limited = any(own.get(name) is not None for name in ("max_depth", "max_sites", "max_words"))
+        own["estimator"] = default_estimator(own.get("heads"), bool(own.get("ensemble")), limited)
+    return own, f"{_spelled(foreign[:1])} does not apply to {kind}" if foreign else None
 
 
 def _spelled(values: Iterable[tuple[str, Any]]) -> str:

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import dopgpu
 from dopgpu import DopError, Model, Tree
 from dopgpu.cli import commands
-from dopgpu.ensembles.votes import DOUBT
+from dopgpu.ensembles.votes import DOUBT, VOTING
 
 TREES = dopgpu.demo_treebank()
 SENTENCE = "she saw the dog with a telescope ."
@@ -51,7 +51,7 @@ def tagged_treebank(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_weights_follow_the_definition(seed, backend, monkeypatch):
-    monkeypatch.setattr("dopgpu.ensembles.votes.PRUNE", 0.0)  # so that the members' trees can be listed
+    monkeypatch.setitem(VOTING, "member_prune", 0.0)  # so that the members' trees can be listed
     model = dopgpu.train(tagged_treebank(seed), ensemble=True, unknown="none").to(backend=backend)
     posteriors = []
     for member in model._members:
@@ -62,10 +62,9 @@ def test_weights_follow_the_definition(seed, backend, monkeypatch):
         posteriors += [own] * bool(parses)
 
     def vote(bracket):
-        mean = sum(math.log((own[bracket] + DOUBT) / (1 - own[bracket] + DOUBT)) for own in posteriors) / len(
-            posteriors
-        )
-        return mean if bracket[-1] in ("a word", "other") else min(mean, 0)
+        log_odds = [math.log((own[bracket] + DOUBT) / (1 - own[bracket] + DOUBT)) for own in posteriors]
+        full = 2 * sum(log_odds) / len(log_odds)
+        return full if bracket[-1] in ("a word", "other") else min(full, 0)
 
     wanted = {bracket for own in posteriors for bracket in list(own) if vote(bracket) > 0}
     expected = {}
