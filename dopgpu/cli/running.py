@@ -7,7 +7,7 @@ import select
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ from tqdm import tqdm
 import dopgpu
 from dopgpu.cli import late
 from dopgpu.cli.options import Flags, open_model, placement
-from dopgpu.errors import DopError, warn
+from dopgpu.errors import DopError, lacking, warn
 from dopgpu.formats.line_output import LineWriter
 from dopgpu.formats.overwriting import is_input, refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths
@@ -35,7 +35,7 @@ _TROUBLE = {
 class Line(NamedTuple):
     status: str
     text: str
-    detail: str = ""  # added to the warning about a status of trouble
+    missing_words: Sequence[str] = ()  # for the warning about a status of trouble
 
 
 def _input_waits() -> bool:
@@ -116,7 +116,7 @@ def stream(
                 for number, line in enumerate(lines, done + 1):
                     trouble[line.status] += 1
                     if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
-                        cause = _TROUBLE[line.status] + line.detail
+                        cause = _TROUBLE[line.status] + lacking(line.missing_words)
                         warn(DopError(cause, "<stdin>" if source == "-" else source, number))
                 done += len(lines)
                 progress.update(len(lines))

@@ -13,7 +13,7 @@ from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, 
 from dopgpu.cli import late, options
 from dopgpu.cli.options import Flags, pick
 from dopgpu.cli.running import Line, stream
-from dopgpu.errors import DopError, OverBudget, lacking, warn
+from dopgpu.errors import DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
 from dopgpu.formats.line_output import json_line
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
@@ -60,7 +60,7 @@ def _unzipped(
     """Constraints are checked here, where their line is known."""
     for number, (sentence, constraints) in enumerate(window, first):
         try:
-            if sentence and constraints:
+            if constraints and sentence:
                 late.constraints.check_fit(constraints, sentence, model.labels)
         except DopError as error:
             raise DopError(error.cause, flags["constraints"], number) from None
@@ -155,7 +155,7 @@ def parse(**flags: Any) -> None:
         where = {"prune": prune, "constraints": constraints, **pick(flags, "backoff", "fallback")}
         for number, result in enumerate(model.results(sentences, log_probs=flags["jsonl"], **where, **chosen), first):
             text = json_line(_record(number, result)) if flags["jsonl"] else str(result.tree or "")
-            yield Line(result.status, text, lacking(result.missing_words))
+            yield Line(result.status, text, result.missing_words)
 
     stream("parse", flags, _inputs(flags), answer, prune, flags["samples"])
 
@@ -191,7 +191,7 @@ def describe(
             status = "too-long" if sentence or isinstance(sentence, OverlongLine) else "empty"
             record = record or {"status": status, "log_z": None, "prune": None, **nothing}
             text = (show or json_line)({"line": number, **record})
-            yield Line(record["status"], text, lacking(record.get("missing_words", ())))
+            yield Line(record["status"], text, record.get("missing_words", ()))
 
     stream(command, flags, _inputs(flags), answer, prune, samples)
 

@@ -91,11 +91,11 @@ def _text_sentences(lines: Iterable[str], path: str, tokenize: bool) -> Iterator
 
 def _doubt(line: str, tokenize: bool) -> str | None:
     """What a line seems to be, if not a sentence, and what to do about it."""
-    if TREE_START.match(line):
+    if "(" in line and TREE_START.match(line):
         return "a treebank; try --input-format trees"
-    if conllu.ROW.fullmatch(line) or line.startswith(("# sent_id =", "# newdoc", "# text =")):
+    if ("\t" in line and conllu.ROW.fullmatch(line)) or line.startswith(("# sent_id =", "# newdoc", "# text =")):
         return "CoNLL-U; try --input-format conllu"
-    for separator, pattern in _TAGGED_TOKENS.items():
+    for separator, pattern in _TAGGED_TOKENS.items() if "/" in line or "_" in line else ():
         # One token alone may well be "and/or" or an address.
         tokens = line.split() if separator in line else []
         if tokens and all(map(pattern.fullmatch, tokens)) and (tokens[1:] or line.rpartition(separator)[2].isupper()):

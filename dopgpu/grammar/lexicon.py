@@ -10,19 +10,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import chain, filterfalse, repeat
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from dopgpu.errors import warn
-from dopgpu.grammar.spelling import Casings, respelled, stray_marks, with_opening_quotes
+from dopgpu.grammar.spelling import Casings, doubtful_words, respelled, stray_marks, with_opening_quotes
 from dopgpu.grammar.tagger import Tagger, features, shape
 from dopgpu.grammar.word_classes import ANY_CLASS, class_of
 from dopgpu.imports import Late
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.caching import LeanPickle
-from dopgpu.trees.sentence import Sentence
+from dopgpu.trees.sentence import Sentence, text_of
 
 if TYPE_CHECKING:
     from dopgpu.grammar import lookup
@@ -34,6 +34,8 @@ UnknownWords = Literal["signatures", "unseen", "classes", "none"]
 TrainedUnknownWords = Literal["signatures", "classes", "none"]  # those that `train` offers
 
 MATCHES = 3  # word, signature, any
+
+_COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 40 ms
 
 
 def signature(word: str) -> str:
@@ -159,7 +161,9 @@ class Lexicon(LeanPickle):
         )
         # An array that is read-only or strided would have the kernel compiled again.
         usable = (np.require(array, requirements=("C", "A", "W")) for array in arrays)
-        return lookup.Tables._make((*usable, self.unknown == "signatures", self.smooths))
+        tables = lookup.Tables(*usable, self.unknown == "signatures", self.smooths)  # type: ignore[call-arg]
+        by_count = np.argsort(-np.bincount(self.pair_word, self.pair_count), kind="stable")
+        return lookup.with_common_words(tables, self.words, by_count[:_COMMON_WORDS])
 
     def state_matches(self, word: Ints, rule: Ints) -> tuple[Ints, Floats]:
         """The keys and the shares, each [MATCHES, states], of lexical states with these words and rules."""
@@ -183,12 +187,18 @@ class Lexicon(LeanPickle):
         """With classes a known word is always itself, or the probabilities of all sentences would not sum to 1."""
         return set(self.words) - (stray_marks(self._word_counts) if self.smooths else set())
 
+    @cached_property
+    def _doubtful_words(self) -> set[str]:
+        return doubtful_words(self._usual_words)
+
     def spelled(self, sentence: Sentence) -> Sentence:
         """The sentence with its marks in the model's own spelling, and unknown words as classes if it has any."""
         if self.unknown == "none" or not self.respells:
             return sentence
         words, known = sentence.words, self._usual_words
-        if self.smooths and "'" in words and "`" in known:
+        if ANY_CLASS not in known and text_of(sentence).isascii() and self._doubtful_words.isdisjoint(words):
+            return sentence
+        if self.smooths and "`" in known and "'" in words:
             words = with_opening_quotes(words)
         words = respelled(words, known)
         if ANY_CLASS in known:
@@ -237,16 +247,12 @@ class Lexicon(LeanPickle):
         return Leaves(places.take(best, 1), keys[best], counts[best], weights[best] * factor[best, None])
 
     def _read(self, sentences: Sequence[Sentence], any_tag: bool) -> Leaves:
-        lengths = np.array([len(sentence.words) for sentence in sentences], np.int64)
-        tokens = chain.from_iterable(
-            zip(sentence.words, sentence.tags or repeat(None), chain((True,), repeat(False)), strict=False)
-            for sentence in sentences
-        )
-        distinct: dict[tuple[str, str | None, bool], int] = {}
-        first = np.fromiter(map(distinct.setdefault, tokens, range(lengths.sum())), np.int64)
-        words, tags = [token[0] for token in distinct], [token[1] for token in distinct]
-        for tag in dict.fromkeys(tags):
-            if tag not in self._label_index:
+        lengths = [len(sentence.words) for sentence in sentences]
+        labels = np.full(sum(lengths), -1)
+        if any(sentence.tags for sentence in sentences):
+            tags = [tag for sentence in sentences for tag in sentence.tags or (None,) * len(sentence.words)]
+            for tag in filterfalse(self._label_index.__contains__, dict.fromkeys(tags)):
                 warn(f"the model has no tag {tag}; its words are parsed as if untagged")
-        labels = np.fromiter(map(self._label_index.get, tags, repeat(-1)), np.int64)
-        return Leaves(*lookup.leaves(self._tables, words, labels, first, lengths, any_tag))
+            labels[:] = list(map(self._label_index.get, tags, repeat(-1)))
+        texts = filter(None, map(text_of, sentences))
+        return Leaves(*lookup.leaves(self._tables, texts, labels, np.array(lengths, np.int64), any_tag))

@@ -3,8 +3,10 @@
 No string is made. A word, a signature or a feature's name is found by its key, a 64-bit hash of its fields.
 """
 
+import sys
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import kernel, routine, subroutine
 
-Codes = NDArray[np.uint32]  # the characters of lines, each of which ends in a line feed
+Codes = NDArray[np.uint32]  # the characters of a text
 
 _NEW_TAG_COUNT = 0.6  # occurrences that a known word lends to all of its unseen tags together
 _SIGNATURE_SHARE = 0.5  # of a borrowed count, the part that goes to words with the same signature
@@ -26,6 +28,9 @@ _CASES, _CAPITAL, _DIGIT, _NUMBERS = 13, 16, 17, 18
 _LINE_FEED, _SPACE, _HYPHEN = map(ord, "\n -")
 _EMPTY, _MULTIPLIER = 0x243F6A8885A308D3, np.uint64(0x5851F42D4C957F2D)
 _ZERO: Any = np.int64(0)  # numba compiles a subroutine anew for each plain literal that it is called with
+
+# What a word gives under one label, at a sentence's start or elsewhere: the rows from `first` to `last`.
+_READING = np.dtype([(name, "i8") for name in ("word", "sign", "first", "last", "is_common")])
 
 
 class Tables(NamedTuple):
@@ -48,18 +53,26 @@ class Tables(NamedTuple):
     tag_mass: Floats  # [T]
     smooths_known: bool
     smooths_unknown: bool
+    # What `with_common_words` adds: a word's signature and its range of `common_rows`, which most words leave empty.
+    common: Ints = np.zeros((0, 3), np.int64)
+    common_rows: Floats = np.zeros((0, 4))
 
 
-class _Categories(dict[int, str]):
-    def __missing__(self, code: int) -> str:
-        return self.setdefault(code, unicodedata.category(chr(code)))
-
-
-_CATEGORIES = _Categories()
+# For each character that has been met: the two letters of its Unicode category, and its title case, padded with 0.
+_CHARACTERS = np.zeros((sys.maxunicode + 1, 5), np.uint32)
 
 
 def _codes(text: str) -> Codes:
     return np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32)
+
+
+@cache
+def _meet(character: str) -> None:
+    _CHARACTERS[ord(character)] = _codes((unicodedata.category(character) + character.title()).ljust(5, "\0"))
+
+
+for _code in range(128):
+    _meet(chr(_code))
 
 
 def _keys_of(names: Sequence[str]) -> Ints:
@@ -68,7 +81,7 @@ def _keys_of(names: Sequence[str]) -> Ints:
 
 def index_of(names: Sequence[str]) -> Ints:
     """[slots, 2] a hash table of the names' keys and numbers."""
-    index = np.full((4 << len(names).bit_length(), 2), -1, np.int64)
+    index = np.full((2 << len(names).bit_length(), 2), -1, np.int64)
     _insert(_keys_of(names), index)
     return index
 
@@ -79,19 +92,33 @@ def term_keys(tag_count: int) -> Ints:
 
 
 def leaves(
-    tables: Tables, words: Sequence[str], label: Ints, first: Ints, lengths: Ints, any_tag: bool
+    tables: Tables, texts: Iterable[str], label: Ints, lengths: Ints, any_tag: bool
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """The sentence, position and rule [3, F], keys [F, 3], counts [F] and weights [F, 3] of a batch's leaves.
 
-    `first` [tokens] is the first token that is read alike. Only such first tokens are in `words` and `label`, which has
-    their `tag_label` or -1. With `any_tag`, a word that borrows counts takes even the tags that it is least like.
+    `texts` hold its tokens, with a space between two. `label` [tokens] is a `tag_label` or -1. With `any_tag`, a word
+    that borrows counts takes even the tags that it is least like.
     """
-    text = "\n".join([*words, ""])
+    text = " ".join([*texts, ""])
     folded = text.lower()
-    capitalized = "\n".join(map(str.capitalize, folded.split("\n")))
-    forms = (_codes(form) for form in (text, folded, capitalized, text.translate(_CATEGORIES)))
+    for character in () if text.isascii() else {*text, *folded}:
+        _meet(character)
+    seen = np.full((2 << len(label).bit_length(), 2), -1, np.int64)
     # numba takes a plain tuple several times faster than a named one.
-    return _leaves(tuple(tables), *forms, label, first, lengths, any_tag)
+    return _leaves(tuple(tables), _CHARACTERS, _codes(text), _codes(folded), seen, label, lengths, any_tag)
+
+
+def with_common_words(tables: Tables, words: Sequence[str], numbers: Ints) -> Tables:
+    """Read the `words` at these `numbers` once for all, as they stand without a tag after the start of a sentence."""
+    numbers = numbers[[" " not in words[number] for number in numbers.tolist()]]  # as no token has a space
+    listed = ["first", *(words[number] for number in numbers.tolist())]
+    (_, position, rule), keys, counts, weights = leaves(
+        tables, listed, np.full(len(listed), -1), np.array([len(listed)]), False
+    )
+    common = np.zeros((len(words), 3), np.int64)
+    bounds = position.searchsorted(np.arange(1, len(listed) + 1))
+    common[numbers] = np.column_stack([np.append(keys[:, 1], -1)[bounds[:-1]], bounds[:-1], bounds[1:]])
+    return tables._replace(common=common, common_rows=np.column_stack([rule, counts, weights[:, 1:]]))
 
 
 @subroutine
@@ -110,10 +137,21 @@ def _field(codes: Codes, start: int, end: int) -> int:
 
 
 @subroutine
-def _line_end(codes: Codes, start: int) -> int:
-    while codes[start] != _LINE_FEED:
+def _word_end(codes: Codes, start: int) -> int:
+    while codes[start] != _SPACE:
         start += 1
     return start
+
+
+@subroutine
+def _capitalized(characters: Codes, folded: Codes) -> int:
+    """The key of `folded.capitalize()`."""
+    key, title = _ZERO + _EMPTY, characters[folded[0]]
+    for place in range(2, 5):
+        key = _join(key, title[place]) if title[place] or place == 2 else key
+    for place in range(1, len(folded)):
+        key = _join(key, folded[place])
+    return key
 
 
 @subroutine
@@ -170,16 +208,17 @@ def _add_profile(t: Tables, found: Ints, word: int, most: int, term: int, last: 
 
 
 @subroutine
-def _outline(t: Tables, word: Codes, categories: Codes, found: Ints) -> tuple[int, int]:
+def _outline(t: Tables, word: Codes, characters: Codes, found: Ints) -> tuple[int, int]:
     """The keys of `tagger.shape`'s first four runs and of `lexicon.signature`. Each category is added as a feature."""
     shape = short = _ZERO + _EMPTY
     runs, previous, plain = 0, 0, True
-    for place in range(0, len(categories), 2):
-        category = _field(categories, place, place + 2)
+    for code in word:
+        letters = characters[code]
+        category = _field(letters, _ZERO, _ZERO + 2)
         if category != previous:
             runs, previous = runs + 1, category
             plain = plain and category != t.terms[_CAPITAL] and category != t.terms[_DIGIT]
-            shape = _join(_join(shape, categories[place]), categories[place + 1]) if runs <= 4 else shape
+            shape = _join(_join(shape, letters[0]), letters[1]) if runs <= 4 else shape
             short = shape if runs <= 3 else short
             _add(found, _join(t.terms[_HAS], category))
     return shape, _join(short, _field(word, len(word) - 2, len(word)) if plain and len(word) > 3 else _EMPTY)
@@ -219,14 +258,16 @@ def _features(t: Tables, folded: Codes, size: int, shape: int, case: int, forms:
 
 @subroutine
 def _divide(t: Tables, found: Ints, count: float, shares: Floats) -> None:
-    """Divide `count` among the tags, into `shares` [T], as the tagger does for the features `found`."""
+    """Divide `count` among the tags, into `shares` [T], as the tagger does for the features `found`, which are lost."""
     for tag in range(len(shares)):
         shares[tag] = 0.0
+    for place in range(1, found[0] + 1):  # in a loop of their own, the misses of the cache overlap
+        found[place] = _find(t.features, found[place], -1)
     for place in range(1, found[0] + 1):
-        row = _find(t.features, found[place], -1)
-        if row >= 0:
+        if found[place] >= 0:
+            weights = t.weights[found[place]]
             for tag in range(len(shares)):
-                shares[tag] += t.weights[row, tag]
+                shares[tag] += weights[tag]
     most, total = -np.inf, 0.0
     for tag in range(len(shares)):
         most = max(most, shares[tag])
@@ -291,59 +332,63 @@ def _with_room(rows: Floats, used: int, needed: int) -> Floats:
 
 @kernel
 def _leaves(
-    fields: tuple,
-    text: Codes,
-    folded: Codes,
-    capitalized: Codes,
-    categories: Codes,
-    labels: Ints,
-    first: Ints,
-    lengths: Ints,
-    any_tag: bool,
+    fields: tuple, characters: Codes, text: Codes, folded: Codes, seen: Ints, labels: Ints, lengths: Ints, any_tag: bool
 ) -> tuple[Ints, Ints, Floats, Floats]:
+    """`seen` is an empty index, for the readings."""
     t = Tables(*fields)
     unknown, tags = len(t.word_pairs) - 2, len(t.tag_rule)
     found, shares = np.empty(tags + 64, np.int64), np.empty(tags)
-    rows = np.empty((8 * len(labels), 4))
-    readings = np.empty((len(first), 4), np.int64)  # of a first token: its rows' start and end, word and signature
-    token = distinct = used = total = start = low = high = _ZERO
+    rows = np.empty((2 * len(labels) + tags, 4))
+    readings, sources = np.empty(len(labels), _READING), np.empty(len(labels), np.int64)
+    token = distinct = used = total = start = low = _ZERO
     for length in lengths:
         for position in range(length):
-            if first[token] == token:
-                end, low_end, high_end = _line_end(text, start), _line_end(folded, low), _line_end(capitalized, high)
-                key, low_key, label = _field(text, start, end), _field(folded, low, low_end), labels[distinct]
-                own, lower = _find(t.words, key, unknown), _find(t.words, low_key, unknown)
-                word = lower if t.smooths_unknown and own == unknown and position == 0 else own
-                borrows = t.smooths_known or (t.smooths_unknown and (own == unknown or _lacks(t, own, label)))
-                found[0] = 0
-                shape, signature = _outline(t, text[start:end], categories[2 * start : 2 * end], found)
-                if borrows:
-                    case = t.terms[_CASES + (key != low_key) * (1 + (position == 0))]
-                    forms = (own, lower, _find(t.words, _field(capitalized, high, high_end), unknown))
-                    _features(t, folded[low:low_end], end - start, shape, case, forms, found)
-                    _divide(t, found, 1.0 if own == unknown else _NEW_TAG_COUNT, shares)
-                needed = tags + t.word_pairs[word + 1] - t.word_pairs[word]
-                if used + needed > len(rows):
-                    rows = _with_room(rows, used, needed)
-                sign = _find(t.signatures, signature, -1)
-                readings[token, 0] = used
-                readings[token, 1] = used = _rules(t, word, sign, label, any_tag, borrows, shares, rows, used)
-                readings[token, 2], readings[token, 3] = -1 if word == unknown else word, sign
-                distinct, start, low, high = distinct + 1, end + 1, low_end + 1, high_end + 1
-            total += readings[first[token], 1] - readings[first[token], 0]
-            token += 1
+            end, low_end, label = _word_end(text, start), _word_end(folded, low), labels[token]
+            key = _field(text, start, end)
+            own_key = _join(key, 2 * label + (position == 0))
+            slot = _slot(seen, own_key)
+            if seen[slot, 1] < 0:
+                reading, own = readings[distinct], _find(t.words, key, unknown)
+                seen[slot, 0], seen[slot, 1], distinct = own_key, distinct, distinct + 1
+                is_plain = label < 0 and position > 0 and not any_tag
+                reading.is_common = is_plain and own < len(t.common) and t.common[own, 2] > 0
+                if reading.is_common:
+                    reading.word, reading.sign = own, t.common[own, 0]
+                    reading.first, reading.last = t.common[own, 1], t.common[own, 2]
+                else:
+                    low_key = _field(folded, low, low_end)
+                    lower = _find(t.words, low_key, unknown)
+                    word = lower if t.smooths_unknown and own == unknown and position == 0 else own
+                    borrows = t.smooths_known or (t.smooths_unknown and (own == unknown or _lacks(t, own, label)))
+                    found[0] = 0
+                    shape, signature = _outline(t, text[start:end], characters, found)
+                    if borrows:
+                        case = t.terms[_CASES + (key != low_key) * (1 + (position == 0))]
+                        forms = (own, lower, _find(t.words, _capitalized(characters, folded[low:low_end]), unknown))
+                        _features(t, folded[low:low_end], end - start, shape, case, forms, found)
+                        _divide(t, found, 1.0 if own == unknown else _NEW_TAG_COUNT, shares)
+                    needed = tags + t.word_pairs[word + 1] - t.word_pairs[word]
+                    if used + needed > len(rows):
+                        rows = _with_room(rows, used, needed)
+                    reading.word, reading.sign = -1 if word == unknown else word, _find(t.signatures, signature, -1)
+                    reading.first = used
+                    reading.last = used = _rules(t, word, reading.sign, label, any_tag, borrows, shares, rows, used)
+            sources[token] = seen[slot, 1]
+            total += readings[seen[slot, 1]].last - readings[seen[slot, 1]].first
+            token, start, low = token + 1, end + 1, low_end + 1
 
     places, keys = np.empty((3, total), np.int64), np.empty((total, 3), np.int64)
     counts, weights = np.empty(total), np.empty((total, 3))
     token = leaf = 0
     for sentence in range(len(lengths)):
         for position in range(lengths[sentence]):
-            source = first[token]
-            for row in range(readings[source, 0], readings[source, 1]):
-                places[0, leaf], places[1, leaf], places[2, leaf] = sentence, position, int(rows[row, 0])
-                keys[leaf, 0], keys[leaf, 1], keys[leaf, 2] = readings[source, 2], readings[source, 3], 0
-                counts[leaf] = rows[row, 1]
-                weights[leaf, 0], weights[leaf, 1], weights[leaf, 2] = 1.0, rows[row, 2], rows[row, 3]
+            reading = readings[sources[token]]
+            table = t.common_rows if reading.is_common else rows
+            for row in range(reading.first, reading.last):
+                places[0, leaf], places[1, leaf], places[2, leaf] = sentence, position, int(table[row, 0])
+                keys[leaf, 0], keys[leaf, 1], keys[leaf, 2] = reading.word, reading.sign, 0
+                counts[leaf] = table[row, 1]
+                weights[leaf, 0], weights[leaf, 1], weights[leaf, 2] = 1.0, table[row, 2], table[row, 3]
                 leaf += 1
             token += 1
     return places, keys, counts, weights

@@ -46,12 +46,18 @@ def respelled(words: Words, known: Container[str]) -> Words:
     return tuple([word if word in known else _respelled(word, known) for word in words])
 
 
+def doubtful_words(known: set[str]) -> set[str]:
+    """All words in ASCII that `respelled` or `with_opening_quotes` may change."""
+    straightened = {word.replace("’", "'") for word in known if "’" in word}
+    return {*_SPELLINGS, *straightened, '"'} - known | {"'"}
+
+
 def _respelled(word: str, known: Container[str]) -> str:
     if word.isalnum() and word.isascii():
         return word
     straight = word.replace("’", "'")
     spellings = _SPELLINGS.get(word) or (straight, word.replace("'", "’"), unicodedata.normalize("NFKC", word))
-    return next((spelling for spelling in spellings if spelling in known), straight)
+    return next((spelling for spelling in spellings if spelling in known and " " not in spelling), straight)
 
 
 def _with_directed_quotes(words: Words) -> Words:
@@ -106,13 +112,12 @@ class Casings:
 
     def is_headline(self, words: Words) -> bool:
         """Whether the line is in capitals or in title case."""
-        if sum(map(str.islower, words)) > 0.6 * len(words):  # which settles most lines quickly
-            return False
-        long_lower = 0
-        for word in words:
-            long_lower += len(word) > _SHORT_WORD and word.islower() and word.isalpha()
-            if long_lower > len(words) // 8:  # titles keep some long prepositions in lower case
+        spare = len(words) // 8  # titles keep some long prepositions in lower case
+        for word in filter(str.islower, words):  # which settles most lines quickly
+            if len(word) > _SHORT_WORD and word.isalpha() and (spare := spare - 1) < 0:
                 return False
+        if sum(map(str.islower, words)) > 0.6 * len(words):
+            return False
         cased = [word for word in words if word[0].islower() or word[0].isupper()]
         if len(cased) < 2:
             return False

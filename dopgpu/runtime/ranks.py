@@ -45,6 +45,8 @@ class Ranks(NamedTuple):
 
     def share(self, tasks: Sequence[T], costs: Sequence[float], run: Callable[[list[T]], Iterable[R]]) -> list[R]:
         """The results of all `tasks` in order, each rank having `run` about an equal part of the `costs`."""
+        if self.size == 1:
+            return list(run(list(tasks)))
         loads, mine = [0.0] * self.size, []
         for index in sorted(range(len(tasks)), key=lambda index: -costs[index]):
             lightest = loads.index(min(loads))

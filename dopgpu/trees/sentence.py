@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 from dopgpu.errors import DopError, warn
 from dopgpu.trees.tokenize import looks_untokenized
@@ -22,13 +22,14 @@ class Sentence:
 
     words: tuple[str, ...]
     tags: tuple[str | None, ...] | None = None
+    _text: ClassVar[str | None] = None  # the joined words, in those that `_normal` has made
 
     def __post_init__(self) -> None:
         if isinstance(self.words, str) or isinstance(self.tags, str):
             raise DopError("a Sentence takes sequences of words and tags; split the string first")
-        object.__setattr__(self, "words", tuple(self.words))
+        vars(self)["words"] = tuple(self.words)
         if self.tags is not None:
-            object.__setattr__(self, "tags", tuple(self.tags))
+            vars(self)["tags"] = tuple(self.tags)
             if len(self.tags) != len(self.words):
                 raise DopError(f"a sentence has {len(self.words)} words but {len(self.tags)} tags")
 
@@ -48,10 +49,9 @@ def as_sentence(value: object) -> Sentence:
     """Make a Sentence with normalized words from a Sentence, a string, words, (word, tag) pairs or a tree."""
     if isinstance(value, str):
         return OverlongLine(text=value) if len(value) > MAX_CHARACTERS else split_sentence(value)
-    if isinstance(value, OverlongLine):
-        return value
     if isinstance(value, Sentence):
-        return normalized_sentence(value.words, value.tags)
+        is_ready = value._text or isinstance(value, OverlongLine)  # noqa: SLF001
+        return value if is_ready else normalized_sentence(value.words, value.tags)
     if is_tree(value):
         tree = as_tree(value)
         return normalized_sentence(tree.leaves(), tree.tags())
@@ -66,12 +66,24 @@ def as_sentence(value: object) -> Sentence:
     return normalized_sentence([word for word, _ in pairs], [tag for _, tag in pairs])
 
 
+def _normal(words: tuple[str, ...], tags: tuple[str | None, ...] | None = None) -> Sentence:
+    """A sentence that need not be checked again, which would take as long as reading it."""
+    sentence = object.__new__(Sentence)
+    vars(sentence).update(words=words, tags=tags, _text=" ".join(words))
+    return sentence
+
+
+def text_of(sentence: Sentence) -> str:
+    """The words with a space between them. One string is far quicker to go through than many."""
+    return sentence._text or " ".join(sentence.words)  # noqa: SLF001
+
+
 def split_sentence(text: str) -> Sentence:
-    return Sentence(tuple(text.split() if _is_normal(text) else map(normalize_word, text.split())))
+    return _normal(tuple(text.split() if _is_normal(text) else map(normalize_word, text.split())))
 
 
 def _is_normal(text: str) -> bool:
-    return "RB" not in text and unicodedata.is_normalized("NFC", text)
+    return "RB" not in text and (text.isascii() or unicodedata.is_normalized("NFC", text))
 
 
 def _are_normal(tokens: Sequence[Any]) -> bool:
@@ -92,7 +104,8 @@ def normalized_sentence(words: Sequence[Any], tags: Iterable[object] | None) -> 
         None if tag is None else _label(tag if type(tag) is str else checked_token(tag, "tag")) for tag in tags or ()
     )
     normal = words if _are_normal(words) else [normalize_word(checked_token(word, "word")) for word in words]
-    return Sentence(tuple(normal), labels if any(labels) else None)
+    checked = Sentence(tuple(normal), labels if any(labels) else None)
+    return _normal(checked.words, checked.tags)
 
 
 def as_sentences(
@@ -118,13 +131,14 @@ def _watched(values: Iterable[object], tags: Container[str]) -> Iterator[Sentenc
     count = tokens = pairs = trees = raw = 0
     for count, value in enumerate(values, 1):
         sentence = as_sentence(value)
-        tokens += isinstance(value, str) and len(sentence) == 1
-        if isinstance(value, tuple | list) and len(sentence) == 2 and sentence.tags is None:
+        if isinstance(value, str):
+            tokens += len(sentence) == 1
+            if not trees and (trees := bool(TREE_START.match(value))):
+                warn(f"sentence {count} was read as plain words, but looks like a tree; pass dopgpu.Tree.parse(text)")
+            if sentence and not (raw or trees) and (raw := looks_untokenized(value)):
+                warn(f"sentence {count} was split at spaces, but does not look tokenized; pass dopgpu.tokenize(text)")
+        elif sentence.tags is None and len(sentence.words) == 2 and isinstance(value, tuple | list):
             pairs += sentence.words[1] in tags
-        if isinstance(value, str) and not trees and (trees := bool(TREE_START.match(value))):
-            warn(f"sentence {count} was read as plain words, but looks like a tree; pass dopgpu.Tree.parse(text)")
-        if isinstance(value, str) and sentence and not (raw or trees) and (raw := looks_untokenized(value)):
-            warn(f"sentence {count} was split at spaces, but does not look tokenized; pass dopgpu.tokenize(text)")
         yield sentence
     if tokens == count > 1:
         warn(f"each of these {count} words was taken as a sentence; for one sentence, pass [words]")

@@ -52,7 +52,7 @@ def raw_sentences(paragraph: str) -> list[str]:
 
 def looks_untokenized(line: str) -> bool:
     """Whether punctuation clings to the words of a line, and none stands alone."""
-    if _LONE_PUNCTUATION.search(line) or not (match := _ATTACHED_PUNCTUATION.search(line)):
+    if line.endswith(" .") or _LONE_PUNCTUATION.search(line) or not (match := _ATTACHED_PUNCTUATION.search(line)):
         return False
     return (match[1] or "").lower() not in _ABBREVIATIONS.split()
 
