@@ -32,11 +32,12 @@ import host_time
 import torch
 
 import dopgpu
+from dopgpu.decoding.mpp import fixed_size
 from dopgpu.grammar.backbone import backbone
 from dopgpu.inference import lazy_trees, parsed_batch, tree_arrays
 from dopgpu.kernels import batch, forest, numba_backend
 from dopgpu.kernels.numba_backend.sample.routes import Routes
-from dopgpu.sampling import ancestral, samples
+from dopgpu.sampling import ancestral
 
 SECTIONS = ("speed", "objectives", "alone", "host", "threads", "stages", "sampling", "tensors", "dense")
 SECTIONS += ("training", "startup")
@@ -248,7 +249,7 @@ class Benchmark:
                 "keys",
                 lambda s, who, a, b: 64 * (b - a) * int(2 * s.chart.forest.batch.length[who].sum()),
             ),
-            ("counting trees", samples.Tally, "of", lambda keys, _: 16 * keys.numel()),
+            ("counting trees", fixed_size, "standings", lambda keys, _: 16 * keys.numel()),
             ("tracing the leaders", ancestral.Ancestral, "parses", None),
             ("listing their nodes", tree_arrays.TreeArrays, "read", None),
             ("printing trees", lazy_trees.TreeTable, "trees", None),
@@ -306,7 +307,7 @@ class Benchmark:
         rows = []
         for name, whole in (("as `sample` does it", False), ("drawing at every node", True)):
             for chart in (one._parsed.chart for one in posteriors):
-                vars(chart)["_routes"] = Routes.of(chart.forest, chart.graph, whole=whole)
+                vars(chart)["_routes"] = Routes.of(chart.graph, whole=whole)
             took = median_seconds(lambda: [one.sample(count)._tally for one in posteriors], self.rounds)
             rows.append((name, len(chosen), f"{count * len(chosen) / took:,.0f}"))
         table((f"{count:,} samples a sentence", "sentences", "derivations a second, drawn and grouped"), rows)

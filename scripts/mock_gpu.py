@@ -153,7 +153,10 @@ def mock_gpu() -> Iterator[Usage]:
         return _placed(aside(lambda: _cloned(numba_backend.prune(grammar.derived(_on_host), *arguments))))
 
     def both_insides(forest: Any) -> _Chart:
-        real = aside(lambda: numba_backend.inside(forest.replace(grammar=forest.grammar.derived(_on_host))))
+        batch = dataclasses.replace(forest.batch)  # with cached values of its own
+        real = aside(
+            lambda: numba_backend.inside(forest.replace(grammar=forest.grammar.derived(_on_host), batch=batch))
+        )
         return _Chart(inside(forest), real, aside)
 
     def launch(*_: Any, **__: Any) -> None:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse
+from dopgpu.decoding.result import Parse, parse_of
 from dopgpu.inference.constraints import Constraints
-from dopgpu.inference.lazy_trees import Nodes, TreeTable
+from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import run_starts, take, to_host
@@ -169,9 +169,9 @@ def best_trees(
     shown = np.ones(len(slot), bool)
     shown[phrase] = kept[span]
 
-    nodes = Nodes(*map(torch.from_numpy, (parsed, tree[shown], label[shown], start[shown], end[shown])))
-    tokens, first_node = nodes.tokens(torch.from_numpy(length))
-    trees = TreeTable(labels, sentences, tokens.numpy(), first_node.numpy()).trees()
+    trees = TreeTable(
+        labels, sentences, parsed, np.array([tree, label, start, end], np.int32).compress(shown, 1)
+    ).trees()
     return dict(zip(parsed.tolist(), trees, strict=True))
 
 
@@ -181,4 +181,4 @@ def max_constituents(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     trees = best_trees(
         span_evidence(parsed), grammar.labels, batch.sentences, roots, options.threshold, parsed.constraints
     )
-    return {sentence: Parse(tree) for sentence, tree in trees.items()}
+    return {sentence: parse_of(tree) for sentence, tree in trees.items()}

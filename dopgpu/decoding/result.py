@@ -45,3 +45,13 @@ class Parse:
         if self.tree is not None:
             parts.append(drawn(self.fragments or [self.tree], coloured=bool(self.fragments)))
         return f'<div style="overflow-x:auto">{"".join(parts)}</div>'
+
+
+_DEFAULTS = vars(Parse(None))
+
+
+def parse_of(tree: Tree, **fields: object) -> Parse:
+    """`Parse(tree, **fields)` in a fraction of the time, which counts where a GPU does the parsing."""
+    parse = object.__new__(Parse)
+    vars(parse).update(_DEFAULTS, tree=tree, **fields)
+    return parse

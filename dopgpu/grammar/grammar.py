@@ -85,15 +85,15 @@ class Grammar(LeanPickle):
                 self._derived[build] = build(self)
         return self._derived[build]
 
-    @property
+    @cached_property
     def device(self) -> torch.device:
         return self.log_gamma.device
 
-    @property
+    @cached_property
     def dtype(self) -> torch.dtype:
         return self.log_gamma.dtype
 
-    @property
+    @cached_property
     def state_count(self) -> int:
         return len(self.log_gamma)
 

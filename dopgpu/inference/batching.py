@@ -150,7 +150,7 @@ def map_parsed(
                 _ = parsed.forest
             return run(parsed)
 
-        lengths = list(map(len, listed))
+        lengths = [len(sentence.words) for sentence in listed]
         results = map_batches(engine, lengths, run_batch, exact=not prune, samples=samples, prepare=prepare)
         return zip(listed, results, strict=True)
 

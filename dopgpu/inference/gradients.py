@@ -35,6 +35,8 @@ def log_roots(chart: Chart, edge_log_weight: Tensor | None = None) -> Tensor:
 
     `edge_log_weight` [E] holds the same numbers as the forest's, which can thus stay out of the autograd graph.
     """
+    if not torch.is_grad_enabled():
+        return chart.log_roots()
     forest = chart.forest
     edges = forest.edge_log_weight if edge_log_weight is None else edge_log_weight
     return _LogRoots.apply(chart, edges, *(getattr(forest.grammar, name) for name in WEIGHTS))

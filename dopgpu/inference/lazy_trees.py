@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from itertools import accumulate
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from dopgpu.kernels.randomness import POSITION_BITS
-from dopgpu.kernels.segments import offsets, take
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.jit import kernel
-from dopgpu.trees.sentence import Sentence
+from dopgpu.trees.sentence import Sentence, text_of
 from dopgpu.trees.tree import Tree, escape, guard_backslashes
 
 Bytes = NDArray[np.uint8]
+# [4, V] the tree, the label or -1 if it is hidden, the start and the end of nodes in preorder. Each word has a node.
+Nodes = NDArray[np.int32]
 
 _CLOSING, _NEWLINE = b")\n"
 
@@ -66,95 +64,74 @@ class LazyTree(Tree):
     __hash__ = Tree.__hash__
 
 
-class Nodes(NamedTuple):
-    """V nodes of T trees, each tree's in preorder. Every word has a node of its own, which may be hidden."""
-
-    sentence: Tensor  # [T]
-    tree: Tensor  # [V]
-    label: Tensor  # [V] or -1 if hidden
-    start: Tensor  # [V]
-    end: Tensor  # [V]
-
-    def tokens(self, length: Tensor) -> tuple[Tensor, Tensor]:
-        """For `TreeTable`, given each sentence's `length` [B]: the tokens [V, 3] and each tree's first node [T + 1].
-
-        A node's tokens are its label and its word among the batch's, each counted from 1 with 0 for none, and the
-        number of brackets that close after it.
-        """
-        origin = self.tree << POSITION_BITS
-        last = torch.searchsorted(origin + self.start, origin + self.end).sub_(1)
-        counting = torch.arange(len(last) + 1, device=last.device)
-        word = take(take(offsets(length), self.sentence), self.tree).add_(self.end).mul_(last == counting[:-1])
-        closed = torch.zeros_like(last).index_add_(0, last, (self.label >= 0).long())
-        first_node = torch.searchsorted(self.tree, counting[: len(self.sentence) + 1])
-        return torch.stack([self.label + 1, word, closed], 1).int(), first_node
-
-
 @kernel
-def _spell(
-    tokens: NDArray[np.int32], first_node: Ints, which: Ints, pieces: Bytes, bounds: Ints, labels: int, text: Bytes
-) -> int:
-    """Write a line for each tree to `text`, unless that is empty, and give the size of the lines.
-
-    Piece i of the labels and the words lies between `bounds[i - 1]` and `bounds[i]`, with what goes in front of it.
-    """
-    size = 0
-    for tree in which:
-        for node in range(first_node[tree], first_node[tree + 1]):
-            for column in range(2):
-                if tokens[node, column]:
-                    piece = tokens[node, column] + column * labels
-                    low, count = bounds[piece - 1], bounds[piece] - bounds[piece - 1] - 1
-                    for at in range(count if len(text) else 0):
-                        text[np.uint64(size + at)] = pieces[np.uint64(low + at)]
-                    size += count
-            for at in range(tokens[node, 2] if len(text) else 0):
-                text[np.uint64(size + at)] = _CLOSING
-            size += tokens[node, 2]
-        if len(text):
-            text[size] = _NEWLINE
-        size += 1
-    return size
+def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces: Bytes, bounds: Ints) -> Bytes:
+    """A line for each tree. Piece i of the labels and the words, with what goes in front, starts at `bounds[i]`."""
+    label, start, end = nodes[1], nodes[2], nodes[3]
+    text, open_ends, size = np.empty(0, np.uint8), np.empty(len(label), np.int64), 0
+    for writes in range(2):  # the first round finds the size
+        text, size = np.empty(size, np.uint8), 0
+        for tree in which:
+            depth = 0
+            for node in range(first_node[tree], first_node[tree + 1]):
+                has_word = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
+                for piece in (np.int64(label[node]), first_word[tree] + start[node] if has_word else -1):
+                    if piece >= 0:
+                        low, count = bounds[piece], bounds[piece + 1] - bounds[piece] - 1
+                        for at in range(count * writes):
+                            text[np.uint64(size + at)] = pieces[np.uint64(low + at)]
+                        size += count
+                open_ends[depth] = end[node]
+                depth += label[node] >= 0
+                while has_word and depth and open_ends[depth - 1] == end[node]:
+                    if writes:
+                        text[size] = _CLOSING
+                    size, depth = size + 1, depth - 1
+            if writes:
+                text[size] = _NEWLINE
+            size += 1
+    return text
 
 
 class TreeTable:
-    """T trees on the host, from what `Nodes.tokens` gives. They share the subtrees that they have in common."""
+    """T trees on the host, over the `sentences` at `sentence` [T]. They share the subtrees that they have in common."""
 
-    def __init__(
-        self, labels: Sequence[str], sentences: Sequence[Sentence], tokens: NDArray[np.int32], first_node: Ints
-    ) -> None:
-        self._labels, self._words = labels, [word for sentence in sentences for word in sentence.words]
-        self._tokens, self._first_node = tokens, first_node
+    def __init__(self, labels: Sequence[str], sentences: Sequence[Sentence], sentence: Ints, nodes: Nodes) -> None:
+        self._labels, self._sentences, self._sentence, self._nodes = labels, sentences, sentence, nodes
+        self._first_word = np.array([0, *accumulate([len(each.words) for each in sentences])])[sentence]
+        self._first_node = nodes[0].searchsorted(np.arange(len(sentence) + 1, dtype=np.int32))
         self._subtrees: dict[tuple[int, ...], Tree] = {}  # by label, and by the identity or the place of each child
 
-    def trees(self, which: Iterable[int] | None = None) -> list[Tree]:
+    def trees(self, which: Sequence[int] | Ints | None = None) -> list[Tree]:
         """All of them, or those at `which`."""
-        chosen = np.arange(len(self._first_node) - 1) if which is None else np.fromiter(which, np.int64)
-        lines = "".join(f" ({label}\n" for label in self._labels) + " " + escape("\n ".join(self._words)) + "\n"
+        chosen = np.arange(len(self._first_word)) if which is None else np.array(which, np.int64)
+        words = escape(" ".join(["", *filter(None, map(text_of, self._sentences))])).replace(" ", "\n ")
+        lines = "\n (".join(["", *self._labels]) + words + "\n"
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
-        bounds = np.append(0, np.flatnonzero(pieces == _NEWLINE) + 1)
-        spell = partial(_spell, self._tokens, self._first_node, chosen, pieces, bounds, len(self._labels))
-        text = np.empty(spell(np.empty(0, np.uint8)), np.uint8)
-        spell(text)
+        bounds, first_word = (pieces == _NEWLINE).nonzero()[0] + 1, self._first_word + len(self._labels)
+        text = _spell(self._nodes, self._first_node, first_word, chosen, pieces, bounds)
         texts, build = guard_backslashes(str(text.data[1:-1], "utf-8", "surrogatepass")).split("\n "), self._build
         return [LazyTree(partial(build, index), own) for index, own in zip(chosen.tolist(), texts, strict=False)]
 
     def _build(self, index: int) -> Tree:
-        unfinished: list[tuple[list[int], list[Tree | str]]] = []
+        labels, starts, ends = self._nodes[1:, self._first_node[index] : self._first_node[index + 1]].tolist()
+        words, first_word, closing = self._sentences[self._sentence[index]].words, int(self._first_word[index]), -1
+        unfinished: list[tuple[list[int], list[Tree | str], int]] = []
         key: list[int] = []
         siblings: list[Tree | str] = []
-        for label, word, closed in self._tokens[self._first_node[index] : self._first_node[index + 1]].tolist():
-            if label:
-                unfinished.append((key, siblings))
-                key, siblings = [label], []
-            if word:
-                key.append(-word)
-                siblings.append(self._words[word - 1])
-            for _ in range(closed):
+        for label, start, end, following in zip(labels, starts, ends, [*starts[1:], -1], strict=True):
+            if label >= 0:
+                unfinished.append((key, siblings, closing))
+                key, siblings, closing = [label], [], end
+            if following == start:
+                continue
+            key.append(~(first_word + start))
+            siblings.append(words[start])
+            while closing == end:
                 node = self._subtrees.get(whole := tuple(key))
                 if node is None:
-                    node = self._subtrees.setdefault(whole, Tree(self._labels[key[0] - 1], siblings))
-                key, siblings = unfinished.pop()
+                    node = self._subtrees.setdefault(whole, Tree(self._labels[key[0]], siblings))
+                key, siblings, closing = unfinished.pop()
                 key.append(id(node))
                 siblings.append(node)
         assert isinstance(siblings[0], Tree)

@@ -1,5 +1,6 @@
 """A batch with its forest and its chart: what samplers, decoders and `Posterior` work from."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -17,7 +18,7 @@ from dopgpu.kernels import torch_backend
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.interface import Chart
-from dopgpu.kernels.segments import log_sums, take
+from dopgpu.kernels.segments import log_sums, take, to_host
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import is_out_of_memory
 from dopgpu.trees.tree import Tree
@@ -59,16 +60,15 @@ class ParsedBatch(LeanPickle):
             self._pruned, parsable = self._listed()
             if not any(self.thresholds):
                 return
-            has_parse, parsable_list = torch.stack([self.chart.log_roots().isfinite(), parsable]).tolist()
-            self.with_parse = [index for index, yes in enumerate(has_parse) if yes]
-            lost = [index for index, old in enumerate(self.thresholds) if old and not has_parse[index]]
+            self._log_z, parsable_list = (each.tolist() for each in to_host(self.chart.log_roots(), parsable))
+            lost = [index for index, old in enumerate(self.thresholds) if old and not math.isfinite(self._log_z[index])]
             if not lost:
                 return
             for index in lost:
                 # The backbone's "no parse" may be underflow, so it is confirmed by a pass over truth values.
                 lower = self.thresholds[index] * _RETRY_FACTOR
                 self.thresholds[index] = lower if lower >= _LAST_THRESHOLD and parsable_list[index] else 0.0
-            del self.chart, self.with_parse
+            del self.chart, self._log_z
 
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""
@@ -117,16 +117,22 @@ class ParsedBatch(LeanPickle):
     def _log_roots(self, chart: Chart) -> Tensor:
         """[roots] of the chart of a conditioned forest, with gradients."""
         scores = self.span_scores
-        return gradients.log_roots(chart, None if scores is None else edge_scores(chart.forest, scores))
+        if scores is None or not (scores.requires_grad and torch.is_grad_enabled()):
+            return gradients.log_roots(chart)
+        return gradients.log_roots(chart, edge_scores(chart.forest, scores))
 
     @cached_property
     def chart(self) -> Chart:
         return self.engine.inside(self.forest)
 
     @cached_property
+    def _log_z(self) -> list[float]:
+        return self.chart.log_roots().tolist()
+
+    @cached_property
     def with_parse(self) -> list[int]:
         """The sentences that have a parse."""
-        return self.chart.log_roots().isfinite().nonzero()[:, 0].tolist()
+        return [index for index, log_z in enumerate(self._log_z) if math.isfinite(log_z)]
 
     def index(self, values: Sequence[int]) -> Tensor:
         return torch.tensor(values, dtype=torch.long, device=self.engine.grammar.device)
@@ -161,7 +167,7 @@ class ParsedBatch(LeanPickle):
     def log_z(self) -> Sequence[float | None]:
         """`log_partition` as numbers, or None throughout if the chart does not fit in memory."""
         try:
-            return self.log_partition.tolist()
+            return self._log_z
         except Exception as error:
             if not is_out_of_memory(error):
                 raise

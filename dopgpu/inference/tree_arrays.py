@@ -3,32 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.inference.lazy_trees import Nodes, TreeTable
-from dopgpu.kernels import randomness
+from dopgpu.inference.lazy_trees import TreeTable
+from dopgpu.kernels import randomness, subtrees
 from dopgpu.kernels.batch import Batch
-from dopgpu.kernels.forest import Forest, Items
+from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
-from dopgpu.kernels.segments import group, offsets, take, to_host
+from dopgpu.kernels.segments import take, to_host
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.tree import Tree
-
-_BITS = randomness.POSITION_BITS
-
-
-class _Subtrees(NamedTuple):
-    """The D distinct anchored subtrees of T trees with V nodes, each after its children."""
-
-    items: Items  # [D]
-    rule: Tensor  # [D]
-    children: Tensor  # [2, D] or -1
-    roots: Tensor  # [T]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +60,7 @@ class TreeArrays(LeanPickle):
     @cached_property
     def _after(self) -> Tensor:
         """[V] the node that follows each subtree."""
-        return torch.searchsorted((self.tree << _BITS) + self.start, (self.tree << _BITS) + self.end)
+        return subtrees.following(self.tree, self.start, self.end)
 
     @property
     def _edge_keys(self) -> Tensor:
@@ -88,29 +76,11 @@ class TreeArrays(LeanPickle):
         salts = torch.nn.functional.pad(steps.cumprod(0), (1, 0), value=1)
         return torch.zeros_like(self.sentence).index_add_(0, self.tree, self._edge_keys * take(salts, depth_in_chain))
 
-    @cached_property
-    def _subtrees(self) -> _Subtrees:
-        size = len(self.rule)
-        here = torch.arange(size, device=self.rule.device)
-        # A node's place in its unary chain, counted from below, so that a subtree's key does not depend on its context.
-        height = torch.where(self._arity == 1, size, here).flip(0).cummin(0).values.flip(0) - here
-        running = offsets(randomness.mix(self._edge_keys + height))
-        cell = self.batch.cell(take(self.sentence, self.tree), self.start, self.end)
-        order, opens = group((cell << 20) + height, take(running, self._after) - running[:-1])
-        of_node = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
-        node = order[opens]
-        rule, sentence = take(self.rule, node), take(self.sentence, take(self.tree, node))
-        items = Items(sentence, take(self.start, node), take(self.end, node), take(self.grammar.rule_parent, rule))
-        children = torch.nn.functional.pad(of_node, (0, 1), value=-1)[self.children[:, node]]
-        return _Subtrees(items, rule, children, take(of_node, self.first_node[:-1]))
-
     def read(self, *others: Tensor) -> tuple[TreeTable, list[np.ndarray]]:
         """The trees as they are shown, and any `others`, in one read to the host."""
-        grammar = self.grammar
-        label = take(take(grammar.symbol_label, grammar.rule_parent), self.rule)
-        nodes = Nodes(self.sentence, self.tree, label, self.start, self.end)
-        tokens, first_node, *arrays = to_host(*nodes.tokens(self.batch.length), *others)
-        return TreeTable(grammar.labels, self.batch.sentences, tokens, first_node), arrays
+        nodes = torch.stack([self.tree, take(self.grammar.derived(_rule_labels), self.rule), self.start, self.end])
+        sentence, rows, *arrays = to_host(self.sentence, nodes.int(), *others)
+        return TreeTable(self.grammar.labels, self.batch.sentences, sentence, rows), arrays
 
     def trees(self, which: list[int] | None = None) -> list[Tree]:
         """The trees as they are shown: all, or those at `which`."""
@@ -118,13 +88,15 @@ class TreeArrays(LeanPickle):
 
     def forest(self, memory: int) -> Forest:
         """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
-        items, rule, children, roots = self._subtrees
-        each = torch.arange(len(rule), device=rule.device)
-        return Forest.of_edges(self.grammar, self.batch, items, roots, each, rule, children, memory)
+        columns = (self.sentence, self.tree, self.rule, self.start, self.end)
+        find = subtrees.by_hashing if self.grammar.device.type == "cpu" else subtrees.by_sorting
+        return subtrees.forest(self.grammar, self.batch, *find(self.grammar, self.batch, *columns), memory)
+
+
+def _rule_labels(grammar: Grammar) -> Tensor:
+    return take(grammar.symbol_label, grammar.rule_parent)
 
 
 def in_preorder(forest: Forest, trace: Trace) -> Trace:
-    """The trace by walker, and each walker's nodes in preorder: by start, and nodes with one start from the top."""
-    start = take(forest.items.start, take(forest.edge_item, trace.edge))
-    order = ((((trace.walker << _BITS) + start) << 24) + trace.depth).argsort()
-    return Trace(*(take(column, order) for column in trace))
+    """Traces come in preorder."""
+    return trace

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.randomness import POSITION_BITS, signed
+from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import offsets, take
 from dopgpu.runtime.caching import LeanPickle, cached_property
-from dopgpu.trees.sentence import Sentence
+from dopgpu.trees.sentence import Sentence, text_of
 
+RULE_BITS = 28
 MAX_WORDS = 500
 assert MAX_WORDS < 2**POSITION_BITS
 
@@ -48,7 +49,7 @@ class Batch(LeanPickle):
         spelled = list(map(grammar.lexicon.spelled, sentences))
         leaves = grammar.lexicon.read(spelled, any_tag)
         starts = [grammar.start] * len(sentences) if start_symbols is None else start_symbols
-        rows = np.array([[len(s.words) for s in sentences], starts, list(map(_key, spelled))], np.int64)
+        rows = np.array([[len(s.words) for s in sentences], starts, _keys(spelled)], np.int64)
         arrays = (*rows, *leaves.places, leaves.counts, leaves.keys, leaves.weights)
         tensors = [torch.from_numpy(array) for array in arrays]
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
@@ -59,30 +60,39 @@ class Batch(LeanPickle):
         return len(self.sentences)
 
     @cached_property
+    def _lengths(self) -> list[int]:
+        return [len(sentence.words) for sentence in self.sentences]
+
+    @cached_property
     def longest(self) -> int:
-        return max(map(len, self.sentences), default=0)
+        return max(self._lengths, default=0)
 
     @cached_property
     def cell_count(self) -> int:
-        return sum(len(sentence) ** 2 for sentence in self.sentences)
+        return sum(length * length for length in self._lengths)
 
     def cell(self, sentence: Tensor, start: Tensor, end: Tensor) -> Tensor:
         """A number below `cell_count` for each span, in the order of sentence, width and start."""
         return take(offsets(self.length**2), sentence) + (end - start - 1) * take(self.length, sentence) + start
 
+    @cached_property
+    def leaf_code(self) -> Tensor:
+        """[F] rising"""
+        return _leaf_code(self.leaf_sentence, self.leaf_position, self.leaf_rule)
+
     def find_leaves(self, sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
         """The index of each leaf; some other valid index where there is no such leaf."""
-
-        def code(sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
-            return (((sentence << POSITION_BITS) + position) << 28) + rule
-
-        leaves = code(self.leaf_sentence, self.leaf_position, self.leaf_rule)
-        return torch.searchsorted(leaves, code(sentence, position, rule)).clamp_(max=max(len(leaves) - 1, 0))
+        return torch.searchsorted(self.leaf_code[:-1], _leaf_code(sentence, position, rule))
 
 
-def _key(sentence: Sentence) -> int:
-    digest = hashlib.blake2b(" ".join(sentence.words).encode(errors="replace"), digest_size=8).digest()
-    return signed(int.from_bytes(digest, "little"))
+def _leaf_code(sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
+    return ((sentence << POSITION_BITS) + position << RULE_BITS) + rule
+
+
+def _keys(sentences: Sequence[Sentence]) -> np.ndarray:
+    """[B]"""
+    texts = (text_of(sentence).encode(errors="replace") for sentence in sentences)
+    return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8")
 
 
 class LexicalStates(NamedTuple):

@@ -192,9 +192,6 @@ class Forest(LeanPickle):
     @cached_property
     def node_leaf(self) -> Tensor:
         """[M] the leaf in `batch` of each lexical node; anything for the others."""
-        leaf = torch.zeros_like(self.node_rule)
-        if not len(self.batch.leaf_rule):
-            return leaf
         where = (take(self.items.sentence, self.node_item), take(self.items.start, self.node_item))
         return self.batch.find_leaves(*where, self.node_rule)
 

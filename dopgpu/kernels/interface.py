@@ -15,10 +15,9 @@ MAX_SWEEPS = 100_000  # over the unary edges of a span, which end sooner when no
 
 
 class Trace(NamedTuple):
-    """The V nodes of some derivations, in any order."""
+    """The V nodes of some derivations, by walker and in preorder."""
 
     walker: Tensor  # [V] the derivation, by its place in the call
-    depth: Tensor  # [V] any number that grows from a node to its children
     edge: Tensor  # [V]
     state: Tensor  # [V]
     substituted: Tensor  # [V] whether the state was drawn at a site, rather than reached from its parent

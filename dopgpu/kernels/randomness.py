@@ -11,8 +11,16 @@ not depend on its batch or on the order of the descent, and can be drawn again f
 A tree's key is the sum of `edge_key * salt` over its nodes. Integers are int64 and wrap around.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+from dopgpu.runtime.jit import kernel, subroutine
+
+Longs = NDArray[np.uint64]
 
 
 def signed(value: int) -> int:
@@ -34,7 +42,33 @@ def _shifted(value: Tensor, bits: int) -> Tensor:
     return (value >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
+_FIRST, _SECOND = np.uint64(FIRST_MULTIPLIER % 2**64), np.uint64(SECOND_MULTIPLIER % 2**64)
+
+
+@subroutine
+def mixed(value: Any) -> Any:
+    """`mix` within a kernel, of one uint64 or of lanes of them."""
+    value = (value ^ value >> np.uint64(30)) * _FIRST
+    value = (value ^ value >> np.uint64(27)) * _SECOND
+    return value ^ value >> np.uint64(31)
+
+
+@kernel
+def _mix_in_place(values: Longs) -> None:
+    for index in range(len(values)):
+        values[index] = mixed(values[index])
+
+
 def mix(value: Tensor) -> Tensor:
+    """A hash of each number. A CPU takes one pass for it, and not eleven."""
+    if value.device.type == "cpu":
+        array = value.numpy().copy()
+        _mix_in_place(array.reshape(-1).view(np.uint64))
+        return torch.from_numpy(array)
+    return mix_on_device(value)
+
+
+def mix_on_device(value: Tensor) -> Tensor:
     value = _shifted(value, 30).bitwise_xor_(value).mul_(FIRST_MULTIPLIER)
     value.bitwise_xor_(_shifted(value, 27)).mul_(SECOND_MULTIPLIER)
     return value.bitwise_xor_(_shifted(value, 31))

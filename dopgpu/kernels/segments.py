@@ -28,6 +28,8 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copies of tensors of any types, in one read, as each read waits for the device and leaves it idle."""
+    if len(tensors) == 1 or tensors[0].device.type == "cpu":
+        return [tensor.detach().cpu().numpy().copy() for tensor in tensors]
     order = sorted(range(len(tensors)), key=lambda index: -tensors[index].element_size())  # which keeps them aligned
     flat = (tensors[index].detach().flatten() for index in order)
     # Only a stride of 1 can be viewed as bytes, and a tensor of one element may have any.

@@ -1,18 +1,18 @@
 """Exact ancestral sampling from a chart, in pieces that fit the memory budget."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import torch
 from torch import Tensor
 
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.tree_arrays import TreeArrays, in_preorder
+from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels import randomness
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Trace
 from dopgpu.kernels.segments import take
+from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.sampling.derivations import DerivationReader
 from dopgpu.sampling.samples import Samples, by_sentence
 from dopgpu.sampling.sources import Derivation, ForestSource, trace_pieces
@@ -36,7 +36,7 @@ def every_sample(sentences: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True, eq=False)
-class Ancestral:
+class Ancestral(LeanPickle):
     """Sample `number` of a sentence is a function of the seed, the sentence and that number."""
 
     chart: Chart
@@ -48,37 +48,35 @@ class Ancestral:
         forest = self.chart.forest
         return max(1, forest.memory // 4 // (self.chart.walker_bytes * forest.batch.longest + _BYTES_PER_STREAM))
 
+    @cached_property
+    def _keys(self) -> Tensor:
+        return _seeded(self.chart.forest.batch, self.seed)
+
     def walkers(self, sentence: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
         """The roots and the streams [W] of these samples."""
-        forest = self.chart.forest
-        return take(forest.roots, sentence), sample_streams(forest.batch, self.seed, sentence, number)
+        return take(self.chart.forest.roots, sentence), randomness.streams(take(self._keys, sentence), number)
 
     def keys(self, sentences: Tensor, first: int, last: int) -> Tensor:
         """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse."""
-        size = last - first
-        keys, forest = sentences.new_empty(len(sentences), size), self.chart.forest
-        roots, seeded = (
-            take(forest.roots, sentences)[:, None],
-            take(_seeded(forest.batch, self.seed), sentences)[:, None],
-        )
-        rows, columns = max(1, self.piece // size), min(size, self.piece)
-        for row, column in product(range(0, len(sentences), rows), range(0, size, columns)):
-            part = keys[row : row + rows, column : column + columns]
-            number = torch.arange(first + column, first + column + part.shape[1], device=keys.device)
-            streams = randomness.streams(seeded[row : row + rows], number)
-            part.copy_(
-                self.chart.draw(
-                    roots[row : row + rows].expand_as(part).flatten().contiguous(), streams.view(-1)
-                ).view_as(part)
-            )
-        return keys
+        count, size = len(sentences), last - first
+        if count * size > self.piece and count > 1:
+            return torch.cat([self.keys(part, first, last) for part in sentences.split(max(1, self.piece // size))])
+        if count * size > self.piece:
+            lows = range(first, last, self.piece)
+            return torch.cat([self.keys(sentences, low, min(low + self.piece, last)) for low in lows], 1)
+        if not count:
+            return sentences.new_empty(0, size)
+        number = torch.arange(first, last, device=sentences.device)
+        streams = randomness.streams(take(self._keys, sentences)[:, None], number)
+        roots = take(self.chart.forest.roots, sentences)[:, None].expand(-1, size).contiguous()
+        return self.chart.draw(roots.view(-1), streams.view(-1)).view(count, size)
 
     def trace(self, sentence: Tensor, number: Tensor) -> Trace:
         """These samples [W] whole, in preorder."""
-        return in_preorder(self.chart.forest, self.chart.trace(*self.walkers(sentence, number)))
+        return self.chart.trace(*self.walkers(sentence, number))
 
     def edges(self, sentence: Tensor, number: Tensor, *, in_preorder: bool) -> tuple[Tensor, Tensor]:
-        trace = self.trace(sentence, number) if in_preorder else self.chart.trace(*self.walkers(sentence, number))
+        trace = self.trace(sentence, number)
         return trace.walker, trace.edge
 
     def parses(self, sentence: Tensor, number: Tensor) -> TreeArrays:

@@ -9,20 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import MAX_SAMPLES, check_whole, public
+from dopgpu.arguments import check_whole, public
 from dopgpu.errors import DopError
 from dopgpu.imports import require
 from dopgpu.kernels import randomness
-from dopgpu.kernels.numba_backend.sample.distinct import count_distinct
 from dopgpu.kernels.segments import group, run_starts, take
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import widest_float
 from dopgpu.sampling.diagnostics import Mixing, mixing
 from dopgpu.sampling.sources import Derivation, Source, StoredSource
+from dopgpu.sampling.tally import Tally
 from dopgpu.trees.drawing import html_table
 from dopgpu.trees.tree import Tree
 
-_MANY = 10_000  # samples of a sentence, from which a CPU counts them faster by hashing than by sorting
 _MOST_STORED_WORDS = 100_000  # over all samples, up to which a pickle holds them and not the grammar
 _FEWEST_BATCHES = 16  # whose means give the standard error of Markov chains
 
@@ -34,45 +33,6 @@ class Estimate(NamedTuple):
     count: int  # type: ignore[assignment]  # hides tuple.count
     estimate: float
     standard_error: float
-
-
-class Tally(NamedTuple):
-    """The D distinct trees of a batch, by sentence, and the most frequent first; of equals, the one drawn first."""
-
-    sentence: Tensor  # [D]
-    first: Tensor  # [D] the number of its first sample
-    count: Tensor  # type: ignore[assignment]  # [D]
-
-    @staticmethod
-    def of(keys: Tensor, parsed: Tensor) -> Tally:
-        """From `keys` [B, S], of the sentences that are `parsed` [B]."""
-        size = keys.shape[1]
-        if keys.device.type == "cpu" and size >= _MANY:
-            sentence, first, count = count_distinct(keys, parsed)
-        else:
-            ordered, number = keys.sort(dim=1, stable=True)
-            opens = torch.ones_like(keys, dtype=torch.bool)
-            opens[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-            at = (opens & parsed[:, None]).view(-1).nonzero()[:, 0]
-            sentence, first = at // size, take(number.view(-1), at)
-            following = torch.nn.functional.pad(at, (0, 1), value=keys.numel())[1:]
-            count = torch.minimum(following, (sentence + 1) * size) - at
-        return Tally(sentence, first, count).sorted()[0]
-
-    def sorted(self) -> tuple[Tally, Tensor]:
-        """In the order that a tally keeps, and where each row was before."""
-        order, _ = group(self.sentence, self.first - self.count * MAX_SAMPLES)
-        return Tally(*(take(column, order) for column in self)), order
-
-    @property
-    def leader(self) -> Tensor:
-        """[D] the index of the most frequent tree of the same sentence."""
-        return torch.searchsorted(self.sentence, self.sentence)
-
-    @property
-    def rank(self) -> Tensor:
-        """[D] each tree's place among those of its sentence, from 0."""
-        return torch.arange(len(self.sentence), device=self.sentence.device) - self.leader
 
 
 class Mean(NamedTuple):

@@ -114,7 +114,7 @@ def test_keys_count_every_edge_once_where_items_have_one_edge(whole, samples):
         for item in range(len(edges) - 1)
         for child in graph.edge_left[edges[item] : edges[item + 1]]
     )
-    vars(posterior._parsed.chart)["_routes"] = Routes.of(posterior._parsed.forest, graph, whole=whole)
+    vars(posterior._parsed.chart)["_routes"] = Routes.of(graph, whole=whole)
     with mock.patch.object(by_span, "tree_keys", wraps=by_span.tree_keys) as span_by_span:
         keys = posterior.sample(samples).keys
     assert span_by_span.called == (samples == 5000)

@@ -14,7 +14,7 @@ import torch
 
 from dopgpu.decoding.host_forest import HostForest
 from dopgpu.decoding.mpp.chances import Inside
-from dopgpu.decoding.mpp.fixed_size import contenders, tally_samples
+from dopgpu.decoding.mpp.fixed_size import leading_trees
 from dopgpu.decoding.mpp.rivals import Limits, Listing, best_trees
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
@@ -103,10 +103,7 @@ class _Proofs:
 
     def add_samples(self, sentences: list[int]) -> None:
         """The most frequent samples of `sentences`."""
-        tally, trees_at = tally_samples(self.parsed, self.options)
-        leading = (tally.rank < self.k).index_fill_(0, contenders(tally), True)
-        wanted = torch.isin(self.parsed.index(self.parsed.with_parse), self.parsed.index(sentences))
-        trees = trees_at((leading & wanted[tally.sentence]).nonzero()[:, 0])
+        trees = leading_trees(self.parsed, sentences, self.options, self.k).parses
         self._add(trees.sentence.tolist(), trees, self.parsed.score(trees).tolist())
 
     def ranked(self, sentence: int) -> list[_Found]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse
+from dopgpu.decoding.result import Parse, parse_of
 from dopgpu.inference.counting import count_parses
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.segments import take
@@ -33,7 +33,7 @@ def by_stopping_rule(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     winners = parsed.index([stops[sentence].winner for sentence in parsed.with_parse])
     trees = Ancestral(parsed.chart, options.seed).trees(parsed.index(parsed.with_parse), winners)
     return {
-        sentence: Parse(tree, samples=s.samples, stopped_by=s.stopped_by, error_bound=s.error_bound, ratio=s.ratio)
+        sentence: parse_of(tree, samples=s.samples, stopped_by=s.stopped_by, error_bound=s.error_bound, ratio=s.ratio)
         for sentence, tree in zip(parsed.with_parse, trees, strict=True)
         for s in [stops[sentence]]
     }

@@ -5,9 +5,20 @@
 
 import numpy as np
 
+from dopgpu.kernels.batch import RULE_BITS
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, prefetch, splat, store, store_first
-from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, Weights, child_lanes, child_of, fetch
+from dopgpu.kernels.numba_backend.layout import (
+    Graph,
+    Tokens,
+    Values,
+    Weights,
+    child_lanes,
+    child_of,
+    fetch,
+    lower_bound,
+)
 from dopgpu.kernels.numba_backend.operands import Operands
+from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.runtime.arrays import Floats
 from dopgpu.runtime.jit import subroutine
 
@@ -15,8 +26,9 @@ _SMALL = 12  # states in a block that is better done one state at a time
 
 
 @subroutine
-def lexical_block(tokens: Tokens, block: Floats, node: int, rule: int, factor: float) -> None:
-    leaf, first = tokens.node_leaf[node], tokens.rule_start[rule]
+def lexical_block(tokens: Tokens, block: Floats, span: int, rule: int, factor: float) -> None:
+    code = ((span >> 32 << POSITION_BITS) + (span & 0xFFFF) << RULE_BITS) + np.int64(rule)
+    leaf, first = lower_bound(tokens.leaf_code, np.int64(0), len(tokens.leaf_code) - 1, code), tokens.rule_start[rule]
     keys, weights = tokens.leaf_keys[leaf], tokens.leaf_weights[leaf]
     a, b, c = np.int32(keys[0]), np.int32(keys[1]), np.int32(keys[2])
     by_a, by_b, by_c = weights[0] * factor, weights[1] * factor, weights[2] * factor

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
@@ -19,8 +20,9 @@ from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, room, wei
 from dopgpu.kernels.numba_backend.operands import operands
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
 from dopgpu.kernels.numba_backend.sample import by_span
-from dopgpu.kernels.numba_backend.sample.by_walker import walk
-from dopgpu.kernels.numba_backend.sample.routes import Longs, Routes
+from dopgpu.kernels.numba_backend.sample.by_walker import in_preorder, walk
+from dopgpu.kernels.numba_backend.sample.routes import Routes
+from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.host_memory import recycled, recycled_zeros
@@ -74,16 +76,16 @@ class ScaledChart(LeanPickle):
 
     @cached_property
     def _routes(self) -> Routes:
-        return Routes.of(self.forest, self.graph, whole=False)
+        return Routes.of(self.graph, whole=False)
 
-    def _walk(self, items: Ints, streams: Longs, *, record: bool) -> tuple[Longs, Floats]:
-        routes = Routes.of(self.forest, self.graph, whole=True) if record else self._routes
+    def _walk(self, items: Ints, streams: Longs, *, record: bool) -> tuple[Longs, NDArray]:
+        routes = Routes.of(self.graph, whole=True) if record else self._routes
         longest = self.forest.batch.longest
         rows = 4 * longest * len(items) if record else 0  # long unary chains need more, and then a second walk
         return walk(self.forest.grammar, self.graph, self.values, routes, longest, items, streams, rows)
 
     def _draw(self, items: Ints, streams: Longs) -> Longs:
-        grammar, bounds = self.forest.grammar, np.r_[0, np.flatnonzero(np.diff(items)) + 1, len(items)].tolist()
+        grammar, bounds = self.forest.grammar, [0, *((items[1:] != items[:-1]).nonzero()[0] + 1).tolist(), len(items)]
         if len(items) < _LEAST_BY_SPAN * (len(bounds) - 1) or grammar.is_latent:
             return self._walk(items, streams, record=False)[0]
         keys = np.empty(len(items), np.uint64)
@@ -103,9 +105,9 @@ class ScaledChart(LeanPickle):
         return torch.from_numpy(np.concatenate(parts).view(np.int64))
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
-        _, rows = self._walk(items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64), record=True)
-        kinds = (*[np.int64] * 4, np.bool_, np.float64)
-        return Trace(*(torch.from_numpy(column.astype(kind)) for column, kind in zip(rows.T, kinds, strict=True)))
+        _, visits = self._walk(items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64), record=True)
+        integers, *others = in_preorder(visits, len(items), self.forest.batch.longest)
+        return Trace(*map(torch.from_numpy, (*integers, *others)))
 
     def proposal(self, grammar: Grammar) -> ScaledChart:
         stored = self.values
@@ -131,18 +133,14 @@ def inside(forest: Forest) -> Chart:
         recycled(forest.table_size, np.int32),
         recycled(2 * edges).reshape(-1, 2),
     )
-    bits = np.empty(0) if forest.edge_log_weight is None else forest.edge_log_weight.numpy() / math.log(2)
-    exponent = np.floor(np.maximum(bits, ZERO))
-    scales = Scales(
-        np.empty(items, np.int64),
-        np.empty(items, np.int64),
-        np.zeros(items + 1, np.int64),
-        np.empty(items),
-        np.zeros(items, np.int64),
-        np.zeros(len(graph.node_rule), np.int64),
-        exponent.astype(np.int64),
-        np.exp2(bits - exponent),
-    )
+    exponent, mantissa = np.empty(0, np.int64), np.empty(0)
+    if forest.edge_log_weight is not None:
+        bits = forest.edge_log_weight.numpy() / math.log(2)
+        exponent = np.floor(np.maximum(bits, ZERO)).astype(np.int64)
+        mantissa = np.exp2(bits - exponent)
+    (scale, size, changed_at), top = np.zeros((3, items), np.int64), np.zeros(items + 1, np.int64)
+    computed_at = np.zeros(len(graph.node_rule), np.int64)
+    scales = Scales(scale, size, top, np.empty(items), changed_at, computed_at, exponent, mantissa)
     table, tokens = forest.grammar.derived(weights), Tokens.of(forest)
     spans, first_span = span_order(graph)
     plan = operands(forest, graph, spans)
@@ -153,4 +151,4 @@ def inside(forest: Forest) -> Chart:
 
     if not all(over_ranges(run, len(forest.batch))):
         raise divergence()
-    return ScaledChart(forest, graph, values, scales.scale)
+    return ScaledChart(forest, graph, values, scale)

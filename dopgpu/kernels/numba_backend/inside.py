@@ -124,7 +124,7 @@ def _open_item(
                 block[:] = 0.0
                 continue
             exponent, mantissa = _edge_weight(scales, edge)
-            lexical_block(tokens, block, node, rule, mantissa * _power(exponent - scale))
+            lexical_block(tokens, block, graph.item_span[item], rule, mantissa * _power(exponent - scale))
         else:
             _set_factors(graph, values, scales, edge, last_edge, scale)
             binary_block(weights, graph, values, plan, buffer, room, node, block)
@@ -204,8 +204,8 @@ def span_order(graph: Graph) -> tuple[Ints, Ints]:
 
     Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
     """
-    spans, sentence, start, end = graph.spans(0, len(graph.item_span))
-    return spans[np.lexsort((-start, end, sentence))], np.searchsorted(spans[:, 0], graph.sentence_items)
+    spans, span = graph.spans(0, len(graph.item_span))
+    return spans.take((span ^ 0xFFFF).argsort(), 0), spans[:, 0].searchsorted(graph.sentence_items)
 
 
 @kernel

@@ -98,13 +98,13 @@ class Tokens(NamedTuple):
     rule_start: Ints
     keys: Shorts
     shares: Floats
-    node_leaf: Ints
+    leaf_code: Ints
     leaf_keys: Ints
     leaf_weights: Floats
 
     @staticmethod
     def of(forest: Forest) -> Tokens:
-        tensors = (forest.node_leaf, forest.batch.leaf_keys, forest.batch.leaf_weights)
+        tensors = (forest.batch.leaf_code, forest.batch.leaf_keys, forest.batch.leaf_weights)
         return Tokens(*forest.grammar.derived(_lexical_arrays), *(tensor.numpy() for tensor in tensors))
 
 
@@ -117,7 +117,7 @@ class Graph(NamedTuple):
     """See `Forest`."""
 
     sentence_items: Ints
-    item_span: Ints  # [I] equal for the items of one span
+    item_span: Ints  # [I] `sentence << 32 | end << 16 | start`
     item_nodes: Ints
     item_sites: Ints
     item_rules: Ints
@@ -130,17 +130,17 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(forest: Forest) -> Graph:
-        shared = (getattr(forest, name) for name in Graph._fields[2:-2])
-        span = (forest.items.end << 16) + forest.items.start
-        tensors = (forest.sentence_items, span, *shared, *forest.edge_children)
-        return Graph(*(tensor.contiguous().numpy() for tensor in tensors))
+        sentence, start, end = (column.numpy() for column in forest.items[:3])
+        arrays = [getattr(forest, name).numpy() for name in Graph._fields[2:-2]] + [*forest.edge_children.numpy()]
+        first_items = sentence.searchsorted(np.arange(len(forest.batch) + 1))
+        return Graph(first_items, (sentence << 16 | end) << 16 | start, *map(np.ascontiguousarray, arrays))
 
-    def spans(self, first: int, last: int) -> tuple[Ints, Ints, Ints, Ints]:
-        """For each span of the items from `first` to `last`: its range of items [S, 2], sentence, start and end."""
-        sentence = np.repeat(np.arange(len(self.sentence_items) - 1), np.diff(self.sentence_items.clip(first, last)))
-        bounds = np.flatnonzero(np.diff(self.item_span[first:last] + (sentence << 32), prepend=-1, append=-1))
-        end, start = np.divmod(self.item_span[first + bounds[:-1]], 1 << 16)
-        return first + np.stack([bounds[:-1], bounds[1:]], 1), sentence[bounds[:-1]], start, end
+    def spans(self, first: int, last: int) -> tuple[Ints, Ints]:
+        """For each span of the items from `first` to `last`: its range of items [S, 2], and its `item_span` [S]."""
+        span, opens = self.item_span[first:last], np.ones(last - first + 1, np.bool_)
+        opens[1:-1] = span[1:] != span[:-1]
+        bounds = opens.nonzero()[0] + first
+        return bounds.repeat(2)[1:-1].reshape(-1, 2), self.item_span[bounds[:-1]]
 
 
 class Values(NamedTuple):
@@ -158,6 +158,14 @@ def _room_size(grammar: Grammar) -> int:
 def room(grammar: Grammar) -> Floats:
     """[5, largest block] for a thread's own use. Rows 0 and 1 are 0 except between `fetch` and `child_lanes`."""
     return recycled_zeros(5 * grammar.derived(_room_size)).reshape(5, -1)
+
+
+@subroutine
+def lower_bound(values: NDArray, low: int, high: int, value: int) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
+    return low
 
 
 @subroutine

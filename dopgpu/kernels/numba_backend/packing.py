@@ -125,7 +125,7 @@ def _link(
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
     lengths, start_symbols, symbols = batch.length.numpy(), batch.start_symbol.numpy(), len(grammar.symbols)
-    columns = AnchoredRules(*(column.contiguous().numpy() for column in rules))  # type: ignore[arg-type]
+    columns = AnchoredRules(*(np.ascontiguousarray(column.numpy()) for column in rules))  # type: ignore[arg-type]
     shape: tuple[NDArray, NDArray] = (grammar.rule_parent.numpy(), grammar.rule_children.numpy())
     last_cell, edge_count, words = np.cumsum(lengths**2), len(rules.rule), -(-symbols // 64)
     marks = _Marks(last_cell - lengths**2, lengths, words, *np.zeros((2, last_cell[-1] * words), np.int64))
@@ -142,21 +142,21 @@ def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> F
     root_items = marks.before[root_word] + np.bitwise_count(marks.bits[root_word] & root_bit - 1)
     states, sites, table = int(node_rows[3, -1]), int(item_rows[5, -1]), int(item_rows[6, -1])
     check_size(edge_count, states, sites, memory)
-    roots, items, nodes, edges = map(torch.from_numpy, (root_items, item_rows, node_rows, edge_rows))
+    tensor = torch.from_numpy  # of rows that numpy has cut, which it does several times faster than torch
     return Forest(
         grammar=grammar,
         batch=batch,
-        items=Items(*items[:4, :-1]),
-        roots=roots,
-        item_nodes=items[4],
-        item_sites=items[5],
-        item_rules=items[6],
-        node_item=nodes[0, :-1],
-        node_rule=nodes[1, :-1],
-        node_edges=nodes[2],
-        node_states=nodes[3],
-        edge_node=edges[0],
-        edge_children=edges[1:],
+        items=Items(*map(tensor, item_rows[:4, :-1])),
+        roots=tensor(root_items),
+        item_nodes=tensor(item_rows[4]),
+        item_sites=tensor(item_rows[5]),
+        item_rules=tensor(item_rows[6]),
+        node_item=tensor(node_rows[0, :-1]),
+        node_rule=tensor(node_rows[1, :-1]),
+        node_edges=tensor(node_rows[2]),
+        node_states=tensor(node_rows[3]),
+        edge_node=tensor(edge_rows[0]),
+        edge_children=tensor(edge_rows[1:]),
         edge_log_weight=None,
         state_count=states,
         site_count=sites,

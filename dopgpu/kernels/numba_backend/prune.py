@@ -69,8 +69,8 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
     lengths, leaf_rule = batch.length.numpy(), batch.leaf_rule.numpy()
     symbol = grammar.rule_parent.numpy()[leaf_rule]
     weight = batch.leaf_count.numpy() / grammar.derived(backbone).symbol_count.numpy()[symbol]
-    leaves = Leaves(batch.leaf_position.numpy(), symbol, leaf_rule, weight.clip(min=LEAST_WEIGHT))
-    first_leaf = np.searchsorted(batch.leaf_sentence.numpy(), np.arange(len(batch) + 1))
+    leaves = Leaves(batch.leaf_position.numpy(), symbol, leaf_rule, np.maximum(weight, LEAST_WEIGHT))
+    first_leaf = batch.leaf_sentence.numpy().searchsorted(np.arange(len(batch) + 1))
     allowed = np.ones((len(batch), 0, 0), np.bool_) if batch.allowed is None else batch.allowed.contiguous().numpy()
     parsable, exact = np.zeros(len(batch), np.bool_), threshold.numpy() == 0
     sentences = (leaves, first_leaf, lengths, batch.start_symbol.numpy(), threshold.numpy(), allowed, parsable)
@@ -90,7 +90,7 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
         return columns
 
     def run_alike(first: int, last: int) -> list[Ints]:
-        changes = first + 1 + np.flatnonzero(np.diff(exact[first:last]))
+        changes = first + 1 + (exact[first + 1 : last] != exact[first : last - 1]).nonzero()[0]
         found, limit = [], memory // BYTES_PER_EDGE
         for low, high in pairwise([first, *changes.tolist(), last]):
             found.append(run(low, high, limit))
@@ -99,4 +99,4 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
 
     parts = [part for alike in over_ranges(run_alike, len(batch)) for part in alike]
     columns = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
-    return AnchoredRules(*torch.from_numpy(columns)), torch.from_numpy(parsable)
+    return AnchoredRules(*map(torch.from_numpy, columns)), torch.from_numpy(parsable)

@@ -175,8 +175,7 @@ class Descent(NamedTuple):
         return keys
 
     def trace(self, items: Tensor) -> Trace:
-        levels = (
-            (v.walker, torch.full_like(v.walker, depth), v.edge, v.state, v.substituted, v.log_choice)
-            for depth, v in enumerate(self.levels(items))
-        )
-        return Trace(*map(torch.cat, zip(*levels, strict=True)))
+        walker, _, edge, *others = map(torch.cat, zip(*self.levels(items), strict=True))
+        start = take(self.forest.items.start, take(self.forest.edge_item, edge))
+        order = ((walker << randomness.POSITION_BITS) + start).argsort(stable=True)  # a parent's level comes first
+        return Trace(*(take(column, order) for column in (walker, edge, *others)))

@@ -215,12 +215,13 @@ def inside_values(forest: Forest, layout: Layout) -> tuple[Tensor, Tensor, Tenso
     changed_at, diverged = forest.roots.new_zeros(len(forest.items.symbol) + 1).split([len(forest.items.symbol), 1])
     shared = _block_arguments(forest, layout, states, sites, tile_sums)
     spans = (layout.site_tiles, layout.span_sites, changed_at, diverged, MAX_SWEEPS, n)
+    programs = layout.programs(n)
     with launching(states):
         for width in range(1, n + 1):
             if width == 1:
                 _fill_words(forest, layout, states, tile_sums)
             else:
-                launch(binary_inside, layout.programs(n), *shared, states, width, floats)
+                launch(binary_inside, programs, *shared, states, width, floats)
             launch(unary_inside, (size, n - width + 1), *shared, *spans, width, floats)
     return states, sites, diverged
 

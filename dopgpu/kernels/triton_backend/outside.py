@@ -187,8 +187,9 @@ def edge_posteriors(forest: Forest, layout: Layout, states: Tensor, sites: Tenso
     shared = (*graph, states, sites, state_flows, site_flows, edge_flows, grammar.state_count, int(grammar.is_latent))
     negligible = 2 * torch.finfo(grammar.dtype).eps  # above rounding, which then cannot keep a sweep going
     sweeps = (passed_on, torch.zeros_like(forest.items.symbol), negligible, MAX_SWEEPS, n)
+    programs = layout.programs(n)
     with launching(states):
         for width in range(n, 0, -1):
             launch(unary_outside, (size, n - width + 1), *shared, *sweeps, width)
-            launch(binary_outside, layout.programs(n), *shared, layout.edge_weights, width)
+            launch(binary_outside, programs, *shared, layout.edge_weights, width)
     return edge_flows

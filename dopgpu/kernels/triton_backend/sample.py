@@ -151,7 +151,7 @@ def descend(
     drawn: tl.tensor,  # [2, W] the key of each tree, and the number of its nodes
     count: int,
     first_visit: tl.tensor,  # [W] where each sample's nodes go, if there are `visits`
-    trace: tl.tensor,  # [5, visits] the integers of `Trace`
+    trace: tl.tensor,  # [4, visits] the integers of `Trace`
     choices: tl.tensor,  # [visits] the probability of what was chosen
     visits: int,
     WALKERS: tl.constexpr,
@@ -214,10 +214,9 @@ def descend(
             tl.store(choices + visit, choice, walking)
             stride = tl.cast(visits, tl.int64)
             tl.store(trace + visit, walker, walking)
-            tl.store(trace + stride + visit, size, walking)
-            tl.store(trace + 2 * stride + visit, edge, walking)
-            tl.store(trace + 3 * stride + visit, state, walking)
-            tl.store(trace + 4 * stride + visit, substituted, walking)
+            tl.store(trace + stride + visit, edge, walking)
+            tl.store(trace + 2 * stride + visit, state, walking)
+            tl.store(trace + 3 * stride + visit, substituted, walking)
 
         left = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM, walking, -1)
         right = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM + 1, walking, -1)
@@ -286,7 +285,7 @@ class Sampler(NamedTuple):
         """The arguments `drawn`, `trace` and `choices` of `descend`, filled."""
         forest, count = self.forest, len(items)
         drawn, stack = items.new_zeros(2, count), items.new_empty(forest.batch.longest, count)
-        trace, choices = items.new_empty(5, visits), forest.grammar.log_gamma.new_empty(visits)
+        trace, choices = items.new_empty(4, visits), forest.grammar.log_gamma.new_empty(visits)
         word_key = torch.zeros_like(self.word_key) if visits else self.word_key
         walkers = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
         grid = (triton.cdiv(count, _WALKERS) if len(forest.edge_node) else 0,)
@@ -300,7 +299,5 @@ class Sampler(NamedTuple):
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
         """The samples go down twice, first to learn how much room each needs."""
         first_visit = offsets(self._walk(items, streams, items, 0)[0][1])
-        _, (walker, depth, edge, state, substituted), choices = self._walk(
-            items, streams, first_visit, int(first_visit[-1])
-        )
-        return Trace(walker, depth, edge, state, substituted.bool(), choices.log_())
+        _, (walker, edge, state, substituted), choices = self._walk(items, streams, first_visit, int(first_visit[-1]))
+        return Trace(walker, edge, state, substituted.bool(), choices.log_())

@@ -14,7 +14,8 @@ from dopgpu.kernels.numba_backend.lanes import LANES, highest_bit, lanes_below, 
 from dopgpu.kernels.numba_backend.layout import Graph, Indices, Values, Weights, room, weights
 from dopgpu.kernels.numba_backend.sample.choices import PARTS_PER_STATE, SUBSTITUTE, Choices, list_starts, list_terms
 from dopgpu.kernels.numba_backend.sample.queues import PAGE, Queues, enqueue, enqueue_all
-from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Longs, Routes, left_queue, mix
+from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
+from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import kernel, subroutine
@@ -47,7 +48,7 @@ def _choose_states(
     for first in range(0, size, 64):
         substituted = 0  # a bit for each walker
         for lane in range(0, 64, LANES):
-            draw, way = mix(load(draws, first + lane) + counter), load(ways, first + lane)
+            draw, way = mixed(load(draws, first + lane) + counter), load(ways, first + lane)
             store(draws, first + lane, draw)
             store(states, first + lane, (way & LOW) - np.uint64(base))
             substituted |= (lanes_below(draw, way & ~LOW) | lanes_below(splat(LOW - np.uint64(1)), way & LOW)) << lane
@@ -74,7 +75,7 @@ def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
         first = np.uint64(term.edge)
         last, pick = first + term.splits - np.uint64(1), first
         target = (
-            np.int64(mix(page.draw[at]) & LOW) * 2.0**-32 * choices.split_upto[np.uint64(state + choices.shift[last])]
+            np.int64(mixed(page.draw[at]) & LOW) * 2.0**-32 * choices.split_upto[np.uint64(state + choices.shift[last])]
         )
         for edge in range(first, last):
             pick += np.uint64(choices.split_upto[np.uint64(state + choices.shift[edge])] <= target)
@@ -202,8 +203,8 @@ def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
 
 def _in_preorder(graph: Graph, first: int, last: int) -> Ints:
     """The first and the last item of each span [S, 2]. In this order few walkers wait, and not for long."""
-    spans, _, start, end = graph.spans(first, last)
-    return spans[np.lexsort((-end, start))]
+    spans, span = graph.spans(first, last)
+    return spans[np.lexsort((-span, span & 0xFFFF))]
 
 
 def tree_keys(

@@ -12,8 +12,18 @@ from numpy.typing import NDArray
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.numba_backend import lanes
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, positive_lanes, prefetch, splat, total
-from dopgpu.kernels.numba_backend.layout import Graph, Indices, Shorts, Values, Weights, weights
-from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Longs, Routes, left_queue, mix
+from dopgpu.kernels.numba_backend.layout import (
+    Graph,
+    Indices,
+    Shorts,
+    Values,
+    Weights,
+    accumulate,
+    lower_bound,
+    weights,
+)
+from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
+from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.host_memory import aligned, recycled
 from dopgpu.runtime.jit import kernel, subroutine
@@ -30,6 +40,10 @@ _GROUP = np.dtype([("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", 
 _SITE = np.dtype([("unit", "f8"), ("guide", "u4"), ("parts", "u4")])  # `unit` is the sum over 2**32
 _PARTS_PER_GROUP = 2
 _WAITING = np.dtype([("older", "i4"), ("link", "u4")])  # the next walker in the queue, or -1
+_VISIT = np.dtype(
+    [("log_choice", "f8"), ("walker", "u4"), ("edge", "u4"), ("state", "u4"), ("start", "u2"), ("substituted", "?")],
+    align=True,
+)
 
 
 class _Starts(NamedTuple):
@@ -77,14 +91,6 @@ def _links(grammar: Grammar) -> NDArray:
 
 
 @subroutine
-def _lower_bound(values: Shorts, low: int, high: int, value: int) -> int:
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
-    return low
-
-
-@subroutine
 def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, item: int, site: int) -> None:
     first = last = starts.used[0]
     variant, summed = site - graph.item_sites[item], 0.0
@@ -93,8 +99,8 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
         shift = graph.node_states[node] - low
         if table.latent:
             low, high = (
-                _lower_bound(table.variant, low, high, variant),
-                _lower_bound(table.variant, low, high, variant + 1),
+                lower_bound(table.variant, low, high, variant),
+                lower_bound(table.variant, low, high, variant + 1),
             )
         for state in range(low, high, LANES):
             weight = total(load_first(values.states, state + shift, high - state) * load(table.gamma, state))
@@ -142,7 +148,7 @@ def _take_queue(
     size = pending = np.uint64(0)
     while walker >= 0:
         entry = waiting[np.uint64(walker)]
-        link, draw = rows[entry.link], mix(streams[np.uint64(walker)] + counter)
+        link, draw = rows[entry.link], mixed(streams[np.uint64(walker)] + counter)
         substitute, stay = _options(values, row, site, link)
         substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
         chosen.node[size], chosen.state[size] = chosen.rank_node[link.rank], link.child
@@ -213,7 +219,7 @@ def _choose_splits(rows: NDArray, graph: Graph, values: Values, size: int, chose
             c, d = _options(values, graph.item_rules[other], graph.item_sites[other], right)
             summed += ((a + b) * values.factors[edge, 0]) * ((c + d) * values.factors[edge, 1])
             chosen.split_weight[split] = summed
-        target = np.int64(mix(chosen.draw[at]) & LOW) * 2.0**-32 * summed
+        target = np.int64(mixed(chosen.draw[at]) & LOW) * 2.0**-32 * summed
         pick = 0
         for split in range(count - 1):
             pick += chosen.split_weight[split] <= target
@@ -252,11 +258,15 @@ def _enqueue(queues: _Queues, queue: int, start: int, walker: np.uint32, link: i
 
 
 @subroutine
-def _record(chosen: _Choices, size: int, first: int, steps: Ints, trace: Floats) -> None:
-    for at in range(min(size, len(trace))):
-        row, walker = trace[at], first + chosen.walker[at]
-        row[0], row[1], row[2], row[3] = walker, steps[walker], chosen.edge[at], chosen.state[at]
-        row[4], row[5], steps[walker] = chosen.substituted[at], chosen.log_choice[at], steps[walker] + 1
+def _record(chosen: _Choices, size: int, first: int, start: int, visits: NDArray) -> None:
+    for at in range(min(size, len(visits))):
+        visit = visits[at]
+        visit.walker, visit.start, visit.edge = first + chosen.walker[at], start, chosen.edge[at]
+        visit.state, visit.substituted, visit.log_choice = (
+            chosen.state[at],
+            chosen.substituted[at],
+            chosen.log_choice[at],
+        )
 
 
 @kernel
@@ -273,8 +283,7 @@ def _walk(
     items: Ints,
     streams: Longs,
     out: Longs,
-    steps: Ints,
-    trace: Floats,
+    trace: NDArray,
 ) -> int:
     """The number of nodes that the walkers have passed. As many as fit are written to `trace`."""
     traced, record = 0, len(trace) > 0
@@ -302,7 +311,7 @@ def _walk(
                     )
                     _choose_states(table, graph, values, starts, item, pending, chosen, record)
                     _choose_splits(rows, graph, values, size, chosen, record)
-                    _record(chosen, size, first, steps, trace[traced:])
+                    _record(chosen, size, first, start, trace[traced:])
                     _go_down(rows, routes, queues, start, depth, salt, size, chosen, keys)
                     traced += size
                 high, depth, salt = (high, depth + 1, salt * SALT_STEP) if busy else (item, 0, np.uint64(1))
@@ -311,10 +320,11 @@ def _walk(
 
 def walk(
     grammar: Grammar, graph: Graph, values: Values, routes: Routes, longest: int, items: Ints, streams: Longs, rows: int
-) -> tuple[Longs, Floats]:
-    """The tree keys [W] and, unless the number of `rows` to expect is 0, the columns of a `Trace` [V, 6]."""
+) -> tuple[Longs, NDArray]:
+    """The tree keys [W] and, unless the number of `rows` to expect is 0, the nodes [V], each after its parent."""
     nodes = graph.item_nodes[graph.sentence_items]
-    groups = (np.diff(graph.node_states[nodes]) // (1 if grammar.is_latent else LANES) + np.diff(nodes)).max() + 1
+    before = graph.node_states[nodes] // (1 if grammar.is_latent else LANES) + nodes
+    groups = int((before[1:] - before[:-1]).max()) + 2
     starts = _Starts(
         np.zeros(len(values.sites), _SITE),
         recycled(groups, _GROUP),
@@ -323,11 +333,34 @@ def walk(
     )
     queues = _Queues(np.full(2 * len(graph.item_span), -1, np.int32), np.empty((longest, _WALKERS), _WAITING))
     kinds = (np.uint32, np.uint32, np.uint64, *[np.uint32] * 5, np.bool_, np.float64)
-    by_item = (np.empty(np.diff(graph.node_edges).max(initial=0)), np.empty(len(grammar.rule_rank) + 1, np.uint32))
+    by_item = (
+        np.empty(1 + len(graph.edge_left) - len(graph.node_rule)),
+        np.empty(len(grammar.rule_rank) + 1, np.uint32),
+    )
     chosen = _Choices._make([*(np.empty(_WALKERS, kind) for kind in kinds), *by_item])
-    out, steps, trace = routes.start_key[items], np.zeros(min(len(items), rows), np.int64), np.empty((rows, 6))
+    out, trace = routes.start_key[items], np.empty(rows, _VISIT)
     tables = (grammar.derived(weights), grammar.derived(_links), graph, values, routes, starts, queues, chosen)
-    traced = _walk(*tables, np.searchsorted(items, graph.sentence_items), items, streams, out, steps, trace)
+    traced = _walk(*tables, items.searchsorted(graph.sentence_items), items, streams, out, trace)
     if 0 < rows < traced:
         return walk(grammar, graph, values, routes, longest, items, streams, traced)
     return out, trace[:traced]
+
+
+@kernel
+def in_preorder(visits: NDArray, walkers: int, longest: int) -> tuple[Ints, Bools, Floats]:
+    """The columns of a `Trace`, with the integers [3, V] together. It is a counting sort by walker and start."""
+    place = np.zeros(walkers * longest + 1, np.int64)
+    for visit in visits:
+        place[visit.walker * longest + visit.start + 1] += 1
+    accumulate(place)
+    rows, substituted, log_choice = (
+        np.empty((3, len(visits)), np.int64),
+        np.empty(len(visits), np.bool_),
+        np.empty(len(visits)),
+    )
+    for visit in visits:
+        at = place[visit.walker * longest + visit.start]
+        place[visit.walker * longest + visit.start] += 1
+        rows[0, at], rows[1, at], rows[2, at] = visit.walker, visit.edge, visit.state
+        substituted[at], log_choice[at] = visit.substituted, visit.log_choice
+    return rows, substituted, log_choice

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
 from dopgpu.kernels.numba_backend.layout import Child, Graph, Indices, Values, Weights, child_lanes, child_of, fetch
-from dopgpu.kernels.numba_backend.sample.routes import Longs
+from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import subroutine

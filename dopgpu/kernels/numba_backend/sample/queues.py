@@ -8,7 +8,7 @@ import numpy as np
 
 from dopgpu.kernels.numba_backend.lanes import prefetch
 from dopgpu.kernels.numba_backend.layout import Indices
-from dopgpu.kernels.numba_backend.sample.routes import Longs
+from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import subroutine

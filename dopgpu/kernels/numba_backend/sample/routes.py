@@ -8,28 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.kernels import randomness
-from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend.layout import Graph
+from dopgpu.kernels.randomness import POSITION_BITS, Longs, mixed
 from dopgpu.runtime.jit import kernel, subroutine
 
-Longs = NDArray[np.uint64]
-
-_FIRST, _SECOND, SALT_STEP, LOW = (
-    np.uint64(value % 2**64)
-    for value in (randomness.FIRST_MULTIPLIER, randomness.SECOND_MULTIPLIER, randomness.SALT_STEP, randomness.LOW_BITS)
+GOLDEN, SALT_STEP, LOW = (
+    np.uint64(value % 2**64) for value in (randomness.GOLDEN, randomness.SALT_STEP, randomness.LOW_BITS)
 )
 
 # All that a walker needs at an edge. Its tree's key gains `key * salt + unsalted`. A child of -1 is not entered, and
 # `split` is where the right one starts.
 _ROUTE = np.dtype([("key", "u8"), ("unsalted", "u8")] + [(name, "i4") for name in ("left", "right", "split", "unary")])
-
-
-@subroutine
-def mix(value: Any) -> Any:
-    """Of one uint64, or of lanes of them."""
-    value = (value ^ value >> np.uint64(30)) * _FIRST
-    value = (value ^ value >> np.uint64(27)) * _SECOND
-    return value ^ value >> np.uint64(31)
 
 
 @subroutine
@@ -46,25 +35,31 @@ class Routes(NamedTuple):
     start_key: Longs  # [I] what a walker has before its first edge, if it starts at the item
 
     @staticmethod
-    def of(forest: Forest, graph: Graph, *, whole: bool) -> Routes:
+    def of(graph: Graph, *, whole: bool) -> Routes:
         """Unless `whole`, no walker enters an item below which lies just one tree: its choices there change no key."""
-        item_key, edge_key = (keys.numpy().view(np.uint64) for keys in (forest.item_key, forest.edge_key))
-        routes = Routes(np.empty(len(edge_key), _ROUTE), item_key, np.zeros_like(item_key))
-        _plan(graph, edge_key, routes, whole)
+        routes = Routes(np.empty(len(graph.edge_left), _ROUTE), *np.zeros((2, len(graph.item_span)), np.uint64))
+        _plan(graph, routes, whole)
         return routes
 
 
 @kernel
-def _plan(graph: Graph, edge_key: Longs, routes: Routes, whole: bool) -> None:
+def _plan(graph: Graph, routes: Routes, whole: bool) -> None:
     count = len(routes.item_key)
     # What the edges into an item add for it: the part that depends on the salt, and the rest.
     salted, unsalted = np.zeros(count, np.uint64), np.zeros(count, np.uint64)
     skipped, has_parent = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     for item in range(count):
         low, high = graph.node_edges[graph.item_nodes[item]], graph.node_edges[graph.item_nodes[item + 1]]
+        node, start, end = graph.item_nodes[item], graph.item_span[item] & 0xFFFF, graph.item_span[item] >> 16 & 0xFFFF
+        routes.item_key[item] = mixed(np.uint64((start << POSITION_BITS) + end) * GOLDEN) | np.uint64(1)
         for edge in range(low, high):
             route, left, right = routes.edges[edge], graph.edge_left[edge], graph.edge_right[edge]
-            route.key, route.unsalted, route.left, route.right, route.split = edge_key[edge], 0, -1, -1, -1
+            node += edge == graph.node_edges[node + 1]
+            route.split = graph.item_span[right] & 0xFFFF if right >= 0 else end
+            code = (
+                ((graph.node_rule[node] << POSITION_BITS) + start << POSITION_BITS) + route.split << POSITION_BITS
+            ) + end
+            route.key, route.unsalted, route.left, route.right = mixed(np.uint64(code) * GOLDEN), 0, -1, -1
             route.unary = left >= 0 and right < 0
             if left >= 0:
                 route.left, has_parent[left] = -1 if skipped[left] else left, True
@@ -72,7 +67,6 @@ def _plan(graph: Graph, edge_key: Longs, routes: Routes, whole: bool) -> None:
                 route.unsalted += unsalted[left] + salted[left] * np.uint64(right >= 0)
             if right >= 0:
                 route.right, has_parent[right] = -1 if skipped[right] else right, True
-                route.split = graph.item_span[right] & 0xFFFF
                 route.unsalted += unsalted[right] + salted[right]
         if high - low == 1:
             route = routes.edges[low]
