@@ -12,6 +12,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from dopgpu.kernels import segments
+
 _COPIES = {"tolist", "numpy", "__array__", "cpu"}
 _WAITS = {"bincount", "equal", "allclose", "is_nonzero", "masked_select", "nonzero", "_local_scalar_dense"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -86,5 +88,6 @@ def _counted_launches(seen):
 @contextlib.contextmanager
 def watch():
     seen = Seen()
-    with _counted_launches(seen), _Copies(seen), _Operations(seen):
+    as_on_a_gpu = mock.patch.object(segments, "is_on_host", lambda _: False)
+    with as_on_a_gpu, _counted_launches(seen), _Copies(seen), _Operations(seen):
         yield seen

@@ -161,7 +161,7 @@ class Lexicon(LeanPickle):
         )
         # An array that is read-only or strided would have the kernel compiled again.
         usable = (np.require(array, requirements=("C", "A", "W")) for array in arrays)
-        tables = lookup.Tables(*usable, self.unknown == "signatures", self.smooths)  # type: ignore[call-arg]
+        tables = lookup.Tables._make((*usable, self.unknown == "signatures", self.smooths, *lookup.NO_COMMON_WORDS))
         by_count = np.argsort(-np.bincount(self.pair_word, self.pair_count), kind="stable")
         return lookup.with_common_words(tables, self.words, by_count[:_COMMON_WORDS])
 

@@ -53,9 +53,11 @@ class Tables(NamedTuple):
     tag_mass: Floats  # [T]
     smooths_known: bool
     smooths_unknown: bool
-    # What `with_common_words` adds: a word's signature and its range of `common_rows`, which most words leave empty.
-    common: Ints = np.zeros((0, 3), np.int64)
-    common_rows: Floats = np.zeros((0, 4))
+    common: Ints  # [W, 3] each word's signature and its range of `common_rows`, which is empty unless it is common
+    common_rows: Floats  # see `with_common_words`
+
+
+NO_COMMON_WORDS = np.zeros((0, 3), np.int64), np.zeros((0, 4))
 
 
 # For each character that has been met: the two letters of its Unicode category, and its title case, padded with 0.

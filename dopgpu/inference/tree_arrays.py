@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.lazy_trees import TreeTable
-from dopgpu.kernels import randomness, subtrees
+from dopgpu.kernels import randomness, segments, subtrees
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
@@ -89,7 +89,7 @@ class TreeArrays(LeanPickle):
     def forest(self, memory: int) -> Forest:
         """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
         columns = (self.sentence, self.tree, self.rule, self.start, self.end)
-        find = subtrees.by_hashing if self.grammar.device.type == "cpu" else subtrees.by_sorting
+        find = subtrees.by_hashing if segments.is_on_host(self.rule) else subtrees.by_sorting
         return subtrees.forest(self.grammar, self.batch, *find(self.grammar, self.batch, *columns), memory)
 
 

@@ -18,6 +18,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dopgpu.kernels import segments
 from dopgpu.runtime.jit import kernel, subroutine
 
 Longs = NDArray[np.uint64]
@@ -61,7 +62,7 @@ def _mix_in_place(values: Longs) -> None:
 
 def mix(value: Tensor) -> Tensor:
     """A hash of each number. A CPU takes one pass for it, and not eleven."""
-    if value.device.type == "cpu":
+    if segments.is_on_host(value):
         array = value.numpy().copy()
         _mix_in_place(array.reshape(-1).view(np.uint64))
         return torch.from_numpy(array)

@@ -26,9 +26,14 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index)
 
 
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether a compiled loop can take the place of many operations on it. Tests deny it, to take a GPU's way."""
+    return tensor.device.type == "cpu"
+
+
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copies of tensors of any types, in one read, as each read waits for the device and leaves it idle."""
-    if len(tensors) == 1 or tensors[0].device.type == "cpu":
+    if len(tensors) == 1 or is_on_host(tensors[0]):
         return [tensor.detach().cpu().numpy().copy() for tensor in tensors]
     order = sorted(range(len(tensors)), key=lambda index: -tensors[index].element_size())  # which keeps them aligned
     flat = (tensors[index].detach().flatten() for index in order)

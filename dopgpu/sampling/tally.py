@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dopgpu.arguments import MAX_SAMPLES
+from dopgpu.kernels import segments
 from dopgpu.kernels.numba_backend.lanes import prefetch
 from dopgpu.kernels.segments import group, take
 from dopgpu.runtime.arrays import Ints
@@ -51,7 +52,7 @@ def sorted_standings(keys: Tensor, top: int) -> Tensor:
 
 def standings(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
     """[B, at most `top`] the highest standings among each sentence's `keys` [B, S], in falling order."""
-    if keys.device.type != "cpu":
+    if not segments.is_on_host(keys):
         return sorted_standings(keys, top)
     size, found = keys.shape[1], np.zeros(keys.shape, np.int64)
     room = np.empty(1 << (3 * size // 2).bit_length(), np.int32), np.empty(size, np.int64)

@@ -33,7 +33,7 @@ def leading_trees(
     """Of each sentence, the `at_least` most frequent, and the `contenders`, which may be behind the first by chance."""
     source = Ancestral(parsed.chart, options.seed)
     keys = source.keys(parsed.index(sentences), 0, options.samples)
-    first, counts = first_and_count(*to_host(standings(keys, max(at_least, _MOST_CONTENDERS))), options.samples)
+    first, counts = first_and_count(to_host(standings(keys, max(at_least, _MOST_CONTENDERS)))[0], options.samples)
     chosen = (counts[:, :1] - counts) ** 2 <= _DEVIATIONS**2 * (counts[:, :1] + counts)
     chosen[:, _MOST_CONTENDERS if contenders else 0 :] = False
     chosen[:, :at_least] = True
