@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from dopgpu.decoding.derivations import max_on_device
-from dopgpu.decoding.derivations.fragment_search import BYTES_PER_ENTRY, Outcome, Shortest, continued_states, search
+from dopgpu.decoding.derivations.fragment_search import BYTES_PER_ENTRY, Outcome, Shortest, search
 from dopgpu.decoding.derivations.max_inside import best_derivations, best_values, ties
 from dopgpu.decoding.host_forest import HostForest, Scores, Values
 from dopgpu.decoding.mpp.certify import likeliest
@@ -78,12 +78,12 @@ class Derivations:
     def _search(self, root: int, beam: int, shortest: bool) -> Outcome:
         forest, host, item = self._forest, self._host, self._roots[root]
         first, last = host.span_items.searchsorted([self._first_item[self._sentence[root]], item + 1])
-        spans, continued = host.span_items[first : last + 1], forest.grammar.derived(continued_states)
+        spans, most = host.span_items[first : last + 1], min(forest.memory // BYTES_PER_ENTRY, 2**31)
         limits = Shortest(self._scores, Values(np.zeros(0), np.zeros(0)), np.zeros(0, bool))
         if shortest:
             limits = self._lengths._replace(ties=ties(host, *self._lengths[:2], spans, item))
         while True:
-            found = search(host, self._scores, limits, continued, spans, item, beam, forest.memory // BYTES_PER_ENTRY)
+            found = search(host, self._scores, limits, spans, item, beam, most)
             if not found.fits:
                 raise over_budget(forest.memory)
             if len(found.steps):

@@ -13,29 +13,23 @@ from dopgpu.decoding.derivations.partial_fragments import (
     SUBSTITUTED,
     Rows,
     completed,
+    end_row,
+    first_rows,
     linked,
-    masses,
-    no_rows,
     products,
+    put,
+    room_for,
     same_entries,
     stacked,
     undominated,
 )
-from dopgpu.decoding.host_forest import HostForest, Scores, Values, child_places, is_unary, on_host, options
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.decoding.host_forest import HostForest, Scores, Shorts, Values, child_places, is_unary, options
 from dopgpu.runtime.arrays import Bools, Floats, Ints
-from dopgpu.runtime.jit import kernel, routine
+from dopgpu.runtime.jit import kernel, routine, subroutine
 
 BYTES_PER_ENTRY = 64  # with the copies that are made of it
 
 _MOST_SWEEPS = 100  # over a span's unary edges, beyond one for each of its items; only a beam could need them
-
-
-def continued_states(grammar: Grammar) -> Bools:
-    """[N] whether any fragment goes on into each state."""
-    continued = np.zeros(grammar.state_count, bool)
-    continued[on_host(grammar.child[grammar.log_beta > -np.inf])] = True
-    return continued
 
 
 class Shortest(NamedTuple):
@@ -53,177 +47,202 @@ class Outcome(NamedTuple):
     fits: bool
 
 
-class _Best(NamedTuple):
-    """[site_count] the value of the best derivation so far, and the name of its top row."""
+class _Columns(NamedTuple):
+    """An item's rows have a column for each of its states in which some edge goes on, and then one for each variant."""
 
-    value: Floats
-    name: Ints
+    first_item: int
+    first_place: int
+    count: Ints  # [items] of such states
+    of_place: Shorts  # [states] or -1; the last stands for no state
 
 
-@routine
-def _side(
+@subroutine
+def _number_columns(forest: HostForest, scores: Scores, columns: _Columns, edge: int, side: int, place: Ints) -> None:
+    """Give columns to the states in which an edge goes on at one side."""
+    item, beta = forest.edge_children[side, edge] - columns.first_item, scores.beta[side, forest.edge_state[edge] :]
+    child_places(forest, edge, side, 0, forest.edge_size[edge], place)
+    count = columns.count[item]
+    for offset in range(forest.edge_size[edge]):
+        own = np.uint64(place[offset] - columns.first_place)
+        if place[offset] >= 0 and beta[offset] > -np.inf and columns.of_place[own] < 0:
+            columns.of_place[own], count = count, count + 1
+    columns.count[item] = count
+
+
+@subroutine
+def _ways(
     forest: HostForest,
     scores: Scores,
     shortest: Shortest,
-    best: _Best,
-    below: Rows,
+    columns: _Columns,
     edge: int,
     side: int,
     weight: Floats,
-    beam: int,
-) -> tuple[Rows, bool]:
-    """What is worth having as one child of `edge`, as rows over the edge's states, and whether that is all."""
-    child, state, size = forest.edge_children[side, edge], forest.edge_state[edge], len(weight)
-    first_place = forest.node_states[forest.item_nodes[child]]
-    alpha, beta, source = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    child_places(forest, edge, side, 0, size, source)
-    for offset in range(size):
-        alpha[offset] = scores.alpha[side, state + offset] + weight[offset]
-        beta[offset] = scores.beta[side, state + offset] + weight[offset]
-        if len(shortest.ties) and weight[offset] > -np.inf:
+    alpha: Floats,
+    beta: Floats,
+    source: Ints,
+) -> None:
+    """The `alpha`, `beta` and `source` that `linked` takes for one side of an edge, whose states have a `weight`."""
+    own_alpha, own_beta = scores.alpha[side, forest.edge_state[edge] :], scores.beta[side, forest.edge_state[edge] :]
+    child_places(forest, edge, side, 0, len(weight), source)
+    for offset in range(len(weight)):
+        alpha[offset], beta[offset] = own_alpha[offset] + weight[offset], own_beta[offset] + weight[offset]
+    for offset in range(len(weight) if len(shortest.ties) else 0):
+        if weight[offset] > -np.inf:
             _, substitute, stay = options(forest, shortest.scores, shortest.values, edge, side, offset, source[offset])
             if substitute < stay:
                 alpha[offset] = -np.inf
             elif stay < substitute:
                 beta[offset] = -np.inf
-        source[offset] -= first_place
-    columns = forest.node_states[forest.item_nodes[child + 1]] - first_place
-    low, high, variant = forest.item_sites[child], forest.item_sites[child + 1], forest.child_variant[side, state:]
-    rows = linked(below, source, columns, beta, variant, alpha, best.value[low:high], best.name[low:high])
-    if len(rows.name) < 2:
-        return rows, True
-    # Substitutions are not what a beam is to save, and a latent grammar has one for each variant.
-    for name in rows.name:
-        beam += name & SUBSTITUTED
-    return undominated(rows, size, np.argsort(-masses(rows), kind="mergesort"), beam)
-
-
-@routine
-def _word_rows(forest: HostForest, scores: Scores, edge: int, weight: Floats) -> Rows:
-    add_matches(forest, scores, edge, weight)
-    first, column, value = np.zeros(2, np.int64), np.empty(len(weight), np.int64), np.empty(len(weight))
     for offset in range(len(weight)):
-        if weight[offset] > -np.inf:
-            column[first[1]], value[first[1]] = offset, weight[offset]
-            first[1] += 1
-    return Rows(first, column[: first[1]], value[: first[1]], np.zeros(1, np.int64))
+        source[offset] = columns.of_place[max(source[offset] - columns.first_place, -1)]
 
 
 @routine
-def _rename(names: Ints, sides: list[Rows], edge: int, origins: list[tuple[int, int, int]]) -> None:
-    """Give new rows the next `names`. Their old ones tell how they were made of `sides`, which `origins` keeps."""
+def _rename(names: Ints, lefts: Ints, rights: Ints, edge: int, origins: list[tuple[int, int, int]]) -> None:
+    """Give new rows the next `names`. Their old ones tell how they were made of their sides, which `origins` keeps."""
     for row in range(len(names)):
-        left, right = names[row] if len(sides) else -1, -1
-        if len(sides) == 2:
-            lefts, rights = sides[0].name, sides[1].name
+        left, right = names[row], -1
+        if len(rights):
             left, right = lefts[names[row] // len(rights)], rights[names[row] % len(rights)]
         names[row] = 2 * len(origins)
         origins.append((edge, left, right))
 
 
 @routine
-def _started(
-    forest: HostForest, scores: Scores, shortest: Shortest, continued: Bools, best: _Best, rows: Rows, edge: int
-) -> tuple[Rows, bool]:
-    """`completed`, which moves the rows of `edge` to the columns of its item: its states, then its variants."""
-    item, state, size = forest.edge_item[edge], forest.edge_state[edge], forest.edge_size[edge]
-    first_place = forest.node_states[forest.item_nodes[item]]
-    gamma, slot = np.empty(size), np.empty(size, np.int64)
-    for offset in rows.column if len(rows.column) < size else np.arange(size):
-        starts = not len(shortest.ties) or starts_best(forest, shortest.scores, shortest.values, edge, offset)
-        gamma[offset] = scores.gamma[state + offset] if starts else -np.inf
-        slot[offset] = forest.edge_place[edge] + offset - first_place if continued[state + offset] else -1
-    interior = forest.node_states[forest.item_nodes[item + 1]] - first_place if forest.interior_variants else -1
-    low, high = forest.item_sites[item], forest.item_sites[item + 1]
-    return completed(rows, gamma, forest.variant[state:], slot, interior, best.value[low:high], best.name[low:high])
+def _word_rows(weight: Floats) -> Rows:
+    rows, used = room_for(1, len(weight)), 0
+    for offset in range(len(weight)):
+        if weight[offset] > -np.inf:
+            used = put(rows, used, offset, weight[offset])
+    return first_rows(rows, end_row(rows, 0, used, -1))
 
 
 @kernel
 def search(
-    forest: HostForest,
-    scores: Scores,
-    shortest: Shortest,
-    continued: Bools,
-    spans: Ints,
-    root: int,
-    beam: int,
-    most_entries: int,
+    forest: HostForest, scores: Scores, shortest: Shortest, spans: Ints, root: int, beam: int, most_entries: int
 ) -> Outcome:
     """The search over one sentence, whose `spans` [K + 1] start at these items.
 
     A row is named by twice its number, so that `SUBSTITUTED` can be added.
     """
-    first_item, first_edge = spans[0], forest.item_edges[spans[0]]
-    best = _Best(np.full(forest.item_sites[-1], -np.inf), np.zeros(forest.item_sites[-1], np.int64))
-    empty = no_rows()
-    edge_rows = [empty for _ in range(forest.item_edges[spans[-1]] - first_edge)]
-    item_rows = [empty for _ in range(spans[-1] - first_item)]
-    item_parts = [[0][:0] for _ in item_rows]  # the edges that have had rows, in the order in which they got them
-    is_stacked, stale = np.ones(len(item_rows), np.bool_), np.ones(len(edge_rows), np.bool_)
+    first_item, first_edge, first_site = spans[0], forest.item_edges[spans[0]], forest.item_sites[spans[0]]
+    item_count, edge_count = spans[-1] - first_item, forest.item_edges[spans[-1]] - first_edge
+    site_count, first_place = (
+        forest.item_sites[spans[-1]] - first_site,
+        forest.node_states[forest.item_nodes[first_item]],
+    )
+    best, best_name = np.empty(site_count), np.empty(site_count, np.int64)  # of the top row of each best derivation
+    of_place = np.empty(forest.node_states[forest.item_nodes[spans[-1]]] - first_place + 1, np.int32)
+    columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
+    best[:], of_place[:], empty = -np.inf, -1, room_for(0, 0)
+    edge_rows, item_rows = [empty] * edge_count, [empty] * item_count
+    # Each item has a chain of the edges that have had rows, in the order in which they got them, counted from 1.
+    first_part, next_part = np.zeros(item_count, np.int64), np.zeros(edge_count + 1, np.int64)
+    is_changed, wanted, stale = (
+        np.zeros(item_count, np.bool_),
+        np.zeros(edge_count, np.bool_),
+        np.zeros(edge_count, np.bool_),
+    )
     origins = [(0, 0, 0)][:0]  # of each row: its edge, and the names of its children's rows or -1
+    weights, alpha, beta = np.empty(forest.widest), np.empty(forest.widest), np.empty(forest.widest)
+    source, terms = np.empty(forest.widest, np.int64), forest.edge_terms[first_edge:]
     entries, exhaustive = 0, True
-    if len(shortest.ties):
-        bounds = forest.edge_terms[first_edge:] - forest.edge_terms[first_edge]
-        for index in range(len(stale)):
-            stale[index] = shortest.ties[bounds[index] : bounds[index + 1]].any()
-    wanted = stale.copy()
+    for index in range(edge_count):
+        is_tied = not len(shortest.ties) or shortest.ties[terms[index] - terms[0] : terms[index + 1] - terms[0]].any()
+        wanted[index] = stale[index] = is_tied
+        for side in range(2 if is_tied else 0):
+            if forest.edge_children[side, first_edge + index] >= 0:
+                _number_columns(forest, scores, columns, first_edge + index, side, source)
 
     for span in range(len(spans) - 1):
         low, high = forest.item_edges[spans[span]], forest.item_edges[spans[span + 1]]
         for sweep in range(1 + spans[span + 1] - spans[span] + _MOST_SWEEPS):
             for edge in range(low, high):
-                if not stale[edge - first_edge] or (sweep == 0 and is_unary(forest, edge)):
+                index, item, state = edge - first_edge, forest.edge_item[edge] - first_item, forest.edge_state[edge]
+                if not stale[index] or (sweep == 0 and is_unary(forest, edge)):
                     continue
-                stale[edge - first_edge], item, size = False, forest.edge_item[edge], forest.edge_size[edge]
-                weight, term = np.full(size, scores.edge[edge]), forest.edge_terms[edge] - forest.edge_terms[first_edge]
+                stale[index], size = False, forest.edge_size[edge]
+                weight, tied = weights[:size], shortest.ties[terms[index] - terms[0] :][:size]
+                weight[:] = scores.edge[edge]
                 # Every path of the reduction through a shortest derivation is shortest, so no weight of one is lost.
-                for offset in range(size if len(shortest.ties) else 0):
-                    if not shortest.ties[term + offset]:
-                        weight[offset] = -np.inf
+                for offset in range(len(tied)):
+                    weight[offset] = weight[offset] if tied[offset] else -np.inf
 
-                sides = [empty][:0]
+                left = rows = empty
+                if forest.edge_children[0, edge] < 0:
+                    add_matches(forest, scores, edge, weight, alpha)
+                    rows = _word_rows(weight)
                 for side in range(2):
                     child = forest.edge_children[side, edge] - first_item
                     if child < 0:
                         break
-                    if not is_stacked[child]:
-                        item_rows[child] = stacked([edge_rows[part] for part in item_parts[child]])
-                        is_stacked[child] = True
+                    if is_changed[child]:
+                        parts, part = [empty][:0], first_part[child]
+                        while part:
+                            parts.append(edge_rows[part - 1])
+                            part = next_part[part]
+                        item_rows[child], is_changed[child] = stacked(parts) if len(parts) > 1 else parts[0], False
                     if side:
-                        weight[:] = -np.inf
-                        for column in sides[0].column:
+                        left, weight[:] = rows, -np.inf
+                        for column in left.column:
                             weight[column] = 0.0
-                    rows, whole = _side(forest, scores, shortest, best, item_rows[child], edge, side, weight, beam)
-                    sides.append(rows)
-                    exhaustive &= whole
-                if len(sides) == 2:
-                    rows, fits = products(sides[0], sides[1], size, most_entries - entries)
+                    _ways(forest, scores, shortest, columns, edge, side, weight, alpha, beta, source)
+                    sites = forest.item_sites[first_item + child :]
+                    own, variant = (
+                        slice(sites[0] - first_site, sites[1] - first_site),
+                        forest.child_variant[side, state:],
+                    )
+                    below, width = item_rows[child], columns.count[child]
+                    rows = linked(below, source[:size], width, beta, variant, alpha, best[own], best_name[own])
+                    if len(rows.name) > 1:
+                        rows, whole = undominated(rows, size, beam)
+                        exhaustive &= whole
+                right = empty
+                if forest.edge_children[1, edge] >= 0:
+                    right = rows
+                    rows, fits = products(left, right, size, most_entries - entries)
                     if not fits:
                         return Outcome(np.empty((0, 2), np.int64), -np.inf, False, False)
-                else:
-                    rows = sides[0] if len(sides) else _word_rows(forest, scores, edge, weight)
-                _rename(rows.name, sides, edge, origins)
+                _rename(rows.name, left.name, right.name, edge, origins)
 
-                rows, changed = _started(forest, scores, shortest, continued, best, rows, edge)
-                if not same_entries(rows, edge_rows[edge - first_edge]):
-                    entries += len(rows.value) - len(edge_rows[edge - first_edge].value)
-                    edge_rows[edge - first_edge], is_stacked[item - first_item], changed = rows, False, True
-                    if edge - first_edge not in item_parts[item - first_item]:
-                        item_parts[item - first_item].append(edge - first_edge)
+                gamma, sites = scores.gamma[state:], forest.item_sites[first_item + item :]
+                if len(tied):
+                    for column in rows.column:
+                        starts = starts_best(forest, shortest.scores, shortest.values, edge, column)
+                        weight[column] = gamma[column] if starts else -np.inf
+                    gamma = weight
+                own = slice(sites[0] - first_site, sites[1] - first_site)
+                slot, interior = of_place[forest.edge_place[edge] - first_place :], -1
+                if forest.interior_variants:
+                    interior = columns.count[item]
+                rows, changed = completed(
+                    rows, gamma, forest.variant[state:], slot, interior, best[own], best_name[own]
+                )
+                if not same_entries(rows, edge_rows[index]):
+                    entries += len(rows.value) - len(edge_rows[index].value)
+                    edge_rows[index], is_changed[item], changed = rows, True, True
+                    part = first_part[item] = first_part[item] or index + 1
+                    while part != index + 1:
+                        next_part[part] = next_part[part] or index + 1
+                        part = next_part[part]
                 for other in range(low, high if changed and sweep else low):
-                    if forest.edge_children[0, other] == item:
+                    if forest.edge_children[0, other] == first_item + item:
                         stale[other - first_edge] = wanted[other - first_edge]
             if not stale[low - first_edge : high - first_edge].any():
                 break
         else:
             exhaustive = False
 
-    site, steps = forest.item_sites[root], [0][:0]
-    stack = [best.name[site] + SUBSTITUTED if best.value[site] > -np.inf else -1]
+    site, names = forest.item_sites[root] - first_site, [0][:0]
+    stack = [best_name[site] + SUBSTITUTED if best[site] > -np.inf else -1]
     while stack:
         name = stack.pop()
         if name >= 0:
-            edge, left, right = origins[name // 2]
-            steps.extend((edge, name & SUBSTITUTED))
-            stack.extend((right, left))
-    return Outcome(np.array(steps).reshape(-1, 2), best.value[site], exhaustive, True)
+            names.append(name)
+            stack.append(origins[name // 2][2])
+            stack.append(origins[name // 2][1])
+    steps = np.empty((len(names), 2), np.int64)
+    for index, name in enumerate(names):
+        steps[index, 0], steps[index, 1] = origins[name // 2][0], name & SUBSTITUTED
+    return Outcome(steps, best[site], exhaustive, True)

@@ -16,10 +16,11 @@ def best_values(forest: HostForest, scores: Scores) -> Values:
     return values
 
 
-@routine
-def add_matches(forest: HostForest, scores: Scores, edge: int, value: Floats) -> None:
+@subroutine
+def add_matches(forest: HostForest, scores: Scores, edge: int, value: Floats, room: Floats) -> None:
     """Add to the `value` of each state of a lexical edge how well it matches its token."""
-    leaf, first, total = scores.edge_leaf[edge], scores.edge_lexical[edge], np.zeros(forest.edge_size[edge])
+    leaf, first, total = scores.edge_leaf[edge], scores.edge_lexical[edge], room[: forest.edge_size[edge]]
+    total[:] = 0.0
     for kind in range(len(scores.keys)):
         key, weight = scores.leaf_keys[leaf, kind], scores.leaf_weights[leaf, kind]
         keys, shares = scores.keys[kind, first:], scores.shares[kind, first:]
@@ -40,7 +41,7 @@ def _through(
     """The best `value` that the states `first` to `last` of an edge have by way of it; for a word, of all states."""
     value[first:last] = scores.edge[edge]
     if forest.edge_children[0, edge] < 0:
-        add_matches(forest, scores, edge, value)
+        add_matches(forest, scores, edge, value, place.view(np.float64))
     for side in range(2):
         if forest.edge_children[side, edge] >= 0:
             child_places(forest, edge, side, first, last, place)

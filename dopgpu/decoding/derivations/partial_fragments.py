@@ -7,51 +7,81 @@ not depend on the row. So a row that another equals or exceeds in every entry ca
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dopgpu.kernels.numba_backend.lanes import bits_float
 from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.jit import routine
+from dopgpu.runtime.jit import routine, subroutine
 
 SUBSTITUTED = 1  # names are even; this is added where a row is substituted as a whole fragment
 
+_BITS_PER_NAT = 1 / math.log(2)
 _ROUNDING = 1e-11  # by which a log may exceed another that stands for the same number
+
+
+Indexes = NDArray[np.uint32]  # without a sign, so that no use of one has to check for it
 
 
 class Rows(NamedTuple):
     """K rows with X finite entries, in any order within a row."""
 
-    first: Ints  # [K + 1]
-    column: Ints  # [X]
+    first: Indexes  # [K + 1]
+    column: Indexes  # [X]
     value: Floats  # [X]
     name: Ints  # [K] by which the search knows each row
 
 
 @routine
-def no_rows() -> Rows:
-    return Rows(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))
-
-
-@routine
-def stacked(parts: list[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    count = used = 0
-    for part in parts:
-        count, used = count + len(part.name), used + len(part.value)
-    rows = Rows(np.zeros(count + 1, np.int64), np.empty(used, np.int64), np.empty(used), np.empty(count, np.int64))
-    count = used = 0
-    for part in parts:
-        for row in range(len(part.name)):
-            rows.name[count + row], rows.first[count + row + 1] = part.name[row], used + part.first[row + 1]
-        for entry in range(len(part.value)):
-            rows.column[used + entry], rows.value[used + entry] = part.column[entry], part.value[entry]
-        count, used = count + len(part.name), used + len(part.value)
+def room_for(count: int, entries: int) -> Rows:
+    rows = Rows(
+        np.empty(count + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries), np.empty(count, np.int64)
+    )
+    rows.first[0] = 0
     return rows
 
 
 @routine
+def first_rows(rows: Rows, count: int) -> Rows:
+    used = rows.first[count]
+    return Rows(rows.first[: count + 1], rows.column[:used], rows.value[:used], rows.name[:count])
+
+
+@subroutine
+def put(rows: Rows, entry: int, column: int, value: float) -> int:
+    """Write an entry, and give the place of the next."""
+    rows.column[np.uint64(entry)], rows.value[np.uint64(entry)] = column, value
+    return entry + 1
+
+
+@subroutine
+def end_row(rows: Rows, count: int, used: int, name: int) -> int:
+    """Make a row of the entries up to `used`, if there are any new ones, and give the number of rows."""
+    if used == rows.first[count]:
+        return count
+    rows.name[count], rows.first[count + 1] = name, used
+    return count + 1
+
+
+@routine
+def stacked(parts: list[Rows]) -> Rows:
+    """A copy of the rows of all `parts`."""
+    count = used = 0
+    for part in parts:
+        count, used = count + len(part.name), used + len(part.value)
+    rows, count, used = room_for(count, used), 0, 0
+    for part in parts:
+        for row in range(len(part.name)):
+            count = end_row(rows, count, used + part.first[row + 1], part.name[row])
+        for entry in range(len(part.value)):
+            used = put(rows, used, part.column[entry], part.value[entry])
+    return rows
+
+
+@subroutine
 def same_entries(one: Rows, other: Rows) -> bool:
     if len(one.name) != len(other.name) or len(one.value) != len(other.value):
         return False
@@ -72,93 +102,88 @@ def linked(
     First comes a row for each `variant` [Y] that is substituted, with `alpha` [Y], by its `best` derivation. Then each
     of `rows` is continued: a state sums its `source` [Y] column with `beta` [Y], and its variant's with `alpha`.
     """
-    size, interior = len(source), False
-    for column in rows.column:
+    size, interior, room = len(source), False, len(source)
+    for column in rows.column if len(best) > 1 else rows.column[:0]:
         interior |= column >= columns
-    last_reader, readers = np.full(columns + len(best), -1, np.int32), np.zeros(columns + len(best), np.int32)
-    earlier_reader = np.empty(2 * size, np.int32)
-    for state in range(size):
-        if source[state] >= 0 and beta[state] > -np.inf:
-            earlier_reader[state], last_reader[source[state]] = last_reader[source[state]], state
-            readers[source[state]] += 1
-        if interior and alpha[state] > -np.inf:
-            column = columns + variant[state]
-            earlier_reader[size + state], last_reader[column] = last_reader[column], size + state
-            readers[column] += 1
-    room, most = size, len(best) + len(rows.name)
+    # Chains of the states that read each column. They are counted from 1, and again from `size` + 1 for variants.
+    last_reader, readers = np.zeros(columns + len(best), np.uint32), np.zeros(columns + len(best), np.uint32)
+    earlier_reader = np.empty(2 * size + 1, np.uint32)
+    for reader in range(size * (1 + interior) if len(rows.name) else 0):
+        state = np.uint64(reader if reader < size else reader - size)
+        own = source[state] if reader < size else columns + variant[state]
+        if own >= 0 and (beta[state] if reader < size else alpha[state]) > -np.inf:
+            earlier_reader[reader + 1], last_reader[own] = last_reader[own], reader + 1
+            readers[own] += 1
     for column in rows.column:
         room += readers[column]
-    first, name = np.zeros(most + 1, np.int64), np.empty(most, np.int64)
-    state_of, value = np.empty(room, np.int64), np.empty(room)
-    count = used = 0
+    made, count, used = room_for(len(best) + len(rows.name), room), 0, 0
 
     for own in range(len(best)):
-        for state in range(size if best[own] > -np.inf else 0):
-            if variant[state] == own and alpha[state] > -np.inf:
-                state_of[used], value[used] = state, alpha[state] + best[own]
-                used += 1
-        if used > first[count]:
-            name[count], first[count + 1] = best_name[own] + SUBSTITUTED, used
-            count += 1
+        for offset in range(size if best[own] > -np.inf else 0):
+            if variant[offset] == own and alpha[offset] > -np.inf:
+                used = put(made, used, offset, alpha[offset] + best[own])
+        count = end_row(made, count, used, best_name[own] + SUBSTITUTED)
 
-    entry_of = np.full(size, -1)
+    entry_of = np.zeros(size if interior else 0, np.uint32)  # counted from 1
     for row in range(len(rows.name)):
         for entry in range(rows.first[row], rows.first[row + 1]):
-            reader = last_reader[rows.column[entry]]
-            while reader >= 0:
-                state = reader if reader < size else reader - size
-                term = rows.value[entry] + (beta[state] if reader < size else alpha[state])
-                if interior and entry_of[state] >= first[count]:
-                    value[entry_of[state]] = np.logaddexp(value[entry_of[state]], term)
+            link, value = last_reader[rows.column[entry]], rows.value[entry]
+            while link and not interior:
+                used, link = put(made, used, link - 1, value + beta[np.uint64(link - 1)]), earlier_reader[link]
+            while link:
+                offset = (link - 1) % size
+                term, link = value + (beta[offset] if link <= size else alpha[offset]), earlier_reader[link]
+                if entry_of[offset] > made.first[count]:
+                    made.value[entry_of[offset] - 1] = np.logaddexp(made.value[entry_of[offset] - 1], term)
                 else:
-                    state_of[used], value[used], entry_of[state] = state, term, used
-                    used += 1
-                reader = earlier_reader[reader]
-        if used > first[count]:
-            name[count], first[count + 1] = rows.name[row], used
-            count += 1
-    return Rows(first[: count + 1], state_of[:used], value[:used], name[:count])
+                    used = entry_of[offset] = put(made, used, offset, term)
+        count = end_row(made, count, used, rows.name[row])
+    return first_rows(made, count)
+
+
+@subroutine
+def _rough_sum(rows: Rows, row: int, weight: Floats) -> float:
+    """The log of a row's sum under the logs `weight`, or up to 0.06 more. It never falls where an entry rises."""
+    top, total = -np.inf, 0.0
+    for entry in range(rows.first[row], rows.first[row + 1]):
+        top = max(top, rows.value[entry] + weight[rows.column[entry]])
+    if top == -np.inf:
+        return top
+    shift = np.floor(top * _BITS_PER_NAT)
+    for entry in range(rows.first[row], rows.first[row + 1]):
+        # The bits of a float interpolate between powers of 2, at a fraction of the cost of exp.
+        power = (rows.value[entry] + weight[rows.column[entry]]) * _BITS_PER_NAT - shift
+        total += bits_float(np.int64(max(power + 1023, 0.0) * 2.0**52))
+    return shift / _BITS_PER_NAT + np.log(total)
 
 
 @routine
-def masses(rows: Rows) -> Floats:
-    """[K] the log of each row's sum."""
-    mass = np.empty(len(rows.name))
-    for row in range(len(mass)):
-        top, total = -np.inf, 0.0
-        for entry in range(rows.first[row], rows.first[row + 1]):
-            top = max(top, rows.value[entry])
-        for entry in range(rows.first[row], rows.first[row + 1]):
-            total += 1.0 if rows.value[entry] == top else np.exp(rows.value[entry] - top)
-        mass[row] = top + np.log(total)
-    return mass
-
-
-@routine
-def undominated(rows: Rows, columns: int, order: Ints, beam: int) -> tuple[Rows, bool]:
-    """At most `beam` of the rows that no other dominates, and whether that is all. `order` is by mass, downwards."""
-    first, name = np.zeros(len(order) + 1, np.int64), np.empty(len(order), np.int64)
-    column, value = np.empty_like(rows.column), np.empty_like(rows.value)
-    dense, waiting = np.full(columns, -np.inf), order.copy()
-    count, used, left = 0, 0, len(order)
+def undominated(rows: Rows, columns: int, beam: int) -> tuple[Rows, bool]:
+    """At most `beam` of the rows that no other dominates, the heaviest first, and whether that is all."""
+    left, dense = len(rows.name), np.zeros(columns)
+    kept, mass, waiting = room_for(left, len(rows.value)), np.empty(left), np.empty(left, np.int64)
+    count = used = heaviest = 0
+    for row in range(left):
+        mass[row], waiting[row] = _rough_sum(rows, row, dense), row
+        heaviest = row if mass[row] > mass[heaviest] else heaviest
+        beam += rows.name[row] & SUBSTITUTED  # these are not what a beam is to save, and each variant has one
+    dense[:] = -np.inf
     while left and count < beam:
-        row = waiting[0]
+        row, survivors = heaviest, 0
         for entry in range(rows.first[row], rows.first[row + 1]):
-            column[used], value[used] = rows.column[entry], rows.value[entry]
-            dense[column[used]] = value[used] + _ROUNDING
-            used += 1
-        name[count], first[count + 1] = rows.name[row], used
-        survivors = 0
-        for other in waiting[1:left]:
-            for entry in range(rows.first[other], rows.first[other + 1]):
+            used = put(kept, used, rows.column[entry], rows.value[entry])
+            dense[rows.column[entry]] = rows.value[entry] + _ROUNDING
+        for index in range(left):
+            other = waiting[index]
+            for entry in range(rows.first[other], rows.first[other + (other != row)]):
                 if rows.value[entry] > dense[rows.column[entry]]:
-                    waiting[survivors] = other
-                    survivors += 1
+                    heaviest = other if not survivors or mass[other] > mass[heaviest] else heaviest
+                    waiting[survivors], survivors = other, survivors + 1
                     break
-        for entry in range(first[count], used):
-            dense[column[entry]] = -np.inf
-        count, left = count + 1, survivors
-    return Rows(first[: count + 1], column[:used], value[:used], name[:count]), left == 0
+        for entry in range(rows.first[row], rows.first[row + 1]):
+            dense[rows.column[entry]] = -np.inf
+        count, left = end_row(kept, count, used, rows.name[row]), survivors
+    return first_rows(kept, count), left == 0
 
 
 @routine
@@ -167,31 +192,27 @@ def products(left: Rows, right: Rows, columns: int, most_entries: int) -> tuple[
 
     Empty products are left out. With them comes whether they fit in `most_entries`; if not, there are none.
     """
-    on_left, room = np.zeros(columns, np.int64), 0
+    on_left, room, dense = np.zeros(columns, np.uint32), 0, np.empty(columns)
     for own in left.column:
         on_left[own] += 1
     for own in right.column:
         room += on_left[own]
     if room > most_entries:
-        return no_rows(), False
-    most = min(len(left.name) * len(right.name), room)
-    first, name = np.zeros(most + 1, np.int64), np.empty(most, np.int64)
-    column, value, dense = np.empty(room, np.int64), np.empty(room), np.full(columns, -np.inf)
-    count = used = 0
+        return room_for(0, 0), False
+    made, count, used = room_for(min(len(left.name) * len(right.name), room), room + 1), 0, 0
+    dense[:] = -np.inf
     for row in range(len(left.name)):
         for entry in range(left.first[row], left.first[row + 1]):
             dense[left.column[entry]] = left.value[entry]
         for other in range(len(right.name)):
             for entry in range(right.first[other], right.first[other + 1]):
-                if dense[right.column[entry]] > -np.inf:
-                    column[used], value[used] = right.column[entry], dense[right.column[entry]] + right.value[entry]
-                    used += 1
-            if used > first[count]:
-                name[count], first[count + 1] = row * len(right.name) + other, used
-                count += 1
+                value = dense[right.column[entry]] + right.value[entry]
+                put(made, used, right.column[entry], value)
+                used += value > -np.inf
+            count = end_row(made, count, used, row * len(right.name) + other)
         for entry in range(left.first[row], left.first[row + 1]):
             dense[left.column[entry]] = -np.inf
-    return Rows(first[: count + 1], column[:used], value[:used], name[:count]), True
+    return first_rows(made, count), True
 
 
 @routine
@@ -203,33 +224,31 @@ def completed(
     The rows come back with their entries moved to the columns `slot` [Y], or dropped where that is -1. If `interior`
     is not negative, the sum for a variant above 0 starts no fragment, but is an entry in column `interior + variant`.
     """
-    room = len(rows.column) * (1 + (interior >= 0))
-    first, name = np.zeros_like(rows.first), np.empty_like(rows.name)
-    column, value = np.empty(room, np.int64), np.empty(room)
-    top, total = np.full(len(best), -np.inf), np.zeros(len(best))
-    count, used, raised = 0, 0, False
+    made = room_for(len(rows.name), len(rows.column) * (1 + (interior >= 0)) + 1)
+    top, total = np.empty(len(best)), np.zeros(len(best))
+    count, used, raised, top[:] = 0, 0, False, -np.inf
     for row in range(len(rows.name)):
-        for entry in range(rows.first[row], rows.first[row + 1]):
+        first, last = rows.first[row], rows.first[row + 1]
+        for entry in range(first, last):
+            put(made, used, slot[rows.column[entry]], rows.value[entry])
+            used += slot[rows.column[entry]] >= 0
+        if len(best) == 1 and _rough_sum(rows, row, gamma) <= best[0]:
+            last = first
+        for entry in range(first, last):
             state = rows.column[entry]
             top[variant[state]] = max(top[variant[state]], rows.value[entry] + gamma[state])
-            if slot[state] >= 0:
-                column[used], value[used] = slot[state], rows.value[entry]
-                used += 1
-        for entry in range(rows.first[row], rows.first[row + 1]):
+        for entry in range(first, last):
             state = rows.column[entry]
             if gamma[state] > -np.inf:
                 total[variant[state]] += np.exp(rows.value[entry] + gamma[state] - top[variant[state]])
-        for entry in range(rows.first[row], rows.first[row + 1]):
+        for entry in range(first, last if len(best) > 1 else min(first + 1, last)):
             own = variant[rows.column[entry]]
             if total[own] > 0:
                 whole = top[own] + np.log(total[own])
                 top[own], total[own] = -np.inf, 0.0
                 if own > 0 and interior >= 0:
-                    column[used], value[used] = interior + own, whole
-                    used += 1
+                    used = put(made, used, interior + own, whole)
                 elif whole > best[own] + _ROUNDING:
                     best[own], best_name[own], raised = whole, rows.name[row], True
-        if used > first[count]:
-            name[count], first[count + 1] = rows.name[row], used
-            count += 1
-    return Rows(first[: count + 1].copy(), column[:used].copy(), value[:used].copy(), name[:count].copy()), raised
+        count = end_row(made, count, used, rows.name[row])
+    return stacked([first_rows(made, count)]), raised
