@@ -12,7 +12,10 @@ from helpers import EXACT, exact_model, log, treebank_cases
 
 import dopgpu
 from dopgpu.conversion.importing import from_fragments
+from dopgpu.decoding.derivations import max_on_device
 from dopgpu.decoding.derivations.best import Derivations, most_probable, viterbi
+from dopgpu.decoding.derivations.max_inside import best_derivations, best_values
+from dopgpu.decoding.host_forest import HostForest, Scores
 from dopgpu.decoding.options import Options
 from dopgpu.grammar.estimation import limits
 from dopgpu.inference.tree_matching import match_trees
@@ -157,6 +160,22 @@ def test_unary_cycles(copies):
         assert mpd.derivation_log_prob == pytest.approx(log(max(map(truth.best_derivation, parses))))
         assert len(shortest.fragments) == min(map(truth.shortest_derivation, parses))
         assert best(model, sentence, "max-rule").log_prob > -math.inf
+
+
+@pytest.mark.parametrize(
+    "options", [{"estimator": "bonnema"}, {"estimator": "pcfg"}, {"estimator": "dop1", "max_sites": 1}], ids=str
+)
+@pytest.mark.parametrize("memory", [2**30, 1])  # with 1, every step goes alone
+def test_tensor_operations_find_the_derivations_of_the_cpu(options, memory, monkeypatch):
+    monkeypatch.setattr(limits, "_LONGEST_INLINED_SUM", 1)  # so that small trees have interior variants
+    trees = oracle.random_treebank(3, size=8, cycles="max_sites" not in options)
+    parsed = exact_model(trees, **options).posterior([*map(oracle.words, trees), list("xy" * 10)], prune=0)._parsed
+    forest, roots = parsed.forest.replace(memory=memory), parsed.forest.roots[parsed.with_parse]
+    host, scores = HostForest.of(forest), Scores.log_weights(forest)
+    values = best_values(host, scores)
+    steps, log_weights = max_on_device.best_derivations(forest, roots)
+    assert steps.tolist() == best_derivations(host, scores, values, roots.numpy()).tolist()
+    assert log_weights.tolist() == values.sites[host.item_sites[roots]].tolist()
 
 
 def test_viterbi_misses_a_fragment_that_is_spread_over_many_nodes():

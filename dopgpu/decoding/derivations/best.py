@@ -48,10 +48,18 @@ class Derivations:
     """The best derivations of a forest's roots, which are named by their places in `forest.roots`."""
 
     def __init__(self, forest: Forest) -> None:
-        self._forest, self._host, self._scores = forest, HostForest.of(forest), Scores.log_weights(forest)
+        self._forest = forest
         self._roots, self._sentence, self._first_item = to_host(
             forest.roots, take(forest.items.sentence, forest.roots), forest.sentence_items
         )
+
+    @cached_property
+    def _host(self) -> HostForest:
+        return HostForest.of(self._forest)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        return Scores.log_weights(self._forest)
 
     @cached_property
     def _lengths(self) -> Shortest:
@@ -63,11 +71,14 @@ class Derivations:
         return -float(self._lengths.values.sites[self._host.item_sites[self._roots[root]]])
 
     def viterbi(self, roots: list[int]) -> dict[int, Parse]:
-        on_cpu = self._forest.grammar.device.type == "cpu"
-        values = best_values(self._host, self._scores) if on_cpu else max_on_device.best_values(self._forest)
-        items = self._roots[roots]
-        steps = best_derivations(self._host, self._scores, values, items)
-        return self._parses(roots, steps, values.sites[self._host.item_sites[items]].tolist(), [True] * len(roots))
+        items, device = self._roots[roots], self._forest.grammar.device
+        if device.type == "cpu":
+            values = best_values(self._host, self._scores)
+            steps = best_derivations(self._host, self._scores, values, items)
+            log_weights = values.sites[self._host.item_sites[items]]
+        else:
+            steps, log_weights = max_on_device.best_derivations(self._forest, torch.from_numpy(items).to(device))
+        return self._parses(roots, steps, log_weights.tolist(), [True] * len(roots))
 
     def most_probable(self, roots: list[int], beam: int | None, *, shortest: bool = False) -> dict[int, Parse]:
         """With identical fragments merged; if `shortest`, among those with the fewest fragments."""

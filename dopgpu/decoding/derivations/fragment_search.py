@@ -52,7 +52,7 @@ class _Columns(NamedTuple):
 
     first_item: int
     first_place: int
-    count: Ints  # [items] of such states
+    width: Ints  # [items] the number of such states
     of_place: Shorts  # [states] or -1; the last stands for no state
 
 
@@ -61,12 +61,12 @@ def _number_columns(forest: HostForest, scores: Scores, columns: _Columns, edge:
     """Give columns to the states in which an edge goes on at one side."""
     item, beta = forest.edge_children[side, edge] - columns.first_item, scores.beta[side, forest.edge_state[edge] :]
     child_places(forest, edge, side, 0, forest.edge_size[edge], place)
-    count = columns.count[item]
+    count = columns.width[item]
     for offset in range(forest.edge_size[edge]):
         own = np.uint64(place[offset] - columns.first_place)
         if place[offset] >= 0 and beta[offset] > -np.inf and columns.of_place[own] < 0:
             columns.of_place[own], count = count, count + 1
-    columns.count[item] = count
+    columns.width[item] = count
 
 
 @subroutine
@@ -193,7 +193,7 @@ def search(
                         slice(sites[0] - first_site, sites[1] - first_site),
                         forest.child_variant[side, state:],
                     )
-                    below, width = item_rows[child], columns.count[child]
+                    below, width = item_rows[child], columns.width[child]
                     rows = linked(below, source[:size], width, beta, variant, alpha, best[own], best_name[own])
                     if len(rows.name) > 1:
                         rows, whole = undominated(rows, size, beam)
@@ -215,7 +215,7 @@ def search(
                 own = slice(sites[0] - first_site, sites[1] - first_site)
                 slot, interior = of_place[forest.edge_place[edge] - first_place :], -1
                 if forest.interior_variants:
-                    interior = columns.count[item]
+                    interior = columns.width[item]
                 rows, changed = completed(
                     rows, gamma, forest.variant[state:], slot, interior, best[own], best_name[own]
                 )

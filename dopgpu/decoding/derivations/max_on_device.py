@@ -1,4 +1,4 @@
-"""The pass of `max_inside` in tensor operations, with few enough of them that a GPU does not wait for the host.
+"""Viterbi's derivations in tensor operations, with few enough of them that a GPU does not wait for the host.
 
 Several steps share the work of finding their terms, and states and sites share one tensor, so that a step is a gather,
 some arithmetic and a scatter.
@@ -10,49 +10,82 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from dopgpu.decoding.host_forest import Values, on_host
+from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.segments import expand, take
-from dopgpu.kernels.torch_backend.layout import LEXICAL, UNARY, Link, Step, log_match, steps
+from dopgpu.kernels.segments import expand, offsets, take, to_host
+from dopgpu.kernels.torch_backend.layout import LEXICAL, UNARY, Step, log_match, steps
+from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import widest_float
 
 _BYTES_PER_TERM = 400  # with the temporaries of finding them
+_LEVELS_PER_READ = 16
+_ZERO, _IMPOSSIBLE = -1, -2  # places whose values are 0, for a child that a rule lacks, and -inf
+_NONE = 2**31 - 1
 
 
 class _Terms(NamedTuple):
     """X terms: one for each edge and each state of its rule."""
 
-    constant: Tensor  # [X, 1] the edge's weight and the word's match
-    source: Tensor  # [X, 2, 2] by side, where the values of substituting and of staying are; 0 sides for words
+    edge: Tensor  # [X]
+    constant: Tensor | None  # [X, 1] the edge's weight and the word's match, where there are such
+    source: Tensor  # [X, 2, 2] by side, where the values of substituting and of staying are
     weight: Tensor  # like `source`, alpha and beta
     target: Tensor  # [X, 2] where the values of the state and of its site are
     added: Tensor  # [X, 2] 0 and gamma
 
+    def values(self, sides: Tensor) -> Tensor:
+        """[X, 1] from those of the `sides` [X, 2, 1], added in the order in which the CPU adds them."""
+        return sides.sum(1) if self.constant is None else self.constant + sides[:, 0] + sides[:, 1]
 
-def _terms(forest: Forest, group: list[Step], dtype: torch.dtype) -> _Terms:
-    grammar, nodes = forest.grammar, torch.cat([step.nodes for step in group])
-    owner, rank = expand(take(forest.node_edges.diff(), nodes), sum(step.edge_count for step in group))
-    edges = take(take(forest.node_edges, nodes), owner) + rank
-    rule, node = take(forest.edge_rule, edges), take(forest.edge_node, edges)
-    owner, offset = expand(take(grammar.block_size, rule), sum(step.term_count for step in group))
-    edge, node, state = take(edges, owner), take(node, owner), take(take(grammar.block_start, rule), owner) + offset
-    site = take(forest.item_sites, take(forest.edge_item, edge)) + take(grammar.variant, state) + forest.state_count
-    target = torch.stack([take(forest.node_states, node) + offset, site], 1)
-    added = torch.nn.functional.pad(take(grammar.log_gamma, state).to(dtype)[:, None], (1, 0))
-    constant = added[:, 0] if forest.edge_log_weight is None else take(forest.edge_log_weight, edge).to(dtype)
+
+def _by_state(grammar: Grammar) -> tuple[Tensor, Tensor, Tensor]:
+    """[N, 8] what a state adds to the row of `_by_edge`, [N, 2] its children's offsets, and [N, 3, 2] its weights."""
+    absent = take(grammar.rule_children.T, grammar.state_rule) < 0
+    links = torch.stack([grammar.child_variant.T.masked_fill(absent, 0), grammar.child_rank.T], 2).flatten(1)
+    alpha, beta = grammar.log_alpha.T.masked_fill(absent, 0), grammar.log_beta.T.masked_fill(absent, -torch.inf)
+    weights = torch.cat([torch.stack([alpha, beta], 2), pad(grammar.log_gamma[:, None, None], (1, 0))], 1)
+    places = pad(torch.cat([grammar.variant[:, None], links], 1), (3, 0))
+    return places, grammar.child_offset.T.contiguous(), weights.to(widest_float(grammar.device))
+
+
+def _by_edge(forest: Forest, order: list[Step]) -> tuple[Tensor, Tensor]:
+    """In the `order` of the steps, each edge's number of terms [E], and a row [E, 8] for them.
+
+    It has the edge; its first state and that one's place, each less the number of its first term; the place of its
+    first site; and for each child, that place and the child's row in `block_table`.
+    """
+    grammar, nodes = forest.grammar, torch.cat([step.nodes for step in order])
+    owner, rank = expand(take(forest.node_edges.diff(), nodes), len(forest.edge_node))
+    node = take(nodes, owner)
+    edge, rule = take(forest.node_edges, node) + rank, take(forest.node_rule, node)
+    size, sites = take(grammar.block_size, rule), pad(forest.item_sites[:-1] + forest.state_count, (0, 1), value=_ZERO)
+    state, place = torch.stack([take(grammar.block_start, rule), take(forest.node_states, node)]) - offsets(size)[:-1]
+    links = torch.stack([sites, pad(forest.item_rules[:-1], (0, 1))], 1)[take(forest.edge_children.T, edge)]
+    own = torch.stack([edge, state, place, take(sites, take(forest.node_item, node))], 1)
+    return size, torch.cat([own, links.flatten(1)], 1)
+
+
+def _terms(forest: Forest, size: Tensor, rows: Tensor, first: int, group: list[Step]) -> _Terms:
+    """From a part of what `_by_edge` gives, whose terms are numbered from `first`."""
+    places, child_offset, weights = forest.grammar.derived(_by_state)
+    rows = rows.repeat_interleave(size, 0, output_size=sum(step.term_count for step in group))
+    rows[:, 1:3].add_(torch.arange(first, first + len(rows), device=rows.device)[:, None])
+    edge, state = rows[:, 0], rows[:, 1]
+    source, weights = rows.add_(take(places, state))[:, 4:].view(-1, 2, 2), take(weights, state)
+    source[..., 1] = forest.block_table[source[..., 1]].add_(take(child_offset, state)).clamp_(min=_IMPOSSIBLE)
+    constant = None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge).to(weights.dtype)[:, None]
     if group[0].arity == LEXICAL:
-        return _Terms((constant + log_match(forest, node, offset))[:, None], target[:, :0], added[:, :0], target, added)
-    child = take(forest.edge_children.T, edge).flatten()
-    link = Link.of(forest, child.clamp(min=0), torch.stack([state, state + grammar.state_count], 1).flatten())
-    source = torch.stack([link.site + forest.state_count, link.place], 1).masked_fill_(child[:, None] < 0, -1)
-    weight = torch.stack([link.log_alpha, link.log_beta], 1).to(dtype).masked_fill_(child[:, None] < 0, 0)
-    return _Terms(constant[:, None], source.view(-1, 2, 2), weight.view(-1, 2, 2), target, added)
+        node = take(forest.edge_node, edge)
+        match = log_match(forest, node, rows[:, 2] - take(forest.node_states, node)).to(weights.dtype)[:, None]
+        constant = match if constant is None else constant + match
+    return _Terms(edge, constant, source, weights[:, :2], rows[:, 2:4].contiguous(), weights[:, 2])
 
 
-def _groups(forest: Forest) -> Iterator[list[Step]]:
+def _groups(forest: Forest, order: list[Step]) -> Iterator[list[Step]]:
     group: list[Step] = []
-    for step in steps(forest):
+    for step in order:
         size = sum(each.term_count for each in (*group, step)) * _BYTES_PER_TERM
         if group and (size > forest.memory // 2 or (group[0].arity == LEXICAL) != (step.arity == LEXICAL)):
             yield group
@@ -61,31 +94,85 @@ def _groups(forest: Forest) -> Iterator[list[Step]]:
     yield group
 
 
-def best_values(forest: Forest) -> Values:
-    """As in `max_inside` under the grammar's log weights, to the last bit but for the logs of the words' matches."""
-    device = forest.grammar.device
-    values = torch.full(
-        (forest.state_count + forest.site_count + 1,), -torch.inf, dtype=widest_float(device), device=device
+class _Best(NamedTuple):
+    """The best derivations from Y states and S sites. The last `edge` and `children` answer for -1."""
+
+    values: Tensor  # [Y + S + 2]
+    edge: Tensor  # [Y + 1]
+    children: Tensor  # [Y + 1, 2] the places in `values` from which it goes on, or -1
+    start: Tensor  # [S] the state
+
+
+def _raise_values(values: Tensor, group: list[Step], terms: _Terms) -> None:
+    sizes: Counter[tuple[int, int]] = Counter()  # steps of one width and arity can be taken at once
+    for step in group:
+        sizes[step.width, step.arity] += step.term_count
+    parts = ([None] * len(sizes) if column is None else column.split(list(sizes.values())) for column in terms)
+    for (_, arity), *columns in zip(sizes, *parts, strict=True):
+        part, last = _Terms._make(columns), None
+        target = part.target.flatten()
+        # No cycle gains, or the inside pass would have diverged. So the sweeps over unary edges end.
+        while last is None or arity == UNARY:
+            value = part.values(values[part.source].add_(part.weight).amax(2, keepdim=True))
+            if last is not None and value.equal(last):
+                break
+            values.scatter_reduce_(0, target, (part.added + value).flatten(), "amax")
+            last = value
+
+
+def _note_winners(best: _Best, terms: _Terms, states: int) -> None:
+    """Of equals, the first edge and the first state win, and staying wins over substituting."""
+    substitute, stay = best.values[terms.source].add_(terms.weight).split(1, 2)
+    loses = terms.added + terms.values(torch.maximum(substitute, stay)) != best.values[terms.target]
+    place, site = terms.target.unbind(1)
+    edge, start = torch.stack([terms.edge, place], 1).int().masked_fill_(loses, _NONE).unbind(1)
+    best.edge.scatter_reduce_(0, place, edge, "amin")
+    best.start.scatter_reduce_(0, site - states, start, "amin")
+    children = terms.source.gather(2, (stay >= substitute).long())[..., 0].int()
+    best.children[place.masked_fill(terms.edge != take(best.edge, place), -1)] = children
+
+
+def _best(forest: Forest) -> _Best:
+    states, sites, order = forest.state_count, forest.site_count, steps(forest)
+    (size, rows), full = _by_edge(forest, order), forest.roots.int().new_full
+    values = full((states + sites + 2,), -torch.inf, dtype=widest_float(size.device))
+    values[_ZERO:], site_values = 0, values[states:_IMPOSSIBLE]
+    best = _Best(values, full((states + 1,), _NONE), full((states + 1, 2), -1), full((sites,), _NONE))
+    edges, first_term = slice(0, 0), 0
+    for group in _groups(forest, order):
+        edges = slice(edges.stop, edges.stop + sum(step.edge_count for step in group))
+        terms, before = _terms(forest, size[edges], rows[edges], first_term, group), site_values.clone()
+        _raise_values(values, group, terms)
+        best.start.masked_fill_(site_values > before, _NONE)
+        _note_winners(best, terms, states)
+        first_term += len(terms.edge)
+    best.edge[-1:], best.children[-1:] = -1, -1
+    return best
+
+
+def best_derivations(forest: Forest, roots: Tensor) -> tuple[Ints, Floats]:
+    """As in `max_inside`, and the log weights, which are the same to the last bit but for the words' matches.
+
+    The derivations are followed down level by level. No two nodes of a level start at the same word.
+    """
+    best, states, n = _best(forest), forest.state_count, forest.batch.longest
+    right = forest.edge_children[1]
+    split = pad(take(forest.items.start, right.clamp(min=0)).masked_fill_(right < 0, n), (0, 1), value=n)
+    at = roots.new_full((len(roots), n + 1), -1)  # by first word; the last column is for what has no place
+    at[:, 0] = take(forest.item_sites, roots) + states
+    log_weights = best.values[at[:, 0]]
+    levels: list[Tensor] = []
+    while len(levels) % _LEVELS_PER_READ or (at >= 0).any():
+        place = torch.where(at < states, at, best.start[(at - states).clamp_(min=0)])
+        edge, children = best.edge[place], best.children[place].long()
+        levels.append(torch.stack([edge, at]))
+        at = children[..., 0].scatter(1, split[edge], children[..., 1])
+    edge, at = torch.stack(levels, 3)
+    number, start, level = (edge >= 0).nonzero().T
+    edge, site = edge[number, start, level], at[number, start, level] - states
+    # A variant above 0 may lie inside a fragment.
+    starts = (
+        site == take(forest.item_sites, take(forest.edge_item, edge)) if forest.grammar.interior_variants else site >= 0
     )
-    values[-1:] = 0  # answers for a child that a rule lacks
-    for group in _groups(forest):
-        sizes: Counter[tuple[int, int]] = Counter()  # steps of one width and arity can be taken at once
-        for step in group:
-            sizes[step.width, step.arity] += step.term_count
-        parts = (column.split(list(sizes.values())) for column in _terms(forest, group, values.dtype))
-        for (_, arity), constant, source, weight, target, added in zip(sizes, *parts, strict=True):
-            # No cycle gains, or the inside pass would have diverged. So the sweeps over unary edges end.
-            last, target = None, target.flatten()
-            while True:
-                value = constant
-                if arity != LEXICAL:
-                    sides = values[source].add_(weight).amax(2, keepdim=True)
-                    value = sides.sum(1) if forest.edge_log_weight is None else constant + sides[:, 0] + sides[:, 1]
-                if last is not None and value.equal(last):
-                    break
-                values.scatter_reduce_(0, target, (added + value).flatten(), "amax")
-                if arity != UNARY:
-                    break
-                last = value
-    found = on_host(values)
-    return Values(found[: forest.state_count], found[forest.state_count : -1])
+    found, values = to_host(torch.stack([number, edge, starts], 1), log_weights)
+    return found, values
