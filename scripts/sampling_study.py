@@ -8,13 +8,16 @@ python scripts/sampling_study.py {bkst,certify,slice,crossing,step} TRAIN DEV
 from __future__ import annotations
 
 import bisect
+import contextlib
 import multiprocessing
+import os
 import resource
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,9 +33,6 @@ TABLE_5 = ((1.2, 0.05), (1.5, 0.05), (2.0, 0.05), (12.0, 0.05), (50.0, 0.05), (1
 TIE = 1e-9
 MIXED = 1.1  # the R-hat below which chains count as mixed
 BUDGET = 2048  # MiB, a model's default
-
-Samplers = dict[str, dict[str, Any]]  # the options of `Posterior.sample`, by a name for the tables
-SAMPLERS: Samplers = {"ancestral": {"method": "exact"}, "slice": {"method": "slice"}}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -79,7 +79,7 @@ def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int,
     proved = {sentence: parse.best for sentence, parse in proofs if parse.certified}
     if not proved:
         raise click.ClickException("no sentence has its two best parses certified")
-    click.echo(f"{len(proved)} distinct sentences of {len(sentences)} have their two best parses certified.\n")
+    click.echo(f"{len(proved)} distinct sentences of {len(sentences)} have their two best parses certified.", err=True)
     ratios = [torch.tensor(best[0][1] - best[1][1]).exp().item() if best[1:] else torch.inf for best in proved.values()]
 
     def row(theta: float, error: float, count_unseen: bool) -> list[object]:
@@ -115,9 +115,9 @@ def certify(train: Path, dev: Path, estimator: str, longest: int, rounds: int) -
         {"mpp": "rescore"},
         {"mpp": "frequency"},
         {"mpp": "certify"},
-        {"mpp": "certify", "samples": 1},
-        {"mpp": "certify", "budget": 100},
+        {"mpp": "certify", "budget": 1},
         {"mpp": "certify", "k_best": 10},
+        {"mpp": "certify", "k_best": 100},
     ]
     proofs = list(model.results(sentences, mpp="certify"))  # this also warms the kernels and the lexicon
 
@@ -175,40 +175,52 @@ def measure(path: Path, sentences: list[Sentence], memory: int, options: dict[st
     return Cost(seconds / len(sentences), peak, sizes, r_hats)
 
 
-def print_costs(model: Model, groups: Iterable[list[Sentence]], memory: int, samplers: Samplers) -> None:
-    """A row for each group of sentences of one length, and each sampler."""
+@contextlib.contextmanager
+def measuring(model: Model, memory: int) -> Iterator[Callable[..., Cost | None]]:
+    """A function of some sentences and the options of `Posterior.sample`, which measures them in a fresh process."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["dopgpu.model"])
     with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
         path = Path(folder, "model.dop")
         model.save(path)
+        yield lambda sentences, **options: pool.apply(measure, (path, sentences, memory, options))
 
-        def row(sentences: list[Sentence], name: str) -> list[object]:
-            cost = pool.apply(measure, (path, sentences, memory, samplers[name]))
-            if cost is None or not cost.effective_samples:
-                return [len(sentences[0]), name, "no parse" if cost else "does not fit", "", "", "", ""]
-            size, r_hats = statistics.median(cost.effective_samples), cost.r_hats
-            mixed = (f"{sum(r < MIXED for r in r_hats)}/{len(r_hats)}", f"{max(r_hats):.2f}") if r_hats else ("", "")
-            return [len(sentences[0]), name, f"{size:,.0f}", *mixed, f"{cost.seconds:.2f}", f"{cost.peak_mib:,.0f}"]
 
-        print_table(
-            ("words", "sampler", "median ESS", f"R-hat < {MIXED}", "worst R-hat", "s a sentence", "peak MiB"),
-            (row(sentences, name) for sentences in groups if sentences for name in samplers),
-        )
+def sentences_of_length(dev: Path, length: int, count: int) -> list[Sentence]:
+    if sentences := [sentence for sentence in read_sentences(dev, length) if len(sentence) == length][:count]:
+        return sentences
+    raise click.UsageError(f"{dev} has no sentence of {length} words")
 
 
 @main.command("slice")
 @corpus
-@click.option("--length", "lengths", type=int, multiple=True, default=(10,), help="In words; repeat it.")
-@click.option("--sentences", "count", default=10, help="The most of each length.")
+@click.option("--length", default=10, help="In words.")
+@click.option("--sentences", "count", default=10, help="The most to take.")
 @click.option("--samples", default=1000)
 @click.option("-a", default=0.3, help="De Bondt's thresholds are from Beta(a, 1).")
-def slices(train: Path, dev: Path, estimator: str, lengths: Sequence[int], count: int, samples: int, a: float) -> None:
+def slices(train: Path, dev: Path, estimator: str, length: int, count: int, samples: int, a: float) -> None:
     """How well both kinds of slices mix, beside ancestral sampling. Nothing is pruned, and parsing is included."""
-    model, sentences = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator), read_sentences(dev, max(lengths))
-    groups = ([sentence for sentence in sentences if len(sentence) == length][:count] for length in lengths)
-    samplers = SAMPLERS | {f"slice, a={a:g}": {"method": "slice", "a": a}}
-    print_costs(model, groups, BUDGET, {name: options | {"samples": samples} for name, options in samplers.items()})
+    model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
+    sentences = sentences_of_length(dev, length, count)
+    samplers: dict[str, dict[str, Any]] = {
+        "ancestral": {"method": "exact"},
+        "slice": {"method": "slice"},
+        f"slice with de Bondt's thresholds, `a={a:g}`": {"method": "slice", "a": a},
+    }
+
+    def row(cost: Cost | None) -> list[str]:
+        if cost is None or not cost.effective_samples:
+            return ["no parse" if cost else "does not fit", "", "", ""]
+        mixed = ["", ""]
+        if r_hats := cost.r_hats:
+            mixed = [f"{sum(r < MIXED for r in r_hats)} of {len(r_hats)}", f"{max(r_hats):.2f}"]
+        return [f"{statistics.median(cost.effective_samples):,.0f}", *mixed, f"{cost.seconds:.2f}"]
+
+    with measuring(model, BUDGET) as cost_of:
+        print_table(
+            ("sampler", "median ESS", f"R-hat below {MIXED}", "worst R-hat", "s a sentence"),
+            ([name, *row(cost_of(sentences, samples=samples, **options))] for name, options in samplers.items()),
+        )
 
 
 @main.command()
@@ -230,7 +242,19 @@ def crossing(train: Path, dev: Path, estimator: str, memory: int, lengths: Seque
     # Forests grow with length, though not strictly so: this finds one that fits next to one that does not.
     at = bisect.bisect_left(ordered, True, key=is_too_long)
     chosen = {*lengths, *ordered[max(at - 1, 0) : at + 1], ordered[-1]}
-    print_costs(model, ([first[length]] for length in ordered if length in chosen), memory, SAMPLERS)
+
+    def row(length: int) -> list[object]:
+        cells: list[object] = [length]
+        for method in ("exact", "slice"):
+            cost = cost_of([first[length]], method=method)
+            cells += [f"{cost.peak_mib:,.0f}", f"{cost.seconds:.2f}"] if cost else ["does not fit", ""]
+        return cells + (
+            [f"{cost.effective_samples[0]:,.0f}", f"{cost.r_hats[0]:.2f}"] if cost and cost.r_hats else ["", ""]
+        )
+
+    costs = (f"{name}: {unit}" for name in ("ancestral", "slice") for unit in ("peak MiB", "seconds"))
+    with measuring(model, memory) as cost_of:
+        print_table(("words", *costs, "ESS", "R-hat"), (row(length) for length in ordered if length in chosen))
 
 
 @main.command()
@@ -238,21 +262,53 @@ def crossing(train: Path, dev: Path, estimator: str, memory: int, lengths: Seque
 @click.option("--length", default=20, help="In words.")
 @click.option("--sentences", "count", default=4)
 @click.option("--steps", default=30)
-def step(train: Path, dev: Path, estimator: str, length: int, count: int, steps: int) -> None:
+@click.option("--rounds", type=click.IntRange(1), default=3, help="Each times every checkout; the median counts.")
+@click.option("--baseline", type=click.Path(exists=True, path_type=Path), help="A checkout of another commit.")
+@click.option("--serve", is_flag=True, hidden=True)  # time one round for each line of input
+def step(
+    train: Path,
+    dev: Path,
+    estimator: str,
+    length: int,
+    count: int,
+    steps: int,
+    rounds: int,
+    baseline: Path | None,
+    serve: bool,
+) -> None:
     """The time of one step of four chains, without pruning: what a run of more steps takes more."""
     model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
-    sentences = [sentence for sentence in read_sentences(dev, length) if len(sentence) == length][:count]
-    if not sentences:
-        raise click.UsageError(f"{dev} has no sentence of {length} words")
+    sentences = sentences_of_length(dev, length, count)
 
     def seconds(sentence: Sentence, burn_in: int) -> float:
         posterior, started = model.posterior([sentence], prune=0), time.process_time()
         posterior.sample(4, method="slice", chains=4, burn_in=burn_in)
         return time.process_time() - started
 
-    seconds(sentences[0], 0)  # loads the kernels
-    each = statistics.mean(seconds(sentence, steps) - seconds(sentence, 0) for sentence in sentences) / steps
-    click.echo(f"{1000 * each:.1f} ms a step, over {len(sentences)} sentences of {length} words")
+    def milliseconds() -> float:
+        return 1000 * statistics.mean(seconds(each, steps) - seconds(each, 0) for each in sentences) / steps
+
+    seconds(sentences[0], 1)  # loads the kernels
+    if serve:
+        for _ in sys.stdin:
+            click.echo(milliseconds())
+        return
+    header = ("code", "ms a step", "against the baseline")
+    if baseline is None:
+        print_table(header, [["now", f"{statistics.median(milliseconds() for _ in range(rounds)):.1f}", ""]])
+        return
+    command, environment = [sys.executable, *sys.argv, "--serve"], os.environ | {"PYTHONPATH": str(baseline)}
+    with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as other:
+
+        def theirs() -> float:
+            assert other.stdin and other.stdout
+            print(file=other.stdin, flush=True)
+            return float(other.stdout.readline() or sys.exit(f"{baseline} could not be timed"))
+
+        pairs = [(theirs(), milliseconds()) for _ in range(rounds)]
+    old, new = (f"{statistics.median(column):.1f}" for column in zip(*pairs, strict=True))
+    ratio = statistics.median(slow / fast for slow, fast in pairs)
+    print_table(header, [["now", new, f"{ratio:.1f} times as fast"], ["baseline", old, ""]])
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dopgpu.inference.tree_arrays import in_preorder
 from dopgpu.kernels import randomness
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, BYTES_PER_STATE, Forest, Items
@@ -119,7 +118,7 @@ class Subforests:
         parsed = chart.log_roots().isfinite().nonzero()[:, 0]
         if not len(parsed):
             return Drawn(parsed, parsed, parsed.bool())
-        trace = in_preorder(forest, chart.trace(take(forest.roots, parsed), take(streams, parsed)))
+        trace = chart.trace(take(forest.roots, parsed), take(streams, parsed))
         return Drawn(take(parsed, trace.walker), take(edge, trace.edge), starts_fragment(forest, trace))
 
     def _ends(self, subforest: Tensor, edge: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ from dopgpu.sampling.ancestral import sample_streams
 from dopgpu.sampling.recording import Recording
 from dopgpu.sampling.samples import Chains, Samples
 from dopgpu.sampling.slices.beta import Beta
+from dopgpu.sampling.slices.cutting import Nodes
 from dopgpu.sampling.slices.guide import cell_count, guide_of
-from dopgpu.sampling.slices.stepping import Nodes, Stepper
+from dopgpu.sampling.slices.stepping import Stepper
 from dopgpu.sampling.sources import ForestSource
 from dopgpu.sampling.subforests import Drawn
 

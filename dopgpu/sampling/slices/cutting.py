@@ -10,13 +10,14 @@ copy of its child, called *looping*, from where the rules on cycles have none.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.randomness import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
-from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.kernels.randomness import FIRST_MULTIPLIER, GOLDEN, POSITION_BITS, SECOND_MULTIPLIER
+from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
 from dopgpu.sampling.slices.guide import Candidates, Guide, Rules, cell, edge_code, list_candidates, log_total
 
@@ -24,7 +25,9 @@ _SURE = 0.1  # the posterior from which an edge is in every slice; an item count
 _FLATTENING = 2 / 3  # a power on the heights, as the backbone is surer than it should be of what DOP will prefer
 _LOG_LEAST_HEIGHT = math.log(1e-4)  # so that what the backbone despises is still found
 
-CHAIN, START, END, SYMBOL, LOOPING, USED = range(6)  # the columns of items; USED is a node of the derivation, or -1
+# The columns of items. USED is a node of the derivation, or -1, and KEY sorts the items as a forest has them.
+CHAIN, START, END, SYMBOL, LOOPING, USED, FIRST_EDGE, KEY = range(8)
+SPAN_SHIFT = 24  # the bits of a key below those of its chain and span
 ITEM, RULE, SPLIT, LEFT, RIGHT = range(5)  # the columns of edges
 
 
@@ -36,20 +39,29 @@ class Thresholds(NamedTuple):
     log_heights: Floats  # [R] under de Bondt's, where the derivation has no binary rule; empty if they are guided
 
 
-class Derivations(NamedTuple):
-    """The V nodes of the derivations of some chains, by chain and in preorder."""
+class Nodes(NamedTuple):
+    """The V nodes of some derivations, each derivation's in preorder."""
 
-    chain: Ints
+    owner: Ints  # the chain, or the sample
     rule: Ints
     start: Ints
-    split: Ints
     end: Ints
+    substituted: Ints  # whether a fragment starts here
+
+    @staticmethod
+    def joined(parts: Sequence["Nodes"]) -> "Nodes":
+        """Sorted by owner."""
+        rows = np.concatenate([np.empty((5, 0), np.int64), *parts], axis=1)
+        return Nodes(*np.ascontiguousarray(rows[:, rows[0].argsort(kind="stable")]))
+
+    def where(self, chosen: Bools) -> "Nodes":
+        return Nodes(*(column[chosen] for column in self))
 
 
 class Cut(NamedTuple):
     """Room for slices. A chain's first item is its root, and an item's edges are together, by rule and split."""
 
-    items: Ints  # [I, 6]
+    items: Ints  # [I, 8]
     edges: Ints  # [E, 5]
     log_levels: Floats  # [E] the height of a guided edge; under de Bondt's, the level of the item's threshold
     sizes: Ints  # [2] how many items and edges there are so far
@@ -57,7 +69,7 @@ class Cut(NamedTuple):
 
     @staticmethod
     def room(edges: int, numbers: NDArray[np.int32]) -> "Cut":
-        items, rows = (np.empty((edges, columns), np.int64) for columns in (6, 5))
+        items, rows = (np.empty((edges, columns), np.int64) for columns in (8, 5))
         return Cut(items, rows, np.empty(edges), np.zeros(2, np.int64), numbers)
 
 
@@ -77,6 +89,8 @@ def _item(cut: Cut, chain: int, start: int, end: int, symbol: int, looping: int)
     if not cut.numbers[here, symbol, looping]:
         row = cut.items[cut.sizes[0]]
         row[CHAIN], row[START], row[END], row[SYMBOL], row[LOOPING], row[USED] = chain, start, end, symbol, looping, -1
+        span = (chain << POSITION_BITS | end - start) << POSITION_BITS | start
+        row[FIRST_EDGE], row[KEY] = 0, span << SPAN_SHIFT | (1 - looping) << SPAN_SHIFT - 2 | symbol
         cut.sizes[0] += 1
         cut.numbers[here, symbol, looping] = cut.sizes[0]
     return cut.numbers[here, symbol, looping] - 1
@@ -92,8 +106,7 @@ def cut_slice(
     rules: Rules,
     guide: Guide,
     thresholds: Thresholds,
-    current: Derivations,
-    parents: Ints,
+    current: Nodes,
     found: Candidates,
     cut: Cut,
     chains: Ints,
@@ -104,20 +117,21 @@ def cut_slice(
     guided, items, sizes, node = not len(thresholds.log_heights), cut.items, cut.sizes, 0
     for chain in chains:
         item = first = sizes[0]
-        while node < len(current.chain) and current.chain[node] < chain:
+        while node < len(current.owner) and current.owner[node] < chain:
             node += 1
         if first >= len(items):
             return False
         _item(cut, chain, 0, len(guide.leaves), root, 0)
+        items[first, KEY] |= 1 << SPAN_SHIFT - 1  # the root comes last
         looping = 0
-        while node < len(current.chain) and current.chain[node] == chain:
+        while node < len(current.owner) and current.owner[node] == chain:
             rule = current.rule[node]
             if sizes[0] >= len(items):
                 return False
-            own = _item(cut, chain, current.start[node], current.end[node], parents[rule], looping)
+            own = _item(cut, chain, current.start[node], current.end[node], rules.parent[rule], looping)
             if rules.right[rule] >= 0 or (guided and not (looping and rules.on_cycle[rule])):
                 items[own, USED] = node
-            looping, node = _child_loops(rules, rule, parents[rule], looping) * guided, node + 1
+            looping, node = _child_loops(rules, rule, rules.parent[rule], looping) * guided, node + 1
 
         while item < sizes[0] and guide.log_inside[cell(0, len(guide.leaves)), root] > -np.inf:
             start, end, symbol, looping = (
@@ -126,8 +140,10 @@ def cut_slice(
                 items[item, SYMBOL],
                 items[item, LOOPING],
             )
-            used, here = items[item, USED], cell(start, end)
-            used_code = edge_code(current.rule[used], start, current.split[used], end) if used >= 0 else -1
+            used, here, used_code, items[item, FIRST_EDGE] = items[item, USED], cell(start, end), -1, sizes[1]
+            if used >= 0:
+                split = current.end[used + 1] if rules.right[current.rule[used]] >= 0 else end
+                used_code = edge_code(current.rule[used], start, split, end)
             level, heights = thresholds.log_scale, thresholds.log_heights
             lift = math.log(max(guide.posterior[here, symbol] / _SURE, 1.0)) - log_total(rules, guide, here, symbol)
             if thresholds.random and not guided:

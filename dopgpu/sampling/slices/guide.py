@@ -32,6 +32,9 @@ class Rules(NamedTuple):
 
     symbol_rules: Ints  # [L + 1]
     symbol_label: Ints  # [L]
+    variants: Ints  # [L]
+    block_size: Ints  # [R]
+    parent: Ints  # [R]
     left: Ints  # [R]
     right: Ints  # [R]
     log_theta: Floats  # [R] the rule's probability
@@ -44,8 +47,9 @@ def host_rules(grammar: Grammar) -> Rules:
     parent, (left, right), size = host.rule_parent.numpy(), host.rule_children.contiguous().numpy(), len(host.symbols)
     top, bottom = plain.closure_symbols.numpy()
     on_cycle = (right < 0) & np.isin(left * size + parent, top * size + bottom)
-    return Rules(
-        host.symbol_rules.numpy(), host.symbol_label.numpy(), left, right, plain.rule_weight.log().numpy(), on_cycle
+    tables = (host.symbol_rules, host.symbol_label, host.variants, host.block_size)
+    return Rules._make(
+        [*(each.numpy() for each in tables), parent, left, right, plain.rule_weight.log().numpy(), on_cycle]
     )
 
 

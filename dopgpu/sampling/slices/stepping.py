@@ -1,68 +1,27 @@
 """One step of some chains: cut their slices, parse them as one small forest, and draw a derivation from each."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.tree_arrays import in_preorder
-from dopgpu.kernels.forest import BYTES_PER_EDGE, Forest, Items, over_budget
-from dopgpu.kernels.randomness import POSITION_BITS
+from dopgpu.kernels.forest import BYTES_PER_EDGE, Forest, over_budget
 from dopgpu.kernels.segments import take
-from dopgpu.runtime.arrays import Bools, Floats, Ints
+from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import is_out_of_memory
 from dopgpu.sampling.ancestral import starts_fragment
 from dopgpu.sampling.slices.beta import Beta
-from dopgpu.sampling.slices.cutting import (
-    CHAIN,
-    END,
-    ITEM,
-    LEFT,
-    LOOPING,
-    RIGHT,
-    RULE,
-    START,
-    SYMBOL,
-    USED,
-    Cut,
-    Derivations,
-    Thresholds,
-    cut_slice,
-)
+from dopgpu.sampling.slices.cutting import ITEM, RULE, USED, Cut, Nodes, Thresholds, cut_slice
 from dopgpu.sampling.slices.guide import Candidates, Guide, cell_count, host_rules
+from dopgpu.sampling.slices.packing import forest_of
 from dopgpu.sampling.subforests import repeated
-from dopgpu.sampling.trimming import useful_edges
 
 # Chains start from the first of these ever larger slices that has a parse. De Bondt's are his reduced grammars.
 _GUIDED_STARTS = (0.0, -1.0, -2.0, -4.0, -8.0, -math.inf)
 _REDUCTIONS = (math.log(1e-2), math.log(1e-3), -math.inf)
-
-
-class Nodes(NamedTuple):
-    """The V nodes of some derivations, each derivation's in preorder."""
-
-    owner: Ints  # the chain, or the sample
-    rule: Ints
-    start: Ints
-    end: Ints
-    substituted: Ints  # whether a fragment starts here
-
-    @staticmethod
-    def joined(parts: Sequence["Nodes"]) -> "Nodes":
-        """Sorted by owner."""
-        rows = np.concatenate([np.empty((5, 0), np.int64), *parts], axis=1)
-        return Nodes(*np.ascontiguousarray(rows[:, rows[0].argsort(kind="stable")]))
-
-    def where(self, chosen: Bools) -> "Nodes":
-        return Nodes(*(column[chosen] for column in self))
-
-    def splits(self, right_child: Ints) -> Ints:
-        """[V] given the `right_child` [R] of each rule."""
-        return np.where(right_child[self.rule] >= 0, np.roll(self.end, -1), self.end)
 
 
 class Stepper:
@@ -90,7 +49,9 @@ class Stepper:
         return Nodes.joined(parts)
 
     def step(self, current: Nodes, streams: Tensor) -> Nodes:
-        moved = self._draw(np.unique(current.owner), Thresholds(0.0, True, self._log_heights), current, streams)
+        moved = self._draw(
+            np.bincount(current.owner).nonzero()[0], Thresholds(0.0, True, self._log_heights), current, streams
+        )
         # The current derivation always survives, so only underflow can leave a chain without one. It then stays.
         stays = np.bincount(moved.owner, minlength=len(self._sentence))[current.owner] == 0
         return Nodes.joined([moved, current.where(stays)]) if stays.any() else moved
@@ -107,9 +68,9 @@ class Stepper:
 
     def _fill(self, chains: Ints, thresholds: Thresholds, current: Nodes, streams: Ints) -> None:
         engine, rules = self._parsed.engine, self._rules
-        nodes = Derivations(current.owner, current.rule, current.start, current.splits(rules.right), current.end)
-        runs = np.split(chains, np.flatnonzero(np.diff(self._sentence[chains])) + 1)
-        shared = (thresholds, nodes, engine.grammar.host.rule_parent.numpy(), self._candidates)
+        sentence = self._sentence[chains]
+        bounds = [0, *((sentence[1:] != sentence[:-1]).nonzero()[0] + 1).tolist(), len(chains)]
+        runs, shared = [chains[low:high] for low, high in pairwise(bounds)], (thresholds, current, self._candidates)
         while True:
             cut = self._cut
             cut.sizes[:] = 0
@@ -124,48 +85,16 @@ class Stepper:
             self._cut = Cut.room(2 * len(cut.edges), cut.numbers)
 
     def _forest(self, thresholds: Thresholds) -> Forest:
-        """Of what is in a parse among the edges that were cut. Each chain's last item is its root."""
-        cut, engine = self._cut, self._parsed.engine
-        items, edges = cut.items[: cut.sizes[0]], cut.edges[: cut.sizes[1]]
-        chain, start, end, symbol = (items[:, column] for column in (CHAIN, START, END, SYMBOL))
-        span = (chain << POSITION_BITS | end - start) << POSITION_BITS | start
-        rank, roots = 1 - items[:, LOOPING], np.flatnonzero(np.diff(chain, prepend=-1))
-        rank[roots] = 2
-        order = np.argsort((3 * span + rank) * len(engine.grammar.symbols) + symbol)
-        place = np.full(len(order) + 1, -1)  # the last answers for -1
-        place[order] = np.arange(len(order))
-        roots = place[roots]
-        edge = place[edges[:, ITEM]].argsort(kind="stable")
-        ends = place[np.stack([edges[edge, column] for column in (ITEM, LEFT, RIGHT)])]
-        useful = useful_edges(span[order], *ends, roots)
-        edge, ends = edge[useful], ends[:, useful]
-
-        kept = np.zeros(len(place), bool)
-        kept[ends[0]] = kept[roots] = True
-        number = kept.cumsum() - 1
-        number[-1] = -1
-        item, ends = order[kept[:-1]], number[ends]
-
-        def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(engine.grammar.device)
-
-        return Forest.of_edges(
-            engine.grammar,
-            self._batch,
-            Items(*(tensor(column[item]) for column in (chain, start, end, symbol))),
-            tensor(number[roots]),
-            tensor(ends[0]),
-            tensor(edges[edge, RULE]),
-            tensor(ends[1:]),
-            engine.memory,
-            torch.from_numpy(self._log_weights(thresholds, edge)).to(engine.grammar.dtype).to(engine.grammar.device),
-        )
+        grammar = self._parsed.engine.grammar
+        forest, edge = forest_of(grammar, self._batch, self._cut, self._parsed.engine.memory)
+        weights = torch.from_numpy(self._log_weights(thresholds, edge))
+        return forest.replace(edge_log_weight=weights.to(grammar.dtype).to(grammar.device))
 
     def _log_weights(self, thresholds: Thresholds, edge: Ints) -> Floats:
         cut, beta = self._cut, self._beta
-        level, rule = cut.log_levels[edge], cut.edges[edge, RULE]
         if beta is None:
-            return -level
+            return -cut.log_levels[edge]
+        level, rule = cut.log_levels[edge], cut.edges[edge, RULE]
         if not thresholds.random:
             return np.zeros(len(edge))
         # A free threshold was compared as its quantile. For a PCFG, these weights give de Bondt's equation 20.
@@ -186,12 +115,13 @@ class Stepper:
         if len(forest.edge_node):
             forest = self._conditioned(forest)
             chart = self._parsed.engine.inside(forest)
-            roots = forest.roots[chart.log_roots().isfinite()]
+            roots = forest.roots[chart.log_roots() > -math.inf]
             if len(roots):
                 chain = take(forest.items.sentence, roots)
-                trace = in_preorder(forest, chart.trace(roots, take(streams, chain)))
-                item = take(forest.edge_item, trace.edge)
+                trace = chart.trace(roots, take(streams, chain))
+                node = take(forest.edge_node, trace.edge)
+                item = take(forest.node_item, node)
                 owner, start, end = (take(column, item) for column in forest.items[:3])
-                columns = (owner, take(forest.edge_rule, trace.edge), start, end, starts_fragment(forest, trace).long())
+                columns = (owner, take(forest.node_rule, node), start, end, starts_fragment(forest, trace).long())
                 return Nodes(*torch.stack(columns).cpu().numpy())
         return Nodes.joined([])

@@ -1,0 +1,83 @@
+"""The forest of those edges of a cut that are in a parse. A step is too short for tensor operations to make it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import Forest, Items, check_size
+from dopgpu.runtime.arrays import Ints
+from dopgpu.runtime.jit import kernel
+from dopgpu.sampling.slices.cutting import CHAIN, FIRST_EDGE, ITEM, KEY, LEFT, RIGHT, RULE, SPAN_SHIFT, SYMBOL, Cut
+from dopgpu.sampling.slices.guide import Rules, host_rules
+from dopgpu.sampling.trimming import useful_edges
+
+
+@kernel
+def _columns(rules: Rules, cut: Cut, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """Rows for the items [7, I + 1], the nodes [4, M + 1] and the edges [4, E], and the roots."""
+    span, number, roots = np.empty(len(order), np.int64), np.empty(len(order) + 1, np.int64), [0][:0]
+    number[-1] = -1  # answers for no child
+    for place, item in enumerate(order):
+        span[place], number[item] = cut.items[item, KEY] >> SPAN_SHIFT, place
+        if place + 1 == len(order) or cut.items[order[place + 1], CHAIN] != cut.items[item, CHAIN]:
+            roots.append(place)
+    every, count = np.empty((4, cut.sizes[1]), np.int64), 0
+    for place, item in enumerate(order):
+        for edge in range(cut.items[item, FIRST_EDGE], cut.sizes[1]):
+            if cut.edges[edge, ITEM] != item:
+                break
+            left, right = number[cut.edges[edge, LEFT]], number[cut.edges[edge, RIGHT]]
+            every[0, count], every[1, count], every[2, count], every[3, count] = place, left, right, edge
+            count += 1
+    useful = useful_edges(span, every[0], every[1], every[2], np.array(roots))
+
+    number[:-1], node_count, edge_count, last = 0, 0, 0, (-1, -1)  # from here on, it is by place
+    for root in roots:
+        number[root] = 1
+    for index in range(count):
+        if useful[index]:
+            node = every[0, index], cut.edges[every[3, index], RULE]
+            number[node[0]], node_count, edge_count, last = 1, node_count + (node != last), edge_count + 1, node
+    items, nodes = np.zeros((7, number.sum() + 2), np.int64), np.zeros((4, node_count + 1), np.int64)
+    kept = 0
+    for place, item in enumerate(order):
+        if number[place]:
+            number[place], symbol = kept, cut.items[item, SYMBOL]
+            for column in range(CHAIN, SYMBOL + 1):
+                items[column, kept] = cut.items[item, column]
+            items[5, kept + 1] = items[5, kept] + rules.variants[symbol]
+            items[6, kept + 1] = items[6, kept] + rules.symbol_rules[symbol + 1] - rules.symbol_rules[symbol]
+            kept += 1
+    edges, node_count, edge_count = np.empty((4, edge_count), np.int64), 0, 0
+    for index in range(count):
+        if useful[index]:
+            item, rule = number[every[0, index]], cut.edges[every[3, index], RULE]
+            if not node_count or nodes[0, node_count - 1] != item or nodes[1, node_count - 1] != rule:
+                nodes[0, node_count], nodes[1, node_count] = item, rule
+                nodes[3, node_count + 1] = nodes[3, node_count] + rules.block_size[rule]
+                node_count += 1
+            edges[0, edge_count], edges[3, edge_count] = node_count - 1, every[3, index]
+            edges[1, edge_count], edges[2, edge_count] = number[every[1, index]], number[every[2, index]]
+            edge_count += 1
+            items[4, item + 1], nodes[2, node_count] = node_count, edge_count
+    for item in range(kept):
+        items[4, item + 1] = max(items[4, item], items[4, item + 1])
+    for index, root in enumerate(roots):
+        roots[index] = number[root]
+    return items, nodes, edges, np.array(roots)
+
+
+def forest_of(grammar: Grammar, batch: Batch, cut: Cut, memory: int) -> tuple[Forest, Ints]:
+    """The forest without weights, and which edge of `cut` each of its edges is. Each chain's last item is its root."""
+    items, nodes, edges, roots = _columns(grammar.derived(host_rules), cut, cut.items[: cut.sizes[0], KEY].argsort())
+    states, sites, table, device = int(nodes[3, -1]), int(items[5, -1]), int(items[6, -1]), grammar.device
+    check_size(edges.shape[1], states, sites, memory)
+
+    def tensor(array: Ints) -> Tensor:
+        return torch.from_numpy(array).to(device)
+
+    columns = map(tensor, (roots, *items[4:], *nodes[:2, :-1], *nodes[2:], edges[0], edges[1:3]))
+    fields = (grammar, batch, Items(*map(tensor, items[:4, :-1])), *columns, None, states, sites, table, memory)
+    return Forest(*fields), edges[3]  # type: ignore[arg-type]
