@@ -25,6 +25,7 @@ from dopgpu.sampling.subforests import Drawn
 
 _FIXED_POINT = 1024  # sums of integers are equal for equal trees, in whatever order they are added
 _BYTES_PER_ITEM = 8  # in a guide, and as many again in the one table by which items are numbered
+_STEPS_AT_ONCE = 64
 _MOST_WORDS = 4096  # of the chains that step together
 
 
@@ -51,13 +52,21 @@ def by_slices(
     for stepper, sentence, chain in _steppers(parsed, chains, beta):
         streams = sample_streams(parsed.batch, seed, parsed.index(sentence.tolist()), parsed.index(chain.tolist()))
         current = stepper.start(streams)
-        for step in range(burn_in + thin * -(-samples // chains) if len(current.owner) else 0):
-            current = stepper.step(current, randomness.streams(streams, torch.full_like(streams, step)))
+        steps = burn_in + thin * -(-samples // chains) if len(current.owner) else 0
+        for step, own_streams in enumerate(_by_step(streams, steps)):
+            current = stepper.step(current, own_streams)
             earlier, skipped = divmod(step + 1 - burn_in - thin, thin)
             if earlier >= 0 and not skipped:
                 number = earlier * chains + chain[current.owner]
                 kept.append(current._replace(owner=sentence[current.owner] * samples + number).where(number < samples))
     return _samples(parsed, Nodes.joined(kept), samples, chains)
+
+
+def _by_step(streams: Tensor, steps: int) -> Iterator[Tensor]:
+    """The chains' streams [C] for each step."""
+    for first in range(0, steps, _STEPS_AT_ONCE):
+        numbers = torch.arange(first, min(first + _STEPS_AT_ONCE, steps), device=streams.device)
+        yield from randomness.streams(streams, numbers[:, None])
 
 
 def _steppers(parsed: ParsedBatch, chains: int, beta: Beta | None) -> Iterator[tuple[Stepper, Ints, Ints]]:

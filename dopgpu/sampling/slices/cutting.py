@@ -101,6 +101,25 @@ def _child_loops(rules: Rules, rule: int, parent: int, looping: int) -> int:
     return int(rules.on_cycle[rule] and (looping > 0 or parent <= rules.left[rule]))
 
 
+@subroutine
+def _survivors(
+    rules: Rules, found: Candidates, count: int, item: Ints, lift: float, log_scale: float, stream: int, used_code: int
+) -> int:
+    """Keep the candidates of an item that reach their guided thresholds, with the logs of their heights as values."""
+    start, end, looping, kept = item[START], item[END], item[LOOPING], 0
+    for each in range(count):
+        rule, split = found.rule[each], found.split[each]
+        level = min(0.0, max((found.log_value[each] + lift) * _FLATTENING, _LOG_LEAST_HEIGHT) - log_scale)
+        level = 0.0 if looping and rules.on_cycle[rule] else level
+        code = edge_code(rule, start, split, end)
+        threshold = 0.0 if code == used_code else _uniform(stream, 2 * code + looping)
+        # Most edges fail this test, which follows from the next and needs no exponential.
+        if threshold * level**4 <= 24:
+            found.rule[kept], found.split[kept], found.log_value[kept] = rule, split, level
+            kept += threshold <= math.exp(level)
+    return kept
+
+
 @kernel
 def cut_slice(
     rules: Rules,
@@ -150,18 +169,13 @@ def cut_slice(
                 level += math.log(_uniform(streams[chain], edge_code(symbol, start, end, end)))
                 if used >= 0:
                     level, heights = level + rules.log_theta[current.rule[used]], rules.log_theta
-            for each in range(list_candidates(rules, guide, found, start, end, symbol)):
+            count = list_candidates(rules, guide, found, start, end, symbol)
+            if guided:
+                count = _survivors(rules, found, count, items[item], lift, level, streams[chain], used_code)
+            for each in range(count):
                 rule, split = found.rule[each], found.split[each]
                 if guided:
-                    code = edge_code(rule, start, split, end)
-                    height = max((found.log_value[each] + lift) * _FLATTENING, _LOG_LEAST_HEIGHT)
-                    level = min(0.0, height - thresholds.log_scale)
-                    if looping and rules.on_cycle[rule]:
-                        level = 0.0
-                    threshold = _uniform(streams[chain], 2 * code + looping)
-                    # Most edges fail the first test, which follows from the second and needs no exponential.
-                    if code != used_code and (threshold * level**4 > 24 or threshold > math.exp(level)):
-                        continue
+                    level = found.log_value[each]
                 elif rules.right[rule] >= 0 and heights[rule] < level:
                     continue
                 if max(sizes[0] + 1, sizes[1]) >= len(items):

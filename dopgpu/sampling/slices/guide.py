@@ -139,7 +139,7 @@ def _unpruned(parsed: ParsedBatch, index: int) -> Ints:
 
 @subroutine
 def cell(start: int, end: int) -> int:
-    return end * (end - 1) // 2 + start
+    return (end * (end - 1) >> 1) + start
 
 
 @subroutine
@@ -170,22 +170,22 @@ def _is_pruned(codes: Ints, code: int) -> bool:
 @subroutine
 def list_candidates(rules: Rules, guide: Guide, found: Candidates, start: int, end: int, symbol: int) -> int:
     """Put into `found` the item's edges whose children have values, by rule and split, and say how many they are."""
-    count, inside, ends, starts = 0, guide.log_inside, guide.ends, guide.starts
-    for rule in range(rules.symbol_rules[symbol], rules.symbol_rules[symbol + 1]):
-        left, right, low, high = rules.left[rule], rules.right[rule], end, end
-        if right >= 0:
-            low = max(ends[start, left, 0], starts[end, right, 0], start + 1)
-            high = min(ends[start, left, 1], starts[end, right, 1], end - 1)
+    count, inside, ends, starts = np.uint64(0), guide.log_inside, guide.ends[start], guide.starts[end]
+    for rule in range(np.uint64(rules.symbol_rules[symbol]), np.uint64(rules.symbol_rules[symbol + 1])):
+        left, right, low, high = np.uint64(rules.left[rule]), np.uint64(rules.right[rule]), end, end
+        is_binary = rules.right[rule] >= 0
+        if is_binary:
+            low, high = max(ends[left, 0], starts[right, 0], start + 1), min(ends[left, 1], starts[right, 1], end - 1)
         for split in range(low, high + 1):
-            if left < 0:
+            if rules.left[rule] < 0:
                 value = guide.leaves[start, symbol] if end == start + 1 else -np.inf
             else:
-                value = rules.log_theta[rule] + inside[cell(start, split), left]
-                value += inside[cell(split, end), right] if right >= 0 else 0.0
-            if value > -np.inf and not _is_pruned(guide.unpruned, edge_code(rule, start, split, end)):
-                found.rule[count], found.split[count], found.log_value[count] = rule, split, value
-                count += 1
-    return count
+                value = rules.log_theta[rule] + inside[np.uint64(cell(start, split)), left]
+                value += inside[np.uint64(cell(split, end)), right] if is_binary else 0.0
+            found.rule[count], found.split[count], found.log_value[count] = rule, split, value
+            is_pruned = _is_pruned(guide.unpruned, edge_code(np.int64(rule), start, split, end))
+            count += np.uint64((value > -np.inf) & (not is_pruned))
+    return int(np.int64(count))
 
 
 @kernel

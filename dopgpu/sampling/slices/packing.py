@@ -7,7 +7,7 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest, Items, check_size
-from dopgpu.runtime.arrays import Ints
+from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import kernel
 from dopgpu.sampling.slices.cutting import CHAIN, FIRST_EDGE, ITEM, KEY, LEFT, RIGHT, RULE, SPAN_SHIFT, SYMBOL, Cut
 from dopgpu.sampling.slices.guide import Rules, host_rules
@@ -69,8 +69,8 @@ def _columns(rules: Rules, cut: Cut, order: Ints) -> tuple[Ints, Ints, Ints, Int
     return items, nodes, edges, np.array(roots)
 
 
-def forest_of(grammar: Grammar, batch: Batch, cut: Cut, memory: int) -> tuple[Forest, Ints]:
-    """The forest without weights, and which edge of `cut` each of its edges is. Each chain's last item is its root."""
+def forest_of(grammar: Grammar, batch: Batch, cut: Cut, log_weights: Floats, memory: int) -> Forest:
+    """With `log_weights` for all the edges of `cut`. Each chain's last item is its root."""
     items, nodes, edges, roots = _columns(grammar.derived(host_rules), cut, cut.items[: cut.sizes[0], KEY].argsort())
     states, sites, table, device = int(nodes[3, -1]), int(items[5, -1]), int(items[6, -1]), grammar.device
     check_size(edges.shape[1], states, sites, memory)
@@ -79,5 +79,6 @@ def forest_of(grammar: Grammar, batch: Batch, cut: Cut, memory: int) -> tuple[Fo
         return torch.from_numpy(array).to(device)
 
     columns = map(tensor, (roots, *items[4:], *nodes[:2, :-1], *nodes[2:], edges[0], edges[1:3]))
-    fields = (grammar, batch, Items(*map(tensor, items[:4, :-1])), *columns, None, states, sites, table, memory)
-    return Forest(*fields), edges[3]  # type: ignore[arg-type]
+    weights = torch.from_numpy(log_weights[edges[3]]).to(grammar.dtype).to(device)
+    fields = (grammar, batch, Items(*map(tensor, items[:4, :-1])), *columns, weights, states, sites, table, memory)
+    return Forest(*fields)  # type: ignore[arg-type]

@@ -58,9 +58,11 @@ class Stepper:
 
     def _draw(self, chains: Ints, thresholds: Thresholds, current: Nodes, streams: Tensor) -> Nodes:
         """From the slices of `chains` that have a parse. Those that do not fit together go in halves."""
+        engine = self._parsed.engine
         try:
             self._fill(chains, thresholds, current, streams.cpu().numpy())
-            return self._sample(self._forest(thresholds), streams)
+            forest = forest_of(engine.grammar, self._batch, self._cut, self._log_weights(thresholds), engine.memory)
+            return self._sample(forest, streams)
         except Exception as error:
             if len(chains) == 1 or not is_out_of_memory(error):
                 raise
@@ -84,30 +86,25 @@ class Stepper:
                 raise over_budget(engine.memory)
             self._cut = Cut.room(2 * len(cut.edges), cut.numbers)
 
-    def _forest(self, thresholds: Thresholds) -> Forest:
-        grammar = self._parsed.engine.grammar
-        forest, edge = forest_of(grammar, self._batch, self._cut, self._parsed.engine.memory)
-        weights = torch.from_numpy(self._log_weights(thresholds, edge))
-        return forest.replace(edge_log_weight=weights.to(grammar.dtype).to(grammar.device))
-
-    def _log_weights(self, thresholds: Thresholds, edge: Ints) -> Floats:
-        cut, beta = self._cut, self._beta
+    def _log_weights(self, thresholds: Thresholds) -> Floats:
+        cut, beta, edge = self._cut, self._beta, slice(self._cut.sizes[1])
         if beta is None:
             return -cut.log_levels[edge]
         level, rule = cut.log_levels[edge], cut.edges[edge, RULE]
         if not thresholds.random:
-            return np.zeros(len(edge))
+            return np.zeros(len(rule))
         # A free threshold was compared as its quantile. For a PCFG, these weights give de Bondt's equation 20.
         log_u = np.where(cut.items[cut.edges[edge, ITEM], USED] >= 0, level, beta.log_quantile(level))
         return np.where(self._rules.right[rule] >= 0, -self._rules.log_theta[rule] - beta.log_density(log_u), 0)
 
     def _conditioned(self, forest: Forest) -> Forest:
         """Constraints and scores know the sentences, and not the chains. They may add items, but keep their order."""
-        parsed, chain = self._parsed, take(forest.items.sentence, forest.roots)
-        items = forest.items._replace(sentence=take(self._device_sentence, forest.items.sentence))
-        plain = forest.replace(batch=parsed.batch, items=items)
-        if (new := parsed.conditioned(plain)) is plain:
+        parsed = self._parsed
+        if parsed.constraints is None and parsed.span_scores is None and parsed.votes is None:
             return forest
+        items = forest.items._replace(sentence=take(self._device_sentence, forest.items.sentence))
+        new = parsed.conditioned(forest.replace(batch=parsed.batch, items=items))
+        chain = take(forest.items.sentence, forest.roots)
         next_root = torch.searchsorted(new.roots, torch.arange(len(new.items.sentence), device=chain.device))
         return new.replace(batch=self._batch, items=new.items._replace(sentence=take(chain, next_root)))
 
