@@ -13,7 +13,6 @@ from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.kernels import randomness, segments, subtrees
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import Trace
 from dopgpu.kernels.segments import take, to_host
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.tree import Tree
@@ -95,8 +94,3 @@ class TreeArrays(LeanPickle):
 
 def _rule_labels(grammar: Grammar) -> Tensor:
     return take(grammar.symbol_label, grammar.rule_parent)
-
-
-def in_preorder(forest: Forest, trace: Trace) -> Trace:
-    """Traces come in preorder."""
-    return trace

@@ -8,8 +8,11 @@ import torch
 from helpers import EXACT, exact_model, log
 
 import dopgpu
+from dopgpu.decoding.host_forest import HostForest
 from dopgpu.decoding.mpp import certify as proofs
+from dopgpu.decoding.mpp import rivals
 from dopgpu.decoding.mpp.certify import k_best
+from dopgpu.decoding.mpp.chances import Inside
 from dopgpu.decoding.options import Options
 from dopgpu.inference.constraints import Constraints
 
@@ -125,6 +128,27 @@ def test_a_search_that_outgrows_the_memory_ends_without_a_proof():
     (parse,) = certify(model, [["a"] * 16], samples=10, budget=10**7)
     assert (parse.certified, parse.stopped_by, parse.samples) == (False, "budget", 10)
     assert parse.tree.leaves() == ["a"] * 16
+
+
+def test_tables_that_outgrow_the_memory_leave_a_true_bound():
+    trees, sentence = oracle.random_treebank(2, size=8), list("xxyx")
+    best = float(max(p := oracle.Oracle(oracle.fragment_weights(trees, "bonnema")).parses(sentence).values()) / sum(p))
+    parsed = exact_model(trees).posterior([sentence], prune=0)._parsed
+    host, root = HostForest.of(parsed.forest), int(parsed.forest.roots[0])
+    limits = rivals.Limits(trees=1, margin=1.0, threshold=0.0, floor=0.0, candidates=10**6, memory=500)
+    listing = rivals.best_trees(host, Inside.of(parsed.chart), host.span_items, root, limits)
+    assert listing.spent and not listing.edges and best <= listing.rival_bound
+
+
+def test_trees_that_the_grammar_builds_in_several_ways_count_once(tmp_path):
+    path = tmp_path / "ways.pcfg"
+    pairs = "".join(f"{symbol} -> A A [1]\n" for symbol in ("H", "J", "B"))
+    path.write_text(f"S -> A H [0.4] | J A [0.35] | B A [0.25]\n{pairs}A -> 'x' [1]\n")
+    grammar = dopgpu.load(path)._grammar
+    model = dopgpu.Model(grammar.replace(symbols=tuple(f" ~{s}" if s in "HJ" else s for s in grammar.symbols)), {})
+    (parse,) = certify(model, ["x x x"], k_best=2)
+    assert model.parse(["x x x"], objective="sl-dop", prune=0) == [parse.tree]
+    assert_best(parse, [("(S (A x) (A x) (A x))", 0.4), ("(S (B (A x) (A x)) (A x))", 0.25)])
 
 
 def test_the_proof_heeds_span_scores_and_constraints(backend):

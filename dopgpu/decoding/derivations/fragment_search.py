@@ -128,22 +128,17 @@ def search(
     """
     first_item, first_edge, first_site = spans[0], forest.item_edges[spans[0]], forest.item_sites[spans[0]]
     item_count, edge_count = spans[-1] - first_item, forest.item_edges[spans[-1]] - first_edge
-    site_count, first_place = (
-        forest.item_sites[spans[-1]] - first_site,
-        forest.node_states[forest.item_nodes[first_item]],
-    )
-    best, best_name = np.empty(site_count), np.empty(site_count, np.int64)  # of the top row of each best derivation
+    first_place, sites = forest.node_states[forest.item_nodes[first_item]], forest.item_sites[first_item:]
+    best = np.empty(sites[item_count] - first_site)
+    best_name = np.empty(len(best), np.int64)  # of the top row of each site's best derivation
     of_place = np.empty(forest.node_states[forest.item_nodes[spans[-1]]] - first_place + 1, np.int32)
     columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
     best[:], of_place[:], empty = -np.inf, -1, room_for(0, 0)
     edge_rows, item_rows = [empty] * edge_count, [empty] * item_count
     # Each item has a chain of the edges that have had rows, in the order in which they got them, counted from 1.
     first_part, next_part = np.zeros(item_count, np.int64), np.zeros(edge_count + 1, np.int64)
-    is_changed, wanted, stale = (
-        np.zeros(item_count, np.bool_),
-        np.zeros(edge_count, np.bool_),
-        np.zeros(edge_count, np.bool_),
-    )
+    wanted, stale = np.zeros(edge_count, np.bool_), np.zeros(edge_count, np.bool_)
+    is_changed = np.zeros(item_count, np.bool_)
     origins = [(0, 0, 0)][:0]  # of each row: its edge, and the names of its children's rows or -1
     weights, alpha, beta = np.empty(forest.widest), np.empty(forest.widest), np.empty(forest.widest)
     source, terms = np.empty(forest.widest, np.int64), forest.edge_terms[first_edge:]
@@ -188,12 +183,8 @@ def search(
                         for column in left.column:
                             weight[column] = 0.0
                     _ways(forest, scores, shortest, columns, edge, side, weight, alpha, beta, source)
-                    sites = forest.item_sites[first_item + child :]
-                    own, variant = (
-                        slice(sites[0] - first_site, sites[1] - first_site),
-                        forest.child_variant[side, state:],
-                    )
-                    below, width = item_rows[child], columns.width[child]
+                    own = slice(sites[child] - first_site, sites[child + 1] - first_site)
+                    below, width, variant = item_rows[child], columns.width[child], forest.child_variant[side, state:]
                     rows = linked(below, source[:size], width, beta, variant, alpha, best[own], best_name[own])
                     if len(rows.name) > 1:
                         rows, whole = undominated(rows, size, beam)
@@ -206,22 +197,20 @@ def search(
                         return Outcome(np.empty((0, 2), np.int64), -np.inf, False, False)
                 _rename(rows.name, left.name, right.name, edge, origins)
 
-                gamma, sites = scores.gamma[state:], forest.item_sites[first_item + item :]
+                gamma, variant = scores.gamma[state:], forest.variant[state:]
                 if len(tied):
                     for column in rows.column:
                         starts = starts_best(forest, shortest.scores, shortest.values, edge, column)
                         weight[column] = gamma[column] if starts else -np.inf
                     gamma = weight
-                own = slice(sites[0] - first_site, sites[1] - first_site)
-                slot, interior = of_place[forest.edge_place[edge] - first_place :], -1
-                if forest.interior_variants:
-                    interior = columns.width[item]
-                rows, changed = completed(
-                    rows, gamma, forest.variant[state:], slot, interior, best[own], best_name[own]
-                )
+                own = slice(sites[item] - first_site, sites[item + 1] - first_site)
+                slot = of_place[forest.edge_place[edge] - first_place :]
+                interior = columns.width[item] if forest.interior_variants else -1
+                rows, changed = completed(rows, gamma, variant, slot, interior, best[own], best_name[own])
                 if not same_entries(rows, edge_rows[index]):
                     entries += len(rows.value) - len(edge_rows[index].value)
                     edge_rows[index], is_changed[item], changed = rows, True, True
+                    # Append the edge to its item's chain, unless it is there.
                     part = first_part[item] = first_part[item] or index + 1
                     while part != index + 1:
                         next_part[part] = next_part[part] or index + 1

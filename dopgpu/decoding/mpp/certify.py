@@ -80,7 +80,7 @@ class _Proofs:
             spans = host.span_items[first_span[sentence] : first_span[sentence + 1] + 1]
             most = budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence])
             margin, floor = math.exp(-3 * self.rounding), max(threshold * _STEP, self._to_beat(sentence))
-            limits = Limits(count, margin, threshold, floor, most, forest.memory // 2)
+            limits = Limits(count, margin, threshold, floor, most, forest.memory // 3)
             return best_trees(host, inside, spans, roots[sentence], limits)
 
         plans = dict.fromkeys(self.found, (_FIRST_THRESHOLD / self.k, self.k))
@@ -96,10 +96,13 @@ class _Proofs:
                 threshold, count = plans.pop(sentence)
                 unlisted = max(0.0, 1 - sum(each.posteriors)) + self.rounding
                 self.rival_bound[sentence] = min(self.rival_bound[sentence], each.rival_bound, unlisted)
-                if not (each.spent or self.is_proved(sentence)):
-                    lower = max(self._to_beat(sentence), min(threshold, self.rival_bound[sentence]) * _STEP)
-                    # If the threshold was low enough, then several of the grammar's trees have shown as one.
-                    plans[sentence] = (lower, count) if lower < threshold else (threshold, 2 * count)
+                if each.spent or self.is_proved(sentence):
+                    continue
+                to_beat = self._to_beat(sentence)
+                if len(each.edges) >= count and not 0 < to_beat < threshold:  # several have shown as one tree
+                    plans[sentence] = threshold, 2 * count
+                else:
+                    plans[sentence] = max(to_beat, min(threshold, self.rival_bound[sentence]) * _STEP), count
 
     def add_samples(self, sentences: list[int]) -> None:
         """The most frequent samples of `sentences`."""

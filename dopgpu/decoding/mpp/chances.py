@@ -163,10 +163,13 @@ def _pass_down(forest: HostForest, chances: Chances, edge: int, table: Floats, p
 
 
 @routine
-def likely_part(forest: HostForest, inside: Inside, spans: Ints, root: int, threshold: float) -> tuple[Chances, float]:
+def likely_part(
+    forest: HostForest, inside: Inside, spans: Ints, root: int, threshold: float, memory: int
+) -> tuple[Chances, float]:
     """The edges whose flows from `root` exceed `threshold`, and a bound on the posterior of a tree with any other.
 
-    The sentence's `spans` [K + 1] start at these items. The room is left zero.
+    The sentence's `spans` [K + 1] start at these items. The room is left zero. The bound exceeds the threshold only if
+    the tables have outgrown `memory`.
     """
     low, high, first_edge = spans[0], spans[-1], forest.item_edges[spans[0]]
     origin, first_site = forest.node_states[forest.item_nodes[low]], forest.item_sites[low]
@@ -198,15 +201,16 @@ def likely_part(forest: HostForest, inside: Inside, spans: Ints, root: int, thre
                     table, places = chances.tables[index], chances.places[index]
                     if whole - dot(table[FLOW], ones, ones) <= whole * _NEGLIGIBLE:
                         continue
-                elif whole > threshold:
+                elif whole > threshold and memory > 0:
                     table, places = np.empty((FLOW + 1, size)), np.empty((2, size), np.int64)
                     _fill(forest, inside, edge, last - first > 1, table, places, origin)
                     mass = dot(flow, table[SPLIT], ones)
-                if mass <= threshold:
+                if mass <= threshold or (index < 0 and memory <= 0):
                     left_out = max(left_out, mass)
                     continue
                 if index < 0:
                     index_of[edge - first_edge] = len(chances.edges)
+                    memory -= table.nbytes + places.nbytes
                     chances.edges.append(edge)
                     chances.tables.append(table)
                     chances.places.append(places)

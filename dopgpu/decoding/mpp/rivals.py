@@ -24,7 +24,7 @@ class Limits(NamedTuple):
     threshold: float  # the least flow of an edge
     floor: float  # the least posterior that is of interest
     candidates: int  # the most to weigh
-    memory: int  # in bytes
+    memory: int  # in bytes, for the edges, and as much again for the candidates
 
 
 class Listing(NamedTuple):
@@ -67,7 +67,7 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
     A *half* is a subtree as one child of an edge, and a *slot* is twice an edge's index plus a side. The candidates
     are halves, with their slots, and pairs of halves, with their left slots. Half 0 stands for no child.
     """
-    chances, dropped = likely_part(forest, inside, spans, root, limits.threshold)
+    chances, left_out = likely_part(forest, inside, spans, root, limits.threshold, limits.memory)
     edges, low, ones = chances.edges, spans[0], np.ones(forest.widest)
     halves, origins = [ones], [(-1, 0, 0)]  # the top edge of each half, and that edge's halves
     earlier, latest = [-1], np.full(2 * len(edges), -1)  # chains of the halves of a slot that have had their turn
@@ -83,7 +83,7 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
             heapq.heappush(waiting, (-dot(chances.tables[slot // 2][FLOW], ones, ones), slot, 0, 0))
 
     trees, posteriors, leading = [latest][:0], [0.0][:0], [0.0][:0]
-    floor, weighed, used = limits.floor, 0, 0
+    floor, dropped, weighed, used = limits.floor, left_out, 0, 0
     while waiting and -waiting[0][0] > floor and weighed < limits.candidates and used < limits.memory:
         _, slot, left, right = heapq.heappop(waiting)
         edge, table = edges[slot // 2], chances.tables[slot // 2]
@@ -134,4 +134,4 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
         sites[:] = 0.0
         states[:] = 0.0
     next_best = -waiting[0][0] if waiting else 0.0
-    return Listing(trees, posteriors, max(dropped, next_best), next_best > floor)
+    return Listing(trees, posteriors, max(dropped, next_best), next_best > floor or left_out > limits.threshold)
