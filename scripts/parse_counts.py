@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dopgpu
-from dopgpu.kernels import selection
+from dopgpu.kernels import segments, selection
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -83,6 +83,7 @@ def main() -> None:
 
     with mock.patch.object(selection, "is_interpreted", lambda: True):  # so that the kernels are given CPU tensors
         model = model.to(backend="triton", dtype=torch.float32 if arguments.float32 else torch.float64)
+    mock.patch.object(segments, "is_on_host", lambda _: False).start()  # or a CPU's short cuts would hide torch's work
     with emulated(arguments.capability, races=False):
         model.parse(sentences[:1], objective=arguments.objective)  # derives the grammar's tables, which is done once
     with emulated(arguments.capability, races=arguments.races) as gpu, TorchWork() as work:

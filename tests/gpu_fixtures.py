@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 import torch
 
-from dopgpu.kernels import selection
+from dopgpu.kernels import segments, selection
 
 CAPABILITIES = (80,) if torch.cuda.is_available() else (75, 80, 90)
 
@@ -32,7 +32,8 @@ def _running(capability):
         yield "triton"
         return
     # Where it believes that the kernels are interpreted, dopgpu gives them CPU tensors.
-    with import_ptxrun().emulated(capability), mock.patch.object(selection, "is_interpreted", lambda: True):
+    interpreted = mock.patch.object(selection, "is_interpreted", lambda: True)
+    with import_ptxrun().emulated(capability), interpreted, mock.patch.object(segments, "is_on_host", lambda _: False):
         yield "triton"
 
 

@@ -138,6 +138,11 @@ class Grammar(LeanPickle):
         return torch.searchsorted(self.rule_parent, torch.arange(len(self.symbols) + 1, device=self.device))
 
     @cached_property
+    def rules_of_symbol(self) -> Tensor:
+        """[L] how many rules each symbol has."""
+        return self.symbol_rules.diff()
+
+    @cached_property
     def rule_rank(self) -> Tensor:
         """[R] each rule's place among those of its parent."""
         return torch.arange(len(self.rule_parent), device=self.device) - self.symbol_rules[self.rule_parent]

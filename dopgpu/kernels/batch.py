@@ -29,7 +29,7 @@ class Batch(LeanPickle):
     sentences: tuple[Sentence, ...]
     length: Tensor  # [B]
     start_symbol: Tensor  # [B]
-    key: Tensor  # [B] a hash of the words as the model spells them, from which random numbers start
+    key: Tensor  # [B] on the host: a hash of the words as the model spells them, from which random numbers start
     leaf_sentence: Tensor  # [F]
     leaf_position: Tensor  # [F]
     leaf_rule: Tensor  # [F]
@@ -49,12 +49,12 @@ class Batch(LeanPickle):
         spelled = list(map(grammar.lexicon.spelled, sentences))
         leaves = grammar.lexicon.read(spelled, any_tag)
         starts = [grammar.start] * len(sentences) if start_symbols is None else start_symbols
-        rows = np.array([[len(s.words) for s in sentences], starts, _keys(spelled)], np.int64)
+        rows = np.array([[len(s.words) for s in sentences], starts], np.int64)
         arrays = (*rows, *leaves.places, leaves.counts, leaves.keys, leaves.weights)
         tensors = [torch.from_numpy(array) for array in arrays]
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
             tensors = [(t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors]
-        return Batch(tuple(sentences), *tensors)
+        return Batch(tuple(sentences), *tensors[:2], torch.from_numpy(_keys(spelled)), *tensors[2:])
 
     def __len__(self) -> int:
         return len(self.sentences)
@@ -92,7 +92,9 @@ def _leaf_code(sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
 def _keys(sentences: Sequence[Sentence]) -> np.ndarray:
     """[B]"""
     texts = (text_of(sentence).encode(errors="replace") for sentence in sentences)
-    return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8")
+    return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8").astype(
+        np.int64
+    )
 
 
 class LexicalStates(NamedTuple):

@@ -86,19 +86,20 @@ class Forest(LeanPickle):
         opens_node = run_starts(edge_item, edge_rule)
         edge_node = opens_node.cumsum(0).sub_(1)
         item_sites = offsets(take(grammar.variants, items.symbol))
-        item_rules = offsets(take(grammar.symbol_rules.diff(), items.symbol))
+        item_rules = offsets(take(grammar.rules_of_symbol, items.symbol))
         sizes = (opens_node.sum(), (take(grammar.block_size, edge_rule) * opens_node).sum())
         nodes, states, sites, table = torch.stack([*sizes, item_sites[-1], item_rules[-1]]).tolist()
         check_size(len(edge_item), states, sites, memory)
-        node_edges = offsets(edge_node.new_zeros(nodes).index_add_(0, edge_node, torch.ones_like(edge_node)))
-        node_item, node_rule = take(edge_item, node_edges[:-1]), take(edge_rule, node_edges[:-1])
-        node_counts = torch.zeros_like(items.symbol).index_add_(0, node_item, torch.ones_like(node_item))
+        counting = torch.arange(max(nodes, len(items.symbol)) + 1, device=grammar.device)
+        node_edges = torch.searchsorted(edge_node, counting[: nodes + 1])
+        first_edge = node_edges[:-1]
+        node_item, node_rule = take(edge_item, first_edge), take(edge_rule, first_edge)
         return Forest(
             grammar=grammar,
             batch=batch,
             items=items,
             roots=roots,
-            item_nodes=offsets(node_counts),
+            item_nodes=torch.searchsorted(node_item, counting[: len(items.symbol) + 1]),
             item_sites=item_sites,
             item_rules=item_rules,
             node_item=node_item,

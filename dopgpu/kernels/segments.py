@@ -68,8 +68,8 @@ def group(*keys: Tensor) -> tuple[Tensor, Tensor]:
 
 def run_starts(*keys: Tensor) -> Tensor:
     """[N] whether an element differs from the one before in any of `keys`."""
-    starts = torch.ones_like(keys[0], dtype=torch.bool)
-    starts[1:] = keys[0][1:] != keys[0][:-1]
+    starts = keys[0] != keys[0].roll(1)
     for key in keys[1:]:
-        starts[1:] |= key[1:] != key[:-1]
+        starts |= key != key.roll(1)
+    starts[:1] = True
     return starts

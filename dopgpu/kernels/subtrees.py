@@ -93,7 +93,7 @@ def by_sorting(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor
 
 def _room(grammar: Grammar) -> Tensor:
     """[R, 3] the sites, the entries of the node table and the states of an item that has just this rule."""
-    by_symbol = (grammar.variants, grammar.symbol_rules.diff())
+    by_symbol = (grammar.variants, grammar.rules_of_symbol)
     return torch.stack([*(take(each, grammar.rule_parent) for each in by_symbol), grammar.block_size], 1)
 
 

@@ -22,7 +22,7 @@ _BYTES_PER_STREAM = 64
 
 
 def _seeded(batch: Batch, seed: int) -> Tensor:
-    return randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP))
+    return randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP)).to(batch.length.device)
 
 
 def sample_streams(batch: Batch, seed: int, sentence: Tensor, number: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import BYTES_PER_EDGE, BYTES_PER_STATE, Forest, over_budget
 from dopgpu.kernels.segments import offsets, run_starts, take
 from dopgpu.kernels.triton_backend import scaled
+from dopgpu.kernels.triton_backend.launch import kernel, launch, launching
 
 TILE = tl.constexpr(128)
 
@@ -58,8 +59,7 @@ def weights_of(grammar: Grammar) -> Tensor:
 class _Cuts(NamedTuple):
     """The grammar's own C tiles."""
 
-    state: Tensor  # [C] the first
-    size: Tensor  # [C]
+    state: Tensor  # [C + 1] the first
     first: Tensor  # [R] each rule's first tile
     per_rule: Tensor  # [R]
     most_partial: int  # how many more tiles a rule has than its states would fill, at most
@@ -71,7 +71,53 @@ def _cuts(grammar: Grammar) -> _Cuts:
     cuts = torch.cat([state[(state - first_of_run) % TILE.value == 0], grammar.block_start[-1:]])
     first = torch.searchsorted(cuts, grammar.block_start)
     partial = first.diff() - grammar.block_size // TILE.value
-    return _Cuts(cuts[:-1], cuts.diff(), first[:-1], first.diff(), int(partial.max()))
+    return _Cuts(cuts, first[:-1], first.diff(), int(partial.max()))
+
+
+@kernel
+def list_tiles(
+    tile_node: tl.tensor,  # [T] or M for a tile that is not used
+    node_tiles: tl.tensor,  # [M + 1]
+    node_rule: tl.tensor,  # these five are as in `Forest`
+    node_item: tl.tensor,
+    node_edges: tl.tensor,
+    node_states: tl.tensor,
+    item_sites: tl.tensor,
+    first_cut: tl.tensor,  # these five are as in `_Cuts` and `Grammar`
+    cut_state: tl.tensor,
+    block_start: tl.tensor,
+    variant: tl.tensor,
+    rule_arity: tl.tensor,
+    item_span: tl.tensor,
+    tiles: tl.tensor,
+    tile_site: tl.tensor,
+    tile_stage: tl.tensor,  # [T] the tile's width less 1, or n plus its span if it is unary; see `Layout.order`
+    count: int,
+    nodes: int,
+    site_count: int,
+    spans: int,
+    n: int,
+) -> None:
+    """A lane takes one tile. This is one launch in place of some thirty of torch's."""
+    tile = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
+    node = tl.load(tile_node + tile, tile < count, nodes)
+    used = node < nodes
+    rule, item = tl.load(node_rule + node, used, 0), tl.load(node_item + node, used, 0)
+    cut = cut_state + tl.load(first_cut + rule) + tile - tl.load(node_tiles + node, used, 0)
+    state = tl.load(cut, used, 0)
+    site = tl.where(used, tl.load(item_sites + item) + tl.load(variant + state), site_count)
+    span, row = tl.load(item_span + item, used, 0), tiles + tile * 8
+    stage = tl.where(tl.load(rule_arity + rule) == 1, span + n, span // n % n)
+    tl.store(tile_site + tile, site, tile < count)
+    tl.store(tile_stage + tile, tl.where(used, stage, spans + n), tile < count)
+    tl.store(row + STATE, state, tile < count)
+    tl.store(row + PLACE, tl.load(node_states + node, used, 0) + state - tl.load(block_start + rule), tile < count)
+    tl.store(row + SIZE, tl.load(cut + 1, used, 0) - state, tile < count)
+    tl.store(row + SITE, site, tile < count)
+    tl.store(row + FIRST_EDGE, tl.load(node_edges + node, used, 0), tile < count)
+    tl.store(row + END_EDGE, tl.load(node_edges + node + 1, used, 0), tile < count)
+    tl.store(row + NODE, node, tile < count)
+    tl.store(row + ITEM, item, tile < count)
 
 
 class Layout(NamedTuple):
@@ -98,21 +144,14 @@ class Layout(NamedTuple):
 
         node_tiles = offsets(take(cuts.per_rule, forest.node_rule))
         node = torch.searchsorted(node_tiles[1:], counting[:count], right=True)
-        unused = node == nodes
-        node.clamp_(max=nodes - 1)
-        rule, item = take(forest.node_rule, node), take(forest.node_item, node)
-        cut = (take(cuts.first, rule) + counting[:count] - take(node_tiles, node)).masked_fill_(unused, 0)
-        state = take(cuts.state, cut)
-        place = take(forest.node_states, node) + state - take(grammar.block_start, rule)
-        site = (take(forest.item_sites, item) + take(grammar.variant, state)).masked_fill_(unused, forest.site_count)
-        size = take(cuts.size, cut).masked_fill_(unused, 0)
-        edge_range = take(forest.node_edges, node), take(forest.node_edges[1:], node)
-        tiles = torch.stack([state, place, size, site, *edge_range, node, item], 1).int()
-
-        narrower = items.end - items.start - 1
-        item_span = (items.sentence * n + narrower) * n + items.start
-        stage = torch.where(take(grammar.rule_arity, rule) == 1, take(item_span, item) + n, take(narrower, item))
-        stage.masked_fill_(unused, n + spans)
+        item_span = (items.sentence * n + items.end - items.start - 1) * n + items.start
+        tiles, site, stage = node.new_empty(count, 8, dtype=torch.int32), torch.empty_like(node), torch.empty_like(node)
+        of_forest = (forest.node_rule, forest.node_item, forest.node_edges, forest.node_states, forest.item_sites)
+        of_grammar = (cuts.first, cuts.state, grammar.block_start, grammar.variant, grammar.rule_arity)
+        given = (node, node_tiles, *(each.contiguous() for each in (*of_forest, *of_grammar)), item_span)
+        with launching(node):
+            grid = (triton.cdiv(count, TILE.value),)
+            launch(list_tiles, grid, *given, tiles, site, stage, count, nodes, forest.site_count, spans, n)
         if grammar.is_latent:
             site, by_site = site.sort(stable=True)
             tiles, stage = take(tiles, by_site), take(stage, by_site)

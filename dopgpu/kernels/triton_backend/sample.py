@@ -20,7 +20,7 @@ from torch import Tensor
 from dopgpu.kernels import randomness
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
-from dopgpu.kernels.segments import offsets, take
+from dopgpu.kernels.segments import offsets
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.launch import FLOATS, INTERPRETED, kernel, launch, launching
 from dopgpu.kernels.triton_backend.layout import (
@@ -33,6 +33,7 @@ from dopgpu.kernels.triton_backend.layout import (
     SITE,
     SIZE,
     STATE,
+    TILE,
     Layout,
     child_value,
     field,
@@ -43,6 +44,8 @@ from dopgpu.kernels.triton_backend.layout import (
 
 _FIRST_MULTIPLIER = tl.constexpr(randomness.FIRST_MULTIPLIER)
 _SECOND_MULTIPLIER = tl.constexpr(randomness.SECOND_MULTIPLIER)
+_GOLDEN = tl.constexpr(randomness.GOLDEN)
+_POSITION_BITS = tl.constexpr(randomness.POSITION_BITS)
 _SALT_STEP = tl.constexpr(randomness.SALT_STEP)
 _LOW_BITS = tl.constexpr(randomness.LOW_BITS)
 _UNIT = tl.constexpr(2.0**40)  # a probability of 1
@@ -252,11 +255,47 @@ def descend(
     tl.store(drawn + count + walker, size, walker < count)
 
 
-def _word_keys(forest: Forest) -> Tensor:
-    """[I] the key of each item whose one edge is lexical, and 0 for the others."""
-    first_edge = take(forest.node_edges, forest.item_nodes)
-    edge = first_edge[:-1].clamp(max=len(forest.edge_node) - 1)
-    return take(forest.edge_key, edge) * ((first_edge.diff() == 1) & (take(forest.edge_children[0], edge) < 0))
+@triton.jit
+def _edge_key(rule: tl.tensor, start: tl.tensor, split: tl.tensor, end: tl.tensor) -> tl.tensor:
+    """`randomness.edge_key`."""
+    return _mix((((((rule << _POSITION_BITS) + start) << _POSITION_BITS) + split << _POSITION_BITS) + end) * _GOLDEN)
+
+
+@kernel
+def list_keys(
+    starts: tl.tensor,  # these seven are as in `Forest`
+    ends: tl.tensor,
+    item_nodes: tl.tensor,
+    node_item: tl.tensor,
+    node_rule: tl.tensor,
+    node_edges: tl.tensor,
+    edge_node: tl.tensor,
+    edges: tl.tensor,
+    item_key: tl.tensor,  # these three are for `descend`
+    word_key: tl.tensor,
+    edge_key: tl.tensor,
+    item_count: int,
+    edge_count: int,
+) -> None:
+    """A lane takes one item and one edge. This is one launch in place of some fifty of torch's."""
+    index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
+    live = index < item_count
+    start, end = tl.load(starts + index, live, 0), tl.load(ends + index, live, 0)
+    tl.store(item_key + index, _mix(((start << _POSITION_BITS) + end) * _GOLDEN) | 1, live)
+    node = tl.load(item_nodes + index, live, 0)
+    edge = tl.load(node_edges + node)
+    is_word = tl.load(node_edges + tl.load(item_nodes + index + 1, live, 0)) - edge == 1
+    is_word = tl.load(edges + edge * 6 + CHILD_ITEM, is_word, 0) < 0
+    tl.store(
+        word_key + index, tl.where(is_word, _edge_key(tl.load(node_rule + node, is_word, 0), start, end, end), 0), live
+    )
+
+    live = index < edge_count
+    node, right = tl.load(edge_node + index, live, 0), tl.load(edges + index * 6 + CHILD_ITEM + 1, live, -1)
+    item = tl.load(node_item + node, live, 0)
+    start, end = tl.load(starts + item), tl.load(ends + item)
+    split = tl.where(right >= 0, tl.load(starts + right, right >= 0, 0), end)
+    tl.store(edge_key + index, _edge_key(tl.load(node_rule + node, live, 0), start, split, end), live)
 
 
 class Sampler(NamedTuple):
@@ -271,15 +310,19 @@ class Sampler(NamedTuple):
         """The sums are over each state's splits and over each site's states. Only a proposal's are not its values."""
         grammar, weights = forest.grammar, forest.grammar.derived(weights_of)
         of_tile, before_state = states.new_zeros(len(layout.tiles)), torch.empty_like(states)
+        sizes = (len(forest.items.symbol), len(forest.edge_node))
+        item_key, word_key, edge_key = (states.new_empty(sizes[kind]) for kind in (0, 0, 1))
+        names = ("item_nodes", "node_item", "node_rule", "node_edges", "edge_node")
+        shape = [each.contiguous() for each in (*forest.items[1:3], *(getattr(forest, name) for name in names))]
         with launching(states):
             sums = (site_sums, of_tile, before_state)
             launch(cumulate, (len(of_tile),), weights, layout.tiles, states, *sums, FLOATS[grammar.dtype])
+            grid = (triton.cdiv(max(sizes), TILE.value),)
+            launch(list_keys, grid, *shape, layout.edges, item_key, word_key, edge_key, *sizes)
         graph = (weights, layout.tiles, layout.site_tiles, layout.edges, layout.edge_weights, layout.blocks)
-        values = (states, sites, state_sums, site_sums, offsets(of_tile), before_state)
-        items = (forest.item_sites, forest.item_key, forest.node_table, forest.node_edges, forest.edge_key)
-        tensors = tuple(each.contiguous() for each in (*graph, *values, grammar.child, *items))
-        arguments: tuple[Tensor | int, ...] = (*tensors, grammar.state_count, int(grammar.is_latent))
-        return Sampler(forest, arguments, _word_keys(forest) if len(forest.edge_node) else forest.edge_node)
+        values = (states, sites, state_sums, site_sums, offsets(of_tile), before_state, grammar.child.contiguous())
+        items = (forest.item_sites.contiguous(), item_key, forest.node_table, shape[5], edge_key)
+        return Sampler(forest, (*graph, *values, *items, grammar.state_count, int(grammar.is_latent)), word_key)
 
     def _walk(self, items: Tensor, streams: Tensor, first_visit: Tensor, visits: int) -> tuple[Tensor, Tensor, Tensor]:
         """The arguments `drawn`, `trace` and `choices` of `descend`, filled."""
