@@ -306,6 +306,9 @@ def _walk(
                     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                         chosen.rank_node[table.rule_rank[graph.node_rule[node]]] = node
                     row, site, counter = graph.item_rules[item], graph.item_sites[item], routes.item_key[item] * salt
+                    if not (record or table.latent or starts.sites[site].parts) and values.sites[site] > 0:
+                        # Some walker will need them, and reading the states in order brings them into the cache.
+                        _list_starts(table, graph, values, starts, item, site)
                     size, pending = _take_queue(
                         rows, row, site, counter, values, queues.waiting[start], newest, own_streams, chosen, record
                     )
