@@ -41,6 +41,7 @@ from dopgpu.posterior import Posterior
 from dopgpu.runtime.devices import choose_device, widest_float
 from dopgpu.runtime.host_memory import keep_freed_pages
 from dopgpu.sampling.generation import generate
+from dopgpu.trees.cleaning import under_top
 from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentence
 from dopgpu.trees.tree import ROOT_LABEL, Tree, is_tree
 
@@ -347,7 +348,7 @@ class Model:
             raise DopError("expected a list of trees, not one tree")
         listed, engine = cleaned_trees(trees, clean, self.labels), engine_of(self, start)
         if engine.grammar.symbols[engine.grammar.start] == ROOT_LABEL:  # as training does where roots differ
-            listed = [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in listed]
+            listed = under_top(listed)
         sentences = [as_sentence(tree) for tree in listed]
 
         @torch.no_grad()

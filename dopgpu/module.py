@@ -14,7 +14,8 @@ from dopgpu.grammar.grammar import WEIGHTS, Grammar
 from dopgpu.inference.tree_matching import match_trees
 from dopgpu.kernels.segments import log_sums, offsets, take
 from dopgpu.posterior import Posterior, parsed_batch_of
-from dopgpu.trees.tree import ROOT_LABEL, Tree, is_tree
+from dopgpu.trees.cleaning import under_top
+from dopgpu.trees.tree import ROOT_LABEL, is_tree
 
 if TYPE_CHECKING:
     from dopgpu.model import Model
@@ -49,7 +50,7 @@ class TrainableModel(nn.Module):
             raise DopError("expected a list of trees, not one tree")
         listed = cleaned_trees(trees, options.get("clean"), self._grammar.labels)
         if options.get("start") is None and self._grammar.symbols[self._grammar.start] == ROOT_LABEL:
-            listed = [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in listed]
+            listed = under_top(listed)
         parsed = parsed_batch_of(self(listed, **options))
         matched, sentence = match_trees(parsed.engine.grammar, parsed.batch, list(enumerate(listed)))
         scores = parsed.score(matched)

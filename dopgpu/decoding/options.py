@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_samples
+from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_samples, checked_seed
 from dopgpu.errors import DopError
 from dopgpu.sampling.stopping.bem import check_error, check_theta
 from dopgpu.trees.tree import Tree
@@ -28,8 +28,7 @@ class Options:
     loss: Callable[[Tree, Tree], float] | None = None  # mbr: of a candidate against a sampled tree
 
     def __post_init__(self) -> None:
-        if not isinstance(self.seed, int):
-            raise DopError(f"seed must be a whole number, not {self.seed!r}")
+        vars(self)["seed"] = checked_seed(self.seed)
         check_samples(self.samples)
         check_samples(self.max_samples, "max_samples")
         for name in ("k_best", "budget"):

@@ -92,15 +92,15 @@ def by_sorting(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor
 
 
 def _room(grammar: Grammar) -> Tensor:
-    """[R, 3] the sites, the entries of the node table and the states of an item that has just this rule."""
+    """[3, R] the sites, the entries of the node table and the states of an item that has just this rule."""
     by_symbol = (grammar.variants, grammar.rules_of_symbol)
-    return torch.stack([*(take(each, grammar.rule_parent) for each in by_symbol), grammar.block_size], 1)
+    return torch.stack([*(take(each, grammar.rule_parent) for each in by_symbol), grammar.block_size])
 
 
 def forest(grammar: Grammar, batch: Batch, rows: Tensor, roots: Tensor, memory: int) -> Forest:
     """Each subtree is one item, one node and one edge."""
     sentence, start, end, rule, _, _ = rows.unbind()
-    sums = pad(take(grammar.derived(_room), rule).T.cumsum(1), (1, 0))
+    sums = pad(grammar.derived(_room).index_select(1, rule).cumsum(1), (1, 0))
     sites, table, states = sums[:, -1].tolist()
     check_size(len(rule), states, sites, memory)
     bounds = torch.arange(len(rule) + 1, device=grammar.device)

@@ -40,10 +40,11 @@ def aligned(size: int, dtype: DTypeLike) -> NDArray:
 
 def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
     """Like `aligned`, in a buffer of this thread's to which no array refers any more."""
-    buffers: list[NDArray] = _local.__dict__.setdefault("buffers", [])
-    needed = size * np.dtype(dtype).itemsize + _CACHE_LINE
+    kind = np.dtype(dtype)
+    needed = size * kind.itemsize + _CACHE_LINE
     if needed < _SMALL:  # the allocator serves these well, and the search would be slower
-        return aligned(size, dtype)
+        return np.empty(size, kind) if kind.kind == "i" else aligned(size, kind)  # no vector holds signed integers
+    buffers: list[NDArray] = _local.__dict__.setdefault("buffers", [])
     probe = [np.empty(0)]
     unused = sys.getrefcount(probe[0])
     free = [index for index in range(len(buffers)) if sys.getrefcount(buffers[index]) == unused]

@@ -2,12 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import torch
 
-from dopgpu.arguments import check_choice, check_samples
+from dopgpu.arguments import check_choice, check_samples, checked_seed
 from dopgpu.errors import DopError
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.sampling import ancestral, bottom_up, importance, subset
@@ -29,10 +28,8 @@ SAMPLERS: dict[str, Callable[..., Samples]] = {
 def draw(parsed: ParsedBatch, samples: int, seed: int, method: str, **options: Any) -> Samples:
     check_samples(samples)
     check_choice("method", method, SAMPLERS)
-    if isinstance(seed, bool) or not isinstance(seed, Integral):
-        raise DopError(f"seed must be a whole number, not {seed!r}")
     allowed = inspect.getfullargspec(SAMPLERS[method]).kwonlyargs
     for name in options:
         if name not in allowed:
             raise DopError(f"the {method} sampler has no option {name}; it has {', '.join(allowed) or 'none'}")
-    return SAMPLERS[method](parsed, samples, int(seed), **options)
+    return SAMPLERS[method](parsed, samples, checked_seed(seed), **options)

@@ -86,4 +86,9 @@ def common_root(trees: Iterable[Tree]) -> tuple[list[Tree], str]:
         raise DopError("there are no trees")
     if all(tree.label == trees[0].label for tree in trees):
         return trees, trees[0].label
-    return [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in trees], ROOT_LABEL
+    return under_top(trees), ROOT_LABEL
+
+
+def under_top(trees: Iterable[Tree]) -> list[Tree]:
+    """The trees, with the root TOP added where it is missing."""
+    return [tree if tree.label == ROOT_LABEL else Tree(ROOT_LABEL, (tree,)) for tree in trees]
