@@ -54,7 +54,8 @@ class Batch(LeanPickle):
         tensors = [torch.from_numpy(array) for array in arrays]
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
             tensors = [(t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors]
-        return Batch(tuple(sentences), *tensors[:2], torch.from_numpy(_keys(spelled)), *tensors[2:])
+        tensors.insert(2, torch.from_numpy(_keys(spelled)))
+        return Batch(tuple(sentences), *tensors)
 
     def __len__(self) -> int:
         return len(self.sentences)

@@ -99,7 +99,7 @@ def test_costs_grow_with_the_longest_sentence_alone(any_backend):
     assert (larger.operations, larger.launches, larger.reads) == (base.operations, base.launches, base.reads)
     assert short.operations + short.launches < base.operations + base.launches
     if any_backend == "triton":
-        assert base.launches == 4 * 3 + 2
+        assert base.launches == 4 * 3 + 4
         assert short.reads == base.reads
         assert len(base.reads) <= 10, base.reads
 

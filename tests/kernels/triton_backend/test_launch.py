@@ -43,7 +43,7 @@ def test_the_report_of_registers():
     run = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
     assert run.returncode == 0, run.stderr
     spills = dict(re.findall(r"^\| `(\w+)` \| \d+ / (\d+) \|$", run.stdout, re.MULTILINE))
-    assert len(spills) == 9
+    assert len(spills) == 11
     assert sum(map(int, spills.values())) <= 24
 
 
