@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from dopgpu.decoding.derivations.max_inside import on_host, span_bounds
+from dopgpu.decoding.host_forest import on_host, span_bounds
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
 from dopgpu.inference.parsed_batch import ParsedBatch
