@@ -84,7 +84,7 @@ def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int,
 
     def row(theta: float, error: float, count_unseen: bool) -> list[object]:
         options = {"theta": theta, "error": error, "count_unseen": count_unseen, "max_samples": max_samples}
-        parses = list(model.results(proved, mpp="bkst", seed=seed, **options))
+        parses = list(model.results(list(proved), mpp="bkst", seed=seed, **options))
         sizes = [parse.samples for parse in parses]
         hits = [
             parse.log_prob is not None and parse.log_prob >= best[0][1] - TIE
