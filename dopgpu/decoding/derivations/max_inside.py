@@ -3,8 +3,6 @@
 import numpy as np
 
 from dopgpu.decoding.host_forest import HostForest, Scores, Values, child_places, is_unary, options
-from dopgpu.decoding.host_forest import on_host as on_host
-from dopgpu.decoding.host_forest import span_bounds as span_bounds
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import kernel, routine, subroutine
@@ -41,7 +39,7 @@ def _through(
     """The best `value` that the states `first` to `last` of an edge have by way of it; for a word, of all states."""
     value[first:last] = scores.edge[edge]
     if forest.edge_children[0, edge] < 0:
-        add_matches(forest, scores, edge, value, place.view(np.float64))
+        add_matches(forest, scores, edge, value, place.view(np.float64))  # a word has no use for places
     for side in range(2):
         if forest.edge_children[side, edge] >= 0:
             child_places(forest, edge, side, first, last, place)

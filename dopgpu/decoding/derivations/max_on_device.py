@@ -19,7 +19,7 @@ from dopgpu.kernels.torch_backend.layout import LEXICAL, UNARY, Step, log_match,
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import widest_float
 
-_BYTES_PER_TERM = 400  # with the temporaries of finding them
+_BYTES_PER_TERM = 280  # 128 in `_Terms`, and the rest for temporaries
 _LEVELS_PER_READ = 16
 _ZERO, _IMPOSSIBLE = -1, -2  # places whose values are 0, for a child that a rule lacks, and -inf
 _NONE = 2**31 - 1
@@ -95,11 +95,11 @@ def _groups(forest: Forest, order: list[Step]) -> Iterator[list[Step]]:
 
 
 class _Best(NamedTuple):
-    """The best derivations from Y states and S sites. The last `edge` and `children` answer for -1."""
+    """The best derivations from Y states and S sites, which are named by their places in `values`."""
 
     values: Tensor  # [Y + S + 2]
-    edge: Tensor  # [Y + 1]
-    children: Tensor  # [Y + 1, 2] the places in `values` from which it goes on, or -1
+    edge: Tensor  # [Y + S + 1] the last answers for -1
+    children: Tensor  # [Y + S + 1, 2] the places from which it goes on, or -1
     start: Tensor  # [S] the state
 
 
@@ -137,7 +137,7 @@ def _best(forest: Forest) -> _Best:
     (size, rows), full = _by_edge(forest, order), forest.roots.int().new_full
     values = full((states + sites + 2,), -torch.inf, dtype=widest_float(size.device))
     values[_ZERO:], site_values = 0, values[states:_IMPOSSIBLE]
-    best = _Best(values, full((states + 1,), _NONE), full((states + 1, 2), -1), full((sites,), _NONE))
+    best = _Best(values, full((len(values) - 1,), _NONE), full((len(values) - 1, 2), -1), full((sites,), _NONE))
     edges, first_term = slice(0, 0), 0
     for group in _groups(forest, order):
         edges = slice(edges.stop, edges.stop + sum(step.edge_count for step in group))
@@ -147,6 +147,8 @@ def _best(forest: Forest) -> _Best:
         _note_winners(best, terms, states)
         first_term += len(terms.edge)
     best.edge[-1:], best.children[-1:] = -1, -1
+    start = best.start.masked_fill(best.start == _NONE, -1)
+    best.edge[states:-1], best.children[states:-1] = best.edge[start], best.children[start]
     return best
 
 
@@ -158,18 +160,18 @@ def best_derivations(forest: Forest, roots: Tensor) -> tuple[Ints, Floats]:
     best, states, n = _best(forest), forest.state_count, forest.batch.longest
     right = forest.edge_children[1]
     split = pad(take(forest.items.start, right.clamp(min=0)).masked_fill_(right < 0, n), (0, 1), value=n)
-    at = roots.new_full((len(roots), n + 1), -1)  # by first word; the last column is for what has no place
+    at = best.edge.new_full((len(roots), n + 1), -1)  # by first word; the last column is for what has no place
     at[:, 0] = take(forest.item_sites, roots) + states
     log_weights = best.values[at[:, 0]]
     levels: list[Tensor] = []
     while len(levels) % _LEVELS_PER_READ or (at >= 0).any():
-        place = torch.where(at < states, at, best.start[(at - states).clamp_(min=0)])
-        edge, children = best.edge[place], best.children[place].long()
-        levels.append(torch.stack([edge, at]))
-        at = children[..., 0].scatter(1, split[edge], children[..., 1])
-    edge, at = torch.stack(levels, 3)
-    number, start, level = (edge >= 0).nonzero().T
-    edge, site = edge[number, start, level], at[number, start, level] - states
+        levels.append(at)
+        left, right = best.children[at].unbind(2)
+        at = left.scatter(1, split[best.edge[at]], right)
+    at = torch.stack(levels, 2)
+    number, start, level = (at >= 0).nonzero().T
+    place = at[number, start, level].long()
+    edge, site = take(best.edge, place).long(), place - states
     # A variant above 0 may lie inside a fragment.
     starts = (
         site == take(forest.item_sites, take(forest.edge_item, edge)) if forest.grammar.interior_variants else site >= 0
