@@ -18,13 +18,14 @@ from torch import Tensor, nn
 
 import dopgpu
 from dopgpu import Sentence, Tree
+from dopgpu.evaluation.scores import Scores
 from dopgpu.imports import require
 from dopgpu.studies.splits import splits_of
 
 Words = tuple[str, ...]
 Chain = tuple[str, ...]  # the labels of the phrases over one span, from the top down
 
-WEIGHT = 2.0  # of the scorer's log odds against the model's log probability
+WEIGHT = 4.0  # of the scorer's log odds against the model's log probability
 SEARCH = {"prune": 1e-5, "prune_with_scores": False}  # the fast way to prune is blind to the scores, so it keeps more
 _LEAST_PROBABILITY = 0.01
 _KEPT_SPANS = 0.25  # the share of the spans without a phrase that a step of training looks at
@@ -178,8 +179,8 @@ class SpanScorer(nn.Module):
         return Tree(self.root, best[0, len(words)][1])
 
 
-def compare(encoder: Encoder, train: Sequence[Tree], test: Sequence[Tree], epochs: int, seed: int) -> dict[str, float]:
-    """The F1 on `test` of each way to parse."""
+def compare(encoder: Encoder, train: Sequence[Tree], test: Sequence[Tree], epochs: int, seed: int) -> dict[str, Scores]:
+    """The scores on `test` of each way to parse."""
     torch.manual_seed(seed)
     scorer, model = SpanScorer(encoder, train).fit(train, epochs, seed), dopgpu.train(train, ensemble=True)
     sentences = [tuple(tree.leaves()) for tree in test]
@@ -189,7 +190,7 @@ def compare(encoder: Encoder, train: Sequence[Tree], test: Sequence[Tree], epoch
         "the ensemble alone": model.parse(sentences, objective="mcp"),
         "both": model.parse(sentences, objective="mcp", span_scores=scorer.span_scores(model.labels), **SEARCH),
     }
-    return {name: dopgpu.evalb(test, trees).f1 for name, trees in parses.items()}
+    return {name: dopgpu.evalb(test, trees) for name, trees in parses.items()}
 
 
 def main() -> None:
@@ -206,10 +207,15 @@ def main() -> None:
     splits, _ = splits_of(trees, blocks=given.blocks, max_length=given.max_length, seed=given.seed)
     encoder = Encoder(given.encoder, given.layers)
     rows = [compare(encoder, split.train, split.test, given.epochs, split.seed) for split in splits]
-    print("| parser | F1 | by block |\n| --- | --- | --- |")
+    print("| parser | F1 | by block | exact match | unscored |\n| --- | --- | --- | --- | --- |")
     for name in rows[0]:
         scores = [row[name] for row in rows]
-        print(f"| {name} | {statistics.fmean(scores):.1f} | {', '.join(f'{score:.1f}' for score in scores)} |")
+        f1, exact = statistics.fmean(s.f1 for s in scores), statistics.fmean(s.exact_match for s in scores)
+        by_block, unscored = (
+            ", ".join(f"{s.f1:.1f}" for s in scores),
+            sum(s.sentences - s.valid_sentences for s in scores),
+        )
+        print(f"| {name} | {f1:.1f} | {by_block} | {exact:.1f} | {unscored} |")
 
 
 if __name__ == "__main__":
