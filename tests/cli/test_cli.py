@@ -1,5 +1,6 @@
 """The command line as a user meets it: its output, its messages and its exit status."""
 
+import functools
 import io
 import json
 import math
@@ -201,7 +202,9 @@ def test_an_interrupted_parse_resumes(run, model, tmp_path):
     whole, _ = run("parse", model, "--jsonl", "--samples", 50, text=many_sentences(4000))
     command = ["parse", model, "input.txt", "--jsonl", "--samples", "50", "-o", "out"]
     out = tmp_path / "out"
-    with subprocess.Popen([*MODULE, *command], stderr=subprocess.PIPE, text=True) as process:
+    # A shell's background job ignores SIGINT, and its children would inherit that.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen([*MODULE, *command], stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         while process.poll() is None and not (out.exists() and out.stat().st_size):
             time.sleep(0.01)
         process.send_signal(signal.SIGINT)
