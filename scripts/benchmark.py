@@ -193,6 +193,9 @@ class Benchmark:
 
     def alone(self) -> None:
         systems = {"in a batch": (self.ours(), None), "each in a call": (self.ours("--alone"), "in a batch")}
+        # A process's first large batch also pays for the pages of its buffers.
+        systems["in a later batch"] = (self.ours("--warm-up=200"), None)
+        systems["each in a later call"] = (self.ours("--warm-up=200", "--alone"), "in a later batch")
         chosen = [index for index in self.by_length if 18 <= len(self.words[index]) <= 22]
         self.race(chosen, systems, slower=True, whole=True)
 
