@@ -232,7 +232,10 @@ def sample(**flags: Any) -> None:
             "samples": (drawn.parsed * flags["samples"]).tolist(),
             "effective_sample_size": drawn.effective_sample_size.tolist(),
             "approximate": [drawn.approximate] * len(posterior),
-            "trees": [[e._asdict() | {"tree": str(e.tree)} for e in row] for row in drawn.estimates(flags["top"])],
+            "trees": [
+                [{"tree": str(tree), "count": n, "estimate": p, "standard_error": error} for tree, n, p, error in row]
+                for row in drawn.estimates(flags["top"])
+            ],
         }
         if drawn.r_hat is not None:
             columns["r_hat"] = drawn.r_hat.tolist()

@@ -22,7 +22,7 @@ def json_line(value: Any) -> str:
         return None if isinstance(part, float) and not math.isfinite(part) else part
 
     try:
-        return json.dumps(value, ensure_ascii=False, default=str, allow_nan=False)
+        return json.dumps(value, ensure_ascii=False, default=str, allow_nan=False, check_circular=False)
     except ValueError:
         return json.dumps(finite(value), ensure_ascii=False, default=str)
 

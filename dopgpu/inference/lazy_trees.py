@@ -110,7 +110,9 @@ class TreeTable:
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
         bounds, first_word = (pieces == _NEWLINE).nonzero()[0] + 1, self._first_word + len(self._labels)
         text = _spell(self._nodes, self._first_node, first_word, chosen, pieces, bounds)
-        texts, build = guard_backslashes(str(text.data[1:-1], "utf-8", "surrogatepass")).split("\n "), self._build
+        printed = str(text.data[1:-1], "utf-8", "surrogatepass")
+        # Many samples make a long text, and the words tell more quickly whether it needs guarding.
+        texts, build = (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n "), self._build
         return [LazyTree(partial(build, index), own) for index, own in zip(chosen.tolist(), texts, strict=False)]
 
     def _build(self, index: int) -> Tree:

@@ -28,6 +28,11 @@ def test_they_print_compare_and_hash_like_the_trees_that_they_stand_for(parsed):
     assert [tree.spans() for tree in parsed] == [tree.spans() for tree in plain]
 
 
+@pytest.mark.parametrize("text", [r"(S (A a\ ) (B b))", r"(S (A a) (B b\ ))", r"(S (A 1\/2) (B b))"])
+def test_a_backslash_does_not_escape_the_bracket_after_it(text):
+    assert str(exact_model([text]).parse([Tree.parse(text).leaves()])[0]) == text
+
+
 def test_copies_are_plain_trees(parsed):
     for copied in (copy.deepcopy(parsed[0]), pickle.loads(pickle.dumps(parsed[1]))):
         assert type(copied) is Tree
