@@ -2,12 +2,14 @@
 
     python scripts/compare_double_dop.py PEER_PYTHON wsj/train wsj/dev --blocks 300-699,1500-1899,2600-2999
 
-The two treat unknown words differently. So the comparison is made twice: on the text as it is, and with every word that
-training has less than twice with its tag replaced by a placeholder for that tag, in the training and the test trees.
+The first row has each parser's usual settings. The second takes away what differs between them. Both then find the most
+probable derivation, with little pruning and no smoothing, and a word that training has less than twice with its tag
+is replaced by a placeholder for that tag.
 """
 
 import argparse
 import statistics
+import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -18,6 +20,7 @@ import dopgpu
 from dopgpu import Tree
 
 MAX_LENGTH = 40
+LIGHT_PRUNING = 1e-5
 
 
 def tagged(tree: Tree) -> list[tuple[str, str]]:
@@ -30,15 +33,22 @@ def with_placeholders(tree: Tree, counts: Counter[tuple[str, str]]) -> Tree:
     return Tree(tree.label, [with_placeholders(child, counts) for child in tree.children])
 
 
-def both_f1(peer: str, train: list[Tree], test: list[Tree]) -> tuple[float, float]:
+def compare(peer: str, train: list[Tree], test: list[Tree], *, alike: bool) -> tuple[float, float, float]:
+    """disco-dop's F1, ours, and the percentage of sentences for which the two give the same tree."""
+    if alike:
+        counts = Counter(pair for tree in train for pair in tagged(tree))
+        train, test = ([with_placeholders(tree, counts) for tree in some] for some in (train, test))
     with tempfile.TemporaryDirectory() as folder:
         for name, trees in (("train", train), ("dev", test)):
             Path(folder, f"{name}.mrg").write_text("".join(f"{tree}\n" for tree in trees), "utf-8")
-        parser = Parser(peer, "peer_discodop.py", ["--system", "double-dop", "--cache", folder], Path(folder))
-        _, theirs = parser.parse(range(len(test)))
+        flags = ["--system", "double-dop", "--cache", folder, *["--derivations", 1, "--prune", LIGHT_PRUNING] * alike]
+        parser = Parser(peer, "peer_discodop.py", flags, Path(folder))
+        theirs = list(map(Tree.parse, parser.parse(range(len(test)))[1]))
         parser.close()
-    ours = dopgpu.train(train, estimator="double-dop").parse(map(tagged, test))
-    return dopgpu.evalb(test, theirs).f1, dopgpu.evalb(test, ours).f1
+    model = dopgpu.train(train, estimator="double-dop", unknown="none" if alike else "signatures")
+    ours = model.parse(map(tagged, test), **({"objective": "mpd", "prune": LIGHT_PRUNING} if alike else {}))
+    same = statistics.mean(one == other for one, other in zip(ours, theirs, strict=True))
+    return dopgpu.evalb(test, theirs).f1, dopgpu.evalb(test, ours).f1, 100 * same
 
 
 def main() -> None:
@@ -48,21 +58,17 @@ def main() -> None:
     parser.add_argument("--blocks", required=True, help="the trees to hold out in turn, such as 0-399,400-799")
     arguments = parser.parse_args()
     trees = [tree for path in arguments.treebanks for tree in dopgpu.read_treebank(path)]
-    scores: dict[str, list[tuple[float, float]]] = {"as they are": [], "placeholders": []}
+    splits = []
     for block in arguments.blocks.split(","):
         first, last = map(int, block.split("-"))
-        train = trees[:first] + trees[last + 1 :]
         test = [tree for tree in trees[first : last + 1] if len(tree.leaves()) <= MAX_LENGTH]
-        counts = Counter(pair for tree in train for pair in tagged(tree))
-        masked = ([with_placeholders(tree, counts) for tree in some] for some in (train, test))
-        scores["as they are"].append(both_f1(arguments.peer, train, test))
-        scores["placeholders"].append(both_f1(arguments.peer, *masked))
-
-    def cells(f1: tuple[float, ...]) -> tuple[str, str]:
-        return f"{statistics.mean(f1):.1f}", ", ".join(f"{each:.1f}" for each in f1)
-
-    rows = [(name, *(c for f1 in zip(*pairs, strict=True) for c in cells(f1))) for name, pairs in scores.items()]
-    table(("rare words", "disco-dop's F1", "by block", "dopgpu's F1", "by block"), rows)
+        splits.append((trees[:first] + trees[last + 1 :], test))
+    rows = []
+    for name, alike in (("the usual", False), ("alike", True)):
+        by_block = [compare(arguments.peer, *split, alike=alike) for split in splits]
+        print(name, by_block, file=sys.stderr)
+        rows.append((name, *(f"{statistics.mean(column):.1f}" for column in zip(*by_block, strict=True))))
+    table(("settings", "disco-dop's F1", "dopgpu's F1", "% of trees the same"), rows)
 
 
 if __name__ == "__main__":

@@ -144,6 +144,8 @@ def serve(arguments: argparse.Namespace, replies: TextIO) -> None:
     parser = load_parser(cached_grammar(arguments.train, arguments.system, arguments.cache))
     if arguments.derivations:
         parser.stages[-1].m = arguments.derivations
+    if arguments.prune:
+        parser.stages[-1].k = arguments.prune
     sentences = read_sentences(arguments.test, gold_tags=parser.postagging is None)
     timed_parses(parser, sorted(sentences, key=lambda sentence: len(sentence.words))[:WARM_UP_SENTENCES])
     print("ready", file=replies, flush=True)
@@ -160,6 +162,7 @@ def main() -> None:
     options.add_argument("--system", choices=DOP_STAGES, required=True)
     options.add_argument("--cache", type=Path, required=True, help="directory for trained grammars")
     options.add_argument("--derivations", type=int, help="sum so many of the best derivations, instead of 1,000")
+    options.add_argument("--prune", type=float, help="prune at this posterior, instead of the system's own")
     arguments = options.parse_args()
     # Set before disco-dop imports numpy, whose idle BLAS threads would count as CPU time.
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
