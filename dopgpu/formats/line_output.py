@@ -60,7 +60,7 @@ class LineWriter:
 
     def write(self, lines: Iterable[str]) -> None:
         """The file is opened at the first call, so that a run that fails at once leaves an older one alone."""
-        text = "".join(f"{line}\n" for line in lines)
+        text = "\n".join([*lines, ""])
         if self._path is None:
             sys.stdout.write(text)
             sys.stdout.flush()

@@ -68,29 +68,30 @@ class LazyTree(Tree):
 def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces: Bytes, bounds: Ints) -> Bytes:
     """A line for each tree. Piece i of the labels and the words, with what goes in front, starts at `bounds[i]`."""
     label, start, end = nodes[1], nodes[2], nodes[3]
-    text, open_ends, size = np.empty(0, np.uint8), np.empty(len(label), np.int64), 0
-    for writes in range(2):  # the first round finds the size
-        text, size = np.empty(size, np.uint8), 0
-        for tree in which:
-            depth = 0
-            for node in range(first_node[tree], first_node[tree + 1]):
-                has_word = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
-                for piece in (np.int64(label[node]), first_word[tree] + start[node] if has_word else -1):
-                    if piece >= 0:
-                        low, count = bounds[piece], bounds[piece + 1] - bounds[piece] - 1
-                        for at in range(count * writes):
-                            text[np.uint64(size + at)] = pieces[np.uint64(low + at)]
-                        size += count
-                open_ends[depth] = end[node]
-                depth += label[node] >= 0
-                while has_word and depth and open_ends[depth - 1] == end[node]:
-                    if writes:
-                        text[size] = _CLOSING
-                    size, depth = size + 1, depth - 1
-            if writes:
-                text[size] = _NEWLINE
-            size += 1
-    return text
+    room, lengths = len(which), bounds[1:] - bounds[:-1]
+    for tree in which:  # as if each node had a word; a piece's newline makes room for the closing bracket
+        for node in range(first_node[tree], first_node[tree + 1]):
+            room += lengths[max(label[node], 0)] + lengths[first_word[tree] + start[node]]
+    text, open_ends, size = np.empty(room, np.uint8), np.empty(len(label), np.int64), 0
+    for tree in which:
+        depth, line = 0, size
+        for node in range(first_node[tree], first_node[tree + 1]):
+            has_word = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
+            for piece in (np.int64(label[node]), first_word[tree] + start[node] if has_word else -1):
+                if piece >= 0:
+                    low = bounds[piece] + (size == line)  # a line starts without the space
+                    count = bounds[piece + 1] - low - 1
+                    for at in range(count):
+                        text[np.uint64(size + at)] = pieces[np.uint64(low + at)]
+                    size += count
+            open_ends[depth] = end[node]
+            depth += label[node] >= 0
+            while has_word and depth and open_ends[depth - 1] == end[node]:
+                text[size] = _CLOSING
+                size, depth = size + 1, depth - 1
+        text[size] = _NEWLINE
+        size += 1
+    return text[:size]
 
 
 class TreeTable:
@@ -110,9 +111,9 @@ class TreeTable:
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
         bounds, first_word = (pieces == _NEWLINE).nonzero()[0] + 1, self._first_word + len(self._labels)
         text = _spell(self._nodes, self._first_node, first_word, chosen, pieces, bounds)
-        printed = str(text.data[1:-1], "utf-8", "surrogatepass")
+        printed = str(text.data, "utf-8", "surrogatepass")
         # Many samples make a long text, and the words tell more quickly whether it needs guarding.
-        texts, build = (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n "), self._build
+        texts, build = (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n"), self._build
         return [LazyTree(partial(build, index), own) for index, own in zip(chosen.tolist(), texts, strict=False)]
 
     def _build(self, index: int) -> Tree:
