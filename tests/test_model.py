@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import dopgpu
 from dopgpu import DopError, DopWarning, Tree
 from dopgpu.inference.batching import _batches, _even_batches
+from dopgpu.kernels import numba_backend
 from dopgpu.trees.binarize import Binarization, label_of, unbinarize
 
 AMBIGUOUS = "she saw the man with a telescope ."
@@ -67,6 +68,31 @@ def test_a_sentence_that_pruning_loses_is_retried_alone(backend):
     posterior = model.posterior(["x x", "x x x x x x", "x y"], prune=0.9)
     assert posterior.thresholds[0] == 0.9 > posterior.thresholds[1] > posterior.thresholds[2] == 0
     assert posterior.log_partition.isfinite().tolist() == [True, True, False]
+
+
+def test_impossible_sentences_do_not_make_their_batch_parse_again(backend, monkeypatch):
+    model, sizes = exact_model(["(S (A x) (B y))"], backend), []
+    kernels = model.posterior(["x y"])._parsed.engine.backend
+    prune = kernels.prune
+    monkeypatch.setattr(kernels, "prune", lambda *given: sizes.append(len(given[1])) or prune(*given))
+    posterior = model.posterior(["y x", "x y", "z", "x y"], prune=0.1)
+    assert posterior.log_partition.exp().tolist() == pytest.approx([0, 1, 0, 1])
+    assert (posterior.thresholds, sizes) == ((0, 0.1, 0, 0.1), [4, 2])
+
+
+def test_a_sentence_that_underflows_in_the_backbone_is_not_taken_for_impossible(monkeypatch):
+    prune = numba_backend.prune
+
+    def underflowing(grammar, batch, threshold, memory):
+        rules, parsable = prune(grammar, batch, threshold, memory)
+        fits = (batch.length < 3) | (threshold == 0)
+        return type(rules)(*(column[fits[rules.sentence]] for column in rules)), parsable & fits
+
+    monkeypatch.setattr(numba_backend, "prune", underflowing)
+    model = exact_model(["(S (A x) (B y))", "(S (A x) (B y) (B y))"])
+    posterior = model.posterior(["x y", "x y y"], prune=0.1)
+    assert posterior.thresholds == (0.1, 0)
+    assert posterior.log_partition.isfinite().all()
 
 
 def test_fallback_keeps_partial_analyses(backend):

@@ -68,7 +68,16 @@ class ParsedBatch(LeanPickle):
                 # The backbone's "no parse" may be underflow, so it is confirmed by a pass over truth values.
                 lower = self.thresholds[index] * _RETRY_FACTOR
                 self.thresholds[index] = lower if lower >= _LAST_THRESHOLD and parsable_list[index] else 0.0
+            if not any(parsable_list[index] for index in lost) and self._are_impossible(lost):
+                return  # the others need no second pass
             del self.chart, self._log_z
+
+    def _are_impossible(self, sentences: list[int]) -> bool:
+        """Whether a pass over these alone shows that none has a parse. Under constraints it is not tried."""
+        if self._restriction is not None:
+            return False
+        grammar, exact = self.engine.grammar, self.batch.leaf_count.new_zeros(len(sentences))
+        return not self.engine.backend.prune(grammar, self.batch.select(sentences), exact, self.engine.memory)[1].any()
 
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""

@@ -57,6 +57,20 @@ class Batch(LeanPickle):
         tensors.insert(2, torch.from_numpy(_keys(spelled)))
         return Batch(tuple(sentences), *tensors)
 
+    def select(self, indexes: list[int]) -> Batch:
+        """The sentences at these rising indexes, with every span allowed."""
+        chosen = self.length.new_tensor(indexes)
+        own = torch.isin(self.leaf_sentence, chosen).nonzero()[:, 0]
+        leaves = (self.leaf_position, self.leaf_rule, self.leaf_count, self.leaf_keys, self.leaf_weights)
+        return Batch(
+            tuple(self.sentences[index] for index in indexes),
+            take(self.length, chosen),
+            take(self.start_symbol, chosen),
+            self.key[indexes],
+            torch.searchsorted(chosen, take(self.leaf_sentence, own)),
+            *(take(column, own) for column in leaves),
+        )
+
     def __len__(self) -> int:
         return len(self.sentences)
 

@@ -56,6 +56,14 @@ def test_results_are_those_of_the_cpu(options, prune, model, mock_gpu):
         assert vars(own) == {k: pytest.approx(v) if isinstance(v, float) else v for k, v in vars(other).items()}
 
 
+def test_an_impossible_sentence_among_others(mock_gpu):
+    model = dopgpu.train(["(S (A x) (B y))"], unknown="none")
+    with mock_gpu():
+        posterior = model.to("cuda", backend="triton").posterior(["x y", "y x", "z"], prune=0.1)
+        assert posterior.log_partition.exp().tolist() == pytest.approx([1, 0, 0])
+    assert posterior.thresholds == (0.1, 0, 0)
+
+
 def test_viterbi_on_the_device_heeds_span_scores_and_a_small_budget(model, mock_gpu):
     scores = -torch.rand(2, 8, 9, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     expected = model.posterior(SENTENCES[:2], prune=0, span_scores=scores).decode(objective="viterbi")
