@@ -200,7 +200,8 @@ class Benchmark:
         self.race(chosen, systems, slower=True, whole=True)
 
     def host(self) -> None:
-        host_time.report(self.arguments.train, self.arguments.dev, self.arguments.baseline, list(host_time.TASKS))
+        given = self.arguments
+        host_time.report(given.train, given.dev, given.baseline, list(host_time.TASKS), self.rounds)
 
     def threads(self) -> None:
         """The machine's speed can change by half within seconds, so this takes many pairs of runs, back to back."""

@@ -6,6 +6,7 @@ Each checkout runs in a process of its own. It runs whole commands, from lines o
 pretended GPU of mock_gpu.py, with a freshly loaded model that has parsed only a few training sentences. The host's time
 is the process's CPU time, less what went into kernels and into operations on the device's tensors, plus a fixed charge
 for launching each of those. The last training trees are held out, so that there is enough new text to fill batches.
+The checkouts take turns for several rounds. A time is that of the median round, and a ratio the median of their ratios.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import gc
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -98,11 +100,14 @@ def write_texts(train: str, dev: str, folder: Path) -> None:
         (folder / f"{name}.txt").write_text("".join(" ".join(words) + "\n" for words in sentences), "utf-8")
 
 
-def report(train: str, dev: str, baseline: Path | None, tasks: list[str]) -> None:
+def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds: int) -> None:
     checkouts = {"now": Path(__file__).parents[1]} | ({"baseline": baseline} if baseline else {})
     with tempfile.TemporaryDirectory() as folder:
         write_texts(train, dev, Path(folder))
-        found = {name: measure_checkout(path, Path(folder), tasks) for name, path in checkouts.items()}
+        runs = [
+            {name: measure_checkout(path, Path(folder), tasks) for name, path in checkouts.items()}
+            for _ in range(rounds)
+        ]
 
     def milliseconds(usage: dict[str, Any]) -> tuple[float, float]:
         charged = usage["operations"] * OPERATION_SECONDS + usage["launches"] * LAUNCH_SECONDS
@@ -112,12 +117,13 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str]) -> Non
     header += ["reads a batch", "Triton's launches", "torch's", "against the baseline"]
     rows = []
     for task in tasks:
-        for name, usages in found.items():
-            usage, comparison = usages[task], ""
+        for name in checkouts:
+            usage, comparison = sorted((run[name][task] for run in runs), key=milliseconds)[rounds // 2], ""
             if baseline and name == "now":
-                old = found["baseline"][task]
-                output = "the same output" if old["checksum"] == usage["checksum"] else "other output"
-                comparison = f"{milliseconds(old)[0] / milliseconds(usage)[0]:.1f} times less, {output}"
+                ratios = [milliseconds(run["baseline"][task])[0] / milliseconds(run[name][task])[0] for run in runs]
+                same = runs[0]["baseline"][task]["checksum"] == usage["checksum"]
+                comparison = f"{statistics.median(ratios):.1f} times less ({min(ratios):.1f} to {max(ratios):.1f}), "
+                comparison += "the same output" if same else "other output"
             times = (f"{each:.3f}" for each in milliseconds(usage))
             counts = (f"{usage[kind] / usage['batches']:,.0f}" for kind in ("reads", "launches", "operations"))
             rows.append([task, name, usage["sentences"], usage["batches"], *times, *counts, comparison])
@@ -132,13 +138,14 @@ def main() -> None:
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--baseline", type=Path, help="a checkout of another commit, to measure in the same way")
     parser.add_argument("--tasks", default=",".join(TASKS), help="of: %(default)s")
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)  # of the texts, for one checkout's process
     arguments = parser.parse_args()
     tasks = arguments.tasks.split(",")
     if unknown := set(tasks) - set(TASKS):
         parser.error(f"there is no task {unknown.pop()}")
     if arguments.folder is None:
-        report(arguments.train, arguments.dev, arguments.baseline, tasks)
+        report(arguments.train, arguments.dev, arguments.baseline, tasks, arguments.rounds)
         return
     dopgpu.train(dopgpu.read_treebank(arguments.folder / "train.mrg")).save(arguments.folder / "m.dop")
     gc.set_threshold(200_000, 20, 20)  # as the command line does
