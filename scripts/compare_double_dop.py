@@ -9,15 +9,16 @@ is replaced by a placeholder for that tag.
 
 import argparse
 import statistics
-import sys
 import tempfile
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmark import Parser, table
 
 import dopgpu
 from dopgpu import Tree
+from dopgpu.studies.splits import splits_of
 
 MAX_LENGTH = 40
 LIGHT_PRUNING = 1e-5
@@ -33,7 +34,7 @@ def with_placeholders(tree: Tree, counts: Counter[tuple[str, str]]) -> Tree:
     return Tree(tree.label, [with_placeholders(child, counts) for child in tree.children])
 
 
-def compare(peer: str, train: list[Tree], test: list[Tree], *, alike: bool) -> tuple[float, float, float]:
+def compare(peer: str, train: Sequence[Tree], test: Sequence[Tree], *, alike: bool) -> tuple[float, float, float]:
     """disco-dop's F1, ours, and the percentage of sentences for which the two give the same tree."""
     if alike:
         counts = Counter(pair for tree in train for pair in tagged(tree))
@@ -57,16 +58,11 @@ def main() -> None:
     parser.add_argument("treebanks", nargs="+", help="these are joined in order")
     parser.add_argument("--blocks", required=True, help="the trees to hold out in turn, such as 0-399,400-799")
     arguments = parser.parse_args()
-    trees = [tree for path in arguments.treebanks for tree in dopgpu.read_treebank(path)]
-    splits = []
-    for block in arguments.blocks.split(","):
-        first, last = map(int, block.split("-"))
-        test = [tree for tree in trees[first : last + 1] if len(tree.leaves()) <= MAX_LENGTH]
-        splits.append((trees[:first] + trees[last + 1 :], test))
+    trees = dopgpu.read_treebank(arguments.treebanks)
+    splits, _ = splits_of(trees, blocks=arguments.blocks, max_length=MAX_LENGTH, seed=0)
     rows = []
     for name, alike in (("the usual", False), ("alike", True)):
-        by_block = [compare(arguments.peer, *split, alike=alike) for split in splits]
-        print(name, by_block, file=sys.stderr)
+        by_block = [compare(arguments.peer, split.train, split.test, alike=alike) for split in splits]
         rows.append((name, *(f"{statistics.mean(column):.1f}" for column in zip(*by_block, strict=True))))
     table(("settings", "disco-dop's F1", "dopgpu's F1", "% of trees the same"), rows)
 
