@@ -7,10 +7,12 @@ from dopgpu.imports import Late
 if TYPE_CHECKING:
     from dopgpu.inference import batching, constraints
     from dopgpu.runtime import devices, ranks
+    from dopgpu.sampling import samples
     from dopgpu.studies import experiments, selfcheck, tables
 else:
     batching, constraints = Late("dopgpu.inference.batching"), Late("dopgpu.inference.constraints")
     devices, ranks = Late("dopgpu.runtime.devices"), Late("dopgpu.runtime.ranks")
+    samples = Late("dopgpu.sampling.samples")
     experiments, selfcheck, tables = (Late(f"dopgpu.studies.{name}") for name in ("experiments", "selfcheck", "tables"))
 
-__all__ = ["batching", "constraints", "devices", "experiments", "ranks", "selfcheck", "tables"]
+__all__ = ["batching", "constraints", "devices", "experiments", "ranks", "samples", "selfcheck", "tables"]

@@ -15,7 +15,7 @@ from dopgpu.cli.options import Flags, pick
 from dopgpu.cli.running import Line, stream
 from dopgpu.errors import DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
-from dopgpu.formats.line_output import json_line
+from dopgpu.formats.line_output import json_estimates, json_line, json_record
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
 from dopgpu.trees.sentence import OverlongLine, Sentence
 
@@ -190,7 +190,7 @@ def describe(
         for number, (sentence, record) in enumerate(zip(sentences, records, strict=True), first):
             status = "too-long" if sentence or isinstance(sentence, OverlongLine) else "empty"
             record = record or {"status": status, "log_z": None, "prune": None, **nothing}
-            text = (show or json_line)({"line": number, **record})
+            text = (show or json_record)({"line": number, **record})
             yield Line(record["status"], text, record.get("missing_words", ()))
 
     stream(command, flags, _inputs(flags), answer, prune, samples)
@@ -232,10 +232,7 @@ def sample(**flags: Any) -> None:
             "samples": (drawn.parsed * flags["samples"]).tolist(),
             "effective_sample_size": drawn.effective_sample_size.tolist(),
             "approximate": [drawn.approximate] * len(posterior),
-            "trees": [
-                [{"tree": str(tree), "count": n, "estimate": p, "standard_error": error} for tree, n, p, error in row]
-                for row in drawn.estimates(flags["top"])
-            ],
+            "trees": list(json_estimates(late.samples.printed_estimates(drawn, flags["top"]), drawn.labels)),
         }
         if drawn.r_hat is not None:
             columns["r_hat"] = drawn.r_hat.tolist()

@@ -105,16 +105,20 @@ class TreeTable:
 
     def trees(self, which: Sequence[int] | Ints | None = None) -> list[Tree]:
         """All of them, or those at `which`."""
-        chosen = np.arange(len(self._first_word)) if which is None else np.array(which, np.int64)
+        chosen, build = np.arange(len(self._sentence)) if which is None else np.array(which, np.int64), self._build
+        pairs = zip(chosen.tolist(), self.texts(chosen), strict=True)
+        return [LazyTree(partial(build, index), text) for index, text in pairs]
+
+    def texts(self, which: Ints) -> list[str]:
+        """How the trees at `which` print."""
         words = escape(" ".join(["", *filter(None, map(text_of, self._sentences))])).replace(" ", "\n ")
         lines = "\n (".join(["", *self._labels]) + words + "\n"
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
         bounds, first_word = (pieces == _NEWLINE).nonzero()[0] + 1, self._first_word + len(self._labels)
-        text = _spell(self._nodes, self._first_node, first_word, chosen, pieces, bounds)
+        text = _spell(self._nodes, self._first_node, first_word, which, pieces, bounds)
         printed = str(text.data, "utf-8", "surrogatepass")
         # Many samples make a long text, and the words tell more quickly whether it needs guarding.
-        texts, build = (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n"), self._build
-        return [LazyTree(partial(build, index), own) for index, own in zip(chosen.tolist(), texts, strict=False)]
+        return (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n")[:-1]
 
     def _build(self, index: int) -> Tree:
         labels, starts, ends = self._nodes[1:, self._first_node[index] : self._first_node[index + 1]].tolist()

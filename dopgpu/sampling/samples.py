@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +15,7 @@ from dopgpu.arguments import check_whole, public
 from dopgpu.errors import DopError
 from dopgpu.imports import require
 from dopgpu.kernels import randomness
-from dopgpu.kernels.segments import group, run_starts, take
+from dopgpu.kernels.segments import group, run_starts, take, to_host
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import widest_float
 from dopgpu.sampling.diagnostics import Mixing, mixing
@@ -149,17 +151,19 @@ class Samples(LeanPickle):
         >>> tree, count, estimate, standard_error = posterior.sample(100).estimates(top=1)[0][0]
         """
         check_whole("top", 1 if top is None else top, 1)
+        return [list(map(Estimate, *columns)) for columns in self._ranked(top, self._source.trees)]
+
+    def _ranked(self, top: int | None, show: Callable[[Tensor, Tensor], list[Any]]) -> list[list[list[Any]]]:
+        """For each sentence, the four columns of its `estimates`, with the trees as `show` gives them."""
         tally, shares = self._tally, self._shares()
         order, _ = group(tally.sentence, -shares)
         if top is not None:
             order = order[tally.rank < top]
-        sentences = take(tally.sentence, order)
-        trees = self._source.trees(sentences, take(tally.first, order))
-        columns = (take(column, order).tolist() for column in (tally.count, shares, self._variances(shares).sqrt()))
-        estimates: list[list[Estimate]] = [[] for _ in range(len(self.keys))]
-        for sentence, estimate in zip(sentences.tolist(), map(Estimate, trees, *columns), strict=True):
-            estimates[sentence].append(estimate)
-        return estimates
+        sentence, errors = take(tally.sentence, order), self._variances(shares).sqrt()
+        on_host, *numbers = to_host(sentence, *(take(column, order) for column in (tally.count, shares, errors)))
+        columns = [show(sentence, take(tally.first, order)), *(column.tolist() for column in numbers)]
+        bounds = on_host.searchsorted(range(len(self.keys) + 1)).tolist()
+        return [[column[low:high] for column in columns] for low, high in pairwise(bounds)]
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each distinct tree, numbered as in `tree_index`. It needs pandas.
@@ -169,7 +173,7 @@ class Samples(LeanPickle):
         """
         tally, shares = self._tally, self._shares()
         numbers = (tally.count, shares, self._variances(shares).sqrt(), self._tree_log_probs)
-        columns = {"sentence": tally.sentence.cpu().numpy(), "tree": list(map(str, distinct_trees(self)[1]))}
+        columns = {"sentence": tally.sentence.cpu().numpy(), "tree": self._source.texts(tally.sentence, tally.first)}
         names = ("count", "estimate", "standard_error", "log_prob")
         columns |= {name: column.cpu().numpy() for name, column in zip(names, numbers, strict=True)}
         return require("pandas", "to_pandas").DataFrame(columns)
@@ -330,6 +334,11 @@ def distinct_trees(samples: Samples, rows: Tensor | None = None) -> tuple[Tensor
     """The sentence [D] and the tree of each row of `tree_index`, or of some `rows` that are sorted by sentence."""
     sentence, first, _ = (column if rows is None else take(column, rows) for column in samples._tally)  # noqa: SLF001
     return sentence, samples._source.trees(sentence, first)  # noqa: SLF001
+
+
+def printed_estimates(samples: Samples, top: int | None) -> list[list[list[Any]]]:
+    """For each sentence, the four columns of its `estimates`, with the trees as text."""
+    return samples._ranked(top, samples._source.texts)  # noqa: SLF001
 
 
 def distinct_shares(samples: Samples) -> tuple[Tensor, Tensor]:

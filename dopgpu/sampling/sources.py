@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,6 +49,10 @@ class Source(LeanPickle):
 
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
         raise NotImplementedError
+
+    def texts(self, sentence: Tensor, number: Tensor) -> list[str]:
+        """How the trees print."""
+        return list(map(str, self.trees(sentence, number)))
 
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
         """[N, 4] the place among the W, the start, the end and the label of each node that shows, in preorder."""
@@ -96,6 +101,10 @@ class ForestSource(Source):
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
         pieces = trace_pieces(self._forest, sentence, number)
         return [tree for piece in pieces for tree in self._arrays(*piece).trees()]
+
+    def texts(self, sentence: Tensor, number: Tensor) -> list[str]:
+        pieces = trace_pieces(self._forest, sentence, number)
+        return [text for piece in pieces for text in self._arrays(*piece).read()[0].texts(np.arange(len(piece[0])))]
 
     def derivations(self, sentence: Tensor, number: Tensor) -> list[Derivation]:
         return self._replay.derivations(sentence, number)
