@@ -15,6 +15,7 @@ from torch import Tensor
 from dopgpu.arguments import check_samples, check_whole, checked_seed, public
 from dopgpu.decoding.backoff import may_back_off, with_backoff
 from dopgpu.decoding.fallback import flat_tree
+from dopgpu.decoding.mpp.alone import parse_alone
 from dopgpu.decoding.objectives import decode
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
@@ -306,7 +307,10 @@ class Model:
         backoff = backoff and may_back_off(engine.grammar, self._settings)
         run = partial(with_backoff, decode=own, prune=prune, backoff=backoff, fallback=fallback)
         listed = cleaned_sentences(sentences, clean, self.labels, tokenize)
-        pairs = map_parsed(engine, listed, run, prune, chosen.samples, constraints, lists_forests=log_probs)
+        alone = partial(parse_alone, engine, chosen, prune)
+        pairs = map_parsed(
+            engine, listed, run, prune, chosen.samples, constraints, lists_forests=log_probs, alone=alone
+        )
         return (parse or unparsed(sentence) for sentence, parse in pairs)
 
     @public

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import click
@@ -49,15 +50,17 @@ _sampling = options.together(
 def _inputs(flags: Flags) -> Iterator[Input]:
     sentences = read_sentences(flags["source"], **pick(flags, "input_format", "tokenize", *options.TREEBANK_FLAGS))
     if flags["constraints"] is None:
-        yield from ((sentence, None) for sentence in sentences)
+        yield from zip(sentences, repeat(None))
     else:
         yield from with_constraints(sentences, flags["constraints"], dopgpu.Constraints)
 
 
 def _unzipped(
     model: dopgpu.Model, window: list[Input], first: int, flags: Flags
-) -> tuple[list[Sentence], list[dopgpu.Constraints | None]]:
+) -> tuple[list[Sentence], list[dopgpu.Constraints | None] | None]:
     """Constraints are checked here, where their line is known."""
+    if flags["constraints"] is None:
+        return [pair[0] for pair in window], None
     for number, (sentence, constraints) in enumerate(window, first):
         try:
             if constraints and sentence:

@@ -1,7 +1,7 @@
 """What parsing one sentence gives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 from dopgpu.trees.drawing import drawn, html_table
@@ -47,11 +47,11 @@ class Parse:
         return f'<div style="overflow-x:auto">{"".join(parts)}</div>'
 
 
-_DEFAULTS = vars(Parse(None))
+_DEFAULTS = asdict(Parse(None))
 
 
 def parse_of(tree: Tree, **fields: object) -> Parse:
     """`Parse(tree, **fields)` in a fraction of the time, which counts where a GPU does the parsing."""
     parse = object.__new__(Parse)
-    vars(parse).update(_DEFAULTS, tree=tree, **fields)
+    object.__setattr__(parse, "__dict__", {**_DEFAULTS, "tree": tree, **fields})
     return parse

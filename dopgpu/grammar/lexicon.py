@@ -188,16 +188,14 @@ class Lexicon(LeanPickle):
         return set(self.words) - (stray_marks(self._word_counts) if self.smooths else set())
 
     @cached_property
-    def _doubtful_words(self) -> set[str]:
-        return doubtful_words(self._usual_words)
+    def _doubtful_words(self) -> Ints:
+        return lookup.index_of(sorted(doubtful_words(self._usual_words)))
 
     def spelled(self, sentence: Sentence) -> Sentence:
         """The sentence with its marks in the model's own spelling, and unknown words as classes if it has any."""
         if self.unknown == "none" or not self.respells:
             return sentence
         words, known = sentence.words, self._usual_words
-        if ANY_CLASS not in known and text_of(sentence).isascii() and self._doubtful_words.isdisjoint(words):
-            return sentence
         if self.smooths and "`" in known and "'" in words:
             words = with_opening_quotes(words)
         words = respelled(words, known)
@@ -205,13 +203,18 @@ class Lexicon(LeanPickle):
             words = tuple(word if word in known else class_of(word, known) for word in words)
         return sentence if words == sentence.words else Sentence(words, sentence.tags)
 
-    def read(self, sentences: Sequence[Sentence], any_tag: bool = False) -> Leaves:
-        """The leaves of `spelled` sentences. With `any_tag`, no tag is too unlikely for a word that is smoothed."""
-        recases = self.smooths and self.respells
-        headlines = {n: s for n, s in enumerate(sentences) if recases and self._casings.is_headline(s.words)}
+    def read(self, sentences: Sequence[Sentence], any_tag: bool = False) -> tuple[list[str], Leaves]:
+        """The `spelled` sentences' texts and leaves. With `any_tag`, no tag is too unlikely for a smoothed word."""
+        listed, texts, headlines = list(sentences), list(map(text_of, sentences)), {}
+        has_classes, casings = ANY_CLASS in self._usual_words, self.smooths and self.respells and self._casings
+        for number in range(len(texts)) if has_classes else lookup.unusual_lines(self._doubtful_words, texts):
+            listed[number] = sentence = self.spelled(listed[number])
+            texts[number] = text_of(sentence)
+            if casings and casings.is_headline(sentence.words):
+                headlines[number], listed[number] = sentence, Sentence(())
+        plain = self._read(listed, any_tag)
         if not headlines:
-            return self._read(sentences, any_tag)
-        plain = self._read([Sentence(()) if n in headlines else s for n, s in enumerate(sentences)], any_tag)
+            return texts, plain
         recased = self._read_recased(headlines, any_tag)
         # Each headline's leaves go in between those of its neighbours.
         ends = [np.searchsorted(part.places[0], list(headlines), "right") for part in (plain, recased)]
@@ -220,12 +223,11 @@ class Lexicon(LeanPickle):
             pieces = (np.split(array, cuts, axis) for array, cuts in zip(arrays, ends, strict=True))
             return np.concatenate([*chain.from_iterable(zip(*pieces, strict=True))], axis)
 
-        return Leaves(*map(merged, zip(plain, recased, strict=True), (1, 0, 0, 0)))
+        return texts, Leaves(*map(merged, zip(plain, recased, strict=True), (1, 0, 0, 0)))
 
     def missing(self, sentence: Sentence) -> tuple[str, ...]:
         """The words that no rule gives, each once; `word/TAG` if only its given tag is the obstacle."""
-        spelled = self.spelled(sentence)
-        tagged, bare = (set(self.read([each]).places[1].tolist()) for each in (spelled, Sentence(spelled.words)))
+        tagged, bare = (set(self.read([each])[1].places[1].tolist()) for each in (sentence, Sentence(sentence.words)))
         lacking = [(place, word) for place, word in enumerate(sentence.words) if place not in tagged]
         tags = sentence.tags or ()
         return tuple(dict.fromkeys(f"{word}/{tags[place]}" if place in bare else word for place, word in lacking))

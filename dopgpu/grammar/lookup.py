@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.grammar.spelling import SHORT_WORD, WORDS_PER_LAPSE
+from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, routine, subroutine
 
 Codes = NDArray[np.uint32]  # the characters of a text
@@ -25,7 +26,7 @@ _LEAST_COUNT = 1e-4  # what a tag that is open to a word is worth at least
 _TERMS = "any case shape length has suffix prefix own cased stem tail False True 00 10 11 Lu Nd 0"
 _ANY, _CASE, _SHAPE, _LENGTH, _HAS, _SUFFIX, _PREFIX, _OWN, _CASED, _STEM, _TAIL, _FALSE = range(12)
 _CASES, _CAPITAL, _DIGIT, _NUMBERS = 13, 16, 17, 18
-_LINE_FEED, _SPACE, _HYPHEN = map(ord, "\n -")
+_LINE_FEED, _SPACE, _HYPHEN, _LOWER_A, _LOWER_Z = map(ord, "\n -az")
 _EMPTY, _MULTIPLIER = 0x243F6A8885A308D3, np.uint64(0x5851F42D4C957F2D)
 _ZERO: Any = np.int64(0)  # numba compiles a subroutine anew for each plain literal that it is called with
 
@@ -91,6 +92,11 @@ def index_of(names: Sequence[str]) -> Ints:
 def term_keys(tag_count: int) -> Ints:
     """The keys of the fixed fields of features' names, and then of the numbers from 0."""
     return _keys_of([*_TERMS.split(), *map(str, range(1, max(tag_count, 9)))])
+
+
+def unusual_lines(doubtful: Ints, texts: Sequence[str]) -> list[int]:
+    """Those that may need another spelling or be headlines. `doubtful` is an index of `spelling.doubtful_words`."""
+    return _are_unusual(doubtful, _codes("\n".join([*texts, ""])), len(texts)).nonzero()[0].tolist()
 
 
 def leaves(
@@ -189,6 +195,25 @@ def _insert(keys: Ints, index: Ints) -> None:
     for number in range(len(keys)):
         slot = _slot(index, keys[number])
         index[slot, 0], index[slot, 1] = keys[number], number
+
+
+@kernel
+def _are_unusual(doubtful: Ints, codes: Codes, count: int) -> Bools:
+    unusual = np.zeros(count, np.bool_)
+    line = start = words = long_words = _ZERO
+    is_lower = True
+    for end, code in enumerate(codes):
+        if (code == _SPACE) | (code == _LINE_FEED):
+            unusual[line] |= not is_lower and _find(doubtful, _field(codes, start, end), -1) >= 0
+            words, long_words = words + 1, long_words + (is_lower & (end - start > SHORT_WORD))
+            start, is_lower = end + 1, True
+            if code == _LINE_FEED:
+                unusual[line] |= long_words <= words // WORDS_PER_LAPSE
+                line, words, long_words = line + 1, 0, 0
+        else:
+            is_lower &= (code >= _LOWER_A) & (code <= _LOWER_Z)
+            unusual[line] |= code >= 128
+    return unusual
 
 
 @subroutine
@@ -336,47 +361,47 @@ def _with_room(rows: Floats, used: int, needed: int) -> Floats:
 def _leaves(
     fields: tuple, characters: Codes, text: Codes, folded: Codes, seen: Ints, labels: Ints, lengths: Ints, any_tag: bool
 ) -> tuple[Ints, Ints, Floats, Floats]:
-    """`seen` is an empty index, for the readings."""
+    """`seen` is an empty index, for the first token with each reading."""
     t = Tables(*fields)
     unknown, tags = len(t.word_pairs) - 2, len(t.tag_rule)
     found, shares = np.empty(tags + 64, np.int64), np.empty(tags)
     rows = np.empty((2 * len(labels) + tags, 4))
-    readings, sources = np.empty(len(labels), _READING), np.empty(len(labels), np.int64)
-    token = distinct = used = total = start = low = _ZERO
+    readings = np.empty(len(labels), _READING)
+    token = used = total = start = low = _ZERO
     for length in lengths:
         for position in range(length):
             end, low_end, label = _word_end(text, start), _word_end(folded, low), labels[token]
             key = _field(text, start, end)
+            own, reading = _find(t.words, key, unknown), readings[token]
+            is_plain = label < 0 and position > 0 and not any_tag
+            reading.is_common = is_plain and own < len(t.common) and t.common[own, 2] > 0
             own_key = _join(key, 2 * label + (position == 0))
-            slot = _slot(seen, own_key)
-            if seen[slot, 1] < 0:
-                reading, own = readings[distinct], _find(t.words, key, unknown)
-                seen[slot, 0], seen[slot, 1], distinct = own_key, distinct, distinct + 1
-                is_plain = label < 0 and position > 0 and not any_tag
-                reading.is_common = is_plain and own < len(t.common) and t.common[own, 2] > 0
-                if reading.is_common:
-                    reading.word, reading.sign = own, t.common[own, 0]
-                    reading.first, reading.last = t.common[own, 1], t.common[own, 2]
-                else:
-                    low_key = _field(folded, low, low_end)
-                    lower = _find(t.words, low_key, unknown)
-                    word = lower if t.smooths_unknown and own == unknown and position == 0 else own
-                    borrows = t.smooths_known or (t.smooths_unknown and (own == unknown or _lacks(t, own, label)))
-                    found[0] = 0
-                    shape, signature = _outline(t, text[start:end], characters, found)
-                    if borrows:
-                        case = t.terms[_CASES + (key != low_key) * (1 + (position == 0))]
-                        forms = (own, lower, _find(t.words, _capitalized(characters, folded[low:low_end]), unknown))
-                        _features(t, folded[low:low_end], end - start, shape, case, forms, found)
-                        _divide(t, found, 1.0 if own == unknown else _NEW_TAG_COUNT, shares)
-                    needed = tags + t.word_pairs[word + 1] - t.word_pairs[word]
-                    if used + needed > len(rows):
-                        rows = _with_room(rows, used, needed)
-                    reading.word, reading.sign = -1 if word == unknown else word, _find(t.signatures, signature, -1)
-                    reading.first = used
-                    reading.last = used = _rules(t, word, reading.sign, label, any_tag, borrows, shares, rows, used)
-            sources[token] = seen[slot, 1]
-            total += readings[seen[slot, 1]].last - readings[seen[slot, 1]].first
+            slot = _ZERO if reading.is_common else _slot(seen, own_key)
+            if reading.is_common:
+                reading.word, reading.sign = own, t.common[own, 0]
+                reading.first, reading.last = t.common[own, 1], t.common[own, 2]
+            elif seen[slot, 1] >= 0:
+                readings[token] = readings[seen[slot, 1]]
+            else:
+                seen[slot, 0], seen[slot, 1] = own_key, token
+                low_key = _field(folded, low, low_end)
+                lower = _find(t.words, low_key, unknown)
+                word = lower if t.smooths_unknown and own == unknown and position == 0 else own
+                borrows = t.smooths_known or (t.smooths_unknown and (own == unknown or _lacks(t, own, label)))
+                found[0] = 0
+                shape, signature = _outline(t, text[start:end], characters, found)
+                if borrows:
+                    case = t.terms[_CASES + (key != low_key) * (1 + (position == 0))]
+                    forms = (own, lower, _find(t.words, _capitalized(characters, folded[low:low_end]), unknown))
+                    _features(t, folded[low:low_end], end - start, shape, case, forms, found)
+                    _divide(t, found, 1.0 if own == unknown else _NEW_TAG_COUNT, shares)
+                needed = tags + t.word_pairs[word + 1] - t.word_pairs[word]
+                if used + needed > len(rows):
+                    rows = _with_room(rows, used, needed)
+                reading.word, reading.sign = -1 if word == unknown else word, _find(t.signatures, signature, -1)
+                reading.first = used
+                reading.last = used = _rules(t, word, reading.sign, label, any_tag, borrows, shares, rows, used)
+            total += reading.last - reading.first
             token, start, low = token + 1, end + 1, low_end + 1
 
     places, keys = np.empty((3, total), np.int64), np.empty((total, 3), np.int64)
@@ -384,7 +409,7 @@ def _leaves(
     token = leaf = 0
     for sentence in range(len(lengths)):
         for position in range(lengths[sentence]):
-            reading = readings[sources[token]]
+            reading = readings[token]
             table = t.common_rows if reading.is_common else rows
             for row in range(reading.first, reading.last):
                 places[0, leaf], places[1, leaf], places[2, leaf] = sentence, position, int(table[row, 0])

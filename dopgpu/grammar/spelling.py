@@ -27,7 +27,8 @@ _KINDS = (
 _SPELLINGS = {mark: f"{alike} {others}".split() for alike, others in _KINDS for mark in alike.split()}
 
 _STRAY_SHARE = 0.02  # of the count of a mark's usual spelling, below which another one is a slip of the treebank
-_SHORT_WORD = 4  # letters, up to which a title may leave a word in lower case
+SHORT_WORD = 4  # letters, up to which a title may leave a word in lower case
+WORDS_PER_LAPSE = 8  # titles keep some long prepositions in lower case too: one in so many words
 _TITLE_ODDS = 30.0  # by which a line's capitals must favour a title
 _NEW_CASING = 0.1  # the weight of a casing that the model lacks, if it has another
 _NEW_WORD = (0.5, 0.5, 0.1)  # that of an unknown word in lower case, capitalized, and as it is written
@@ -112,11 +113,9 @@ class Casings:
 
     def is_headline(self, words: Words) -> bool:
         """Whether the line is in capitals or in title case."""
-        spare = len(words) // 8  # titles keep some long prepositions in lower case
-        for word in filter(str.islower, words):  # which settles most lines quickly
-            if len(word) > _SHORT_WORD and word.isalpha() and (spare := spare - 1) < 0:
-                return False
-        if sum(map(str.islower, words)) > 0.6 * len(words):
+        lower = list(filter(str.islower, words))
+        lapses = sum(len(word) > SHORT_WORD and word.isalpha() for word in lower)
+        if len(lower) > 0.6 * len(words) or lapses > len(words) // WORDS_PER_LAPSE:
             return False
         cased = [word for word in words if word[0].islower() or word[0].isupper()]
         if len(cased) < 2:
@@ -128,7 +127,7 @@ class Casings:
         folded = word.lower()
         lower, other = self._counts.get(folded, 0), sum(map(self._counts.__getitem__, self._forms.get(folded, ())))
         ordinary = (lower + 0.25) / (lower + other + 0.5)  # the chance of lower case
-        in_title = 0.5 if len(word) <= _SHORT_WORD else 0.02
+        in_title = 0.5 if len(word) <= SHORT_WORD else 0.02
         return math.log(min(in_title / ordinary, 1) if word[0].islower() else max((1 - in_title) / (1 - ordinary), 1))
 
     def of(self, word: str) -> Sequence[tuple[str, float]]:

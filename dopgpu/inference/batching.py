@@ -1,9 +1,10 @@
 """Running a function over many sentences in batches that fit in memory, and getting the results in order."""
 
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import accumulate, chain, groupby, islice, zip_longest
+from itertools import accumulate, chain, islice, pairwise, repeat, zip_longest
 from typing import Any, TypeVar
 
 import torch
@@ -51,11 +52,10 @@ def _batches(order: list[int], sizes: list[int], room: int, threads: int) -> Ite
 
 def _even_batches(order: list[int], sizes: list[int], room: int) -> list[list[int]]:
     """As few as fit in `room`, of about one size. The host pays for launching a GPU's batch whatever that holds."""
-    before = [0, *accumulate(sizes[index] for index in order)]
+    before = [0, *accumulate(map(sizes.__getitem__, order))]
     share = before[-1] // -(-before[-1] // room) + 1 if order else 1
-    return [
-        [index for index, _ in run] for _, run in groupby(zip(order, before, strict=False), lambda x: x[1] // share)
-    ]
+    cuts = [bisect_left(before, low, hi=len(order)) for low in range(0, before[-1], share)]
+    return [order[low:high] for low, high in pairwise([*cuts, len(order)]) if low < high]
 
 
 def map_batches(
@@ -75,7 +75,8 @@ def map_batches(
     share = engine._replace(memory=engine.memory // thread_count()) if on_cpu else engine
     by_length = {n: expected_bytes(engine, n, on_cpu=on_cpu, exact=exact, samples=samples) for n in set(lengths)}
     sizes = [by_length[length] for length in lengths]
-    order = sorted((i for i, length in enumerate(lengths) if 0 < length <= MAX_WORDS), key=lambda i: -lengths[i])
+    order = [index for index, length in enumerate(lengths) if 0 < length <= MAX_WORDS]
+    order.sort(key=lengths.__getitem__, reverse=True)
     room = min(share.memory // 2, engine.backend.CPU_BATCH_BYTES) if on_cpu else share.memory * 3 // 4
 
     def attempt(engine: Engine, batch: list[int]) -> Sequence[R] | None:
@@ -107,7 +108,7 @@ def map_batches(
     # Ranks share sentences, not batches, so that all have work however large a batch may be.
     solved = sentence_sharing.get().share(order, [sizes[index] for index in order], solve_own)
     placed = dict(zip(order, solved, strict=True))
-    return [placed.get(index) for index in range(len(lengths))]
+    return list(map(placed.get, range(len(lengths))))
 
 
 def window_size(device: torch.device, prune: float, samples: int) -> int:
@@ -125,15 +126,20 @@ def map_parsed(
     constraints: Iterable[Constraints | None] | None,
     *,
     lists_forests: bool = True,
+    alone: Callable[[Sentence], R | None] | None = None,
 ) -> Iterator[tuple[Sentence, R | None]]:
     """`run` on the parsed batches of any number of sentences; None for one that is empty or too long.
 
-    With `lists_forests`, `run` gets a batch whose forest fits, or else one sentence with the whole budget.
+    With `lists_forests`, `run` gets a batch whose forest fits, or else one sentence with the whole budget. A sentence
+    that comes by itself is first offered to `alone`.
     """
-    remaining, size = _constrained(sentences, constraints), window_size(engine.grammar.device, prune, samples)
+    remaining = zip(sentences, repeat(None)) if constraints is None else _constrained(sentences, constraints)
+    size = window_size(engine.grammar.device, prune, samples)
 
     def solve(window: list[tuple[Sentence, Constraints | None]]) -> Iterator[tuple[Sentence, R | None]]:
         listed, conditions = zip(*window, strict=True)
+        if alone and conditions == (None,) and (answer := alone(listed[0])):
+            return zip(listed, [answer], strict=True)
         prepared: dict[tuple[int, ...], Batch] = {}
 
         def look_up(indexes: list[int]) -> Batch:
@@ -154,15 +160,12 @@ def map_parsed(
         results = map_batches(engine, lengths, run_batch, exact=not prune, samples=samples, prepare=prepare)
         return zip(listed, results, strict=True)
 
-    return (pair for window in iter(lambda: list(islice(remaining, size)), []) for pair in solve(window))
+    return chain.from_iterable(map(solve, iter(lambda: list(islice(remaining, size)), [])))
 
 
 def _constrained(
-    sentences: Iterable[Sentence], constraints: Iterable[Constraints | None] | None
+    sentences: Iterable[Sentence], constraints: Iterable[Constraints | None]
 ) -> Iterator[tuple[Sentence, Constraints | None]]:
-    if constraints is None:
-        yield from ((sentence, None) for sentence in sentences)
-        return
     missing: Any = object()
     for sentence, condition in zip_longest(sentences, constraints, fillvalue=missing):
         if sentence is missing or condition is missing:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,7 +83,9 @@ class ParsedBatch(LeanPickle):
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""
         grammar = self.engine.grammar
-        rules, parsable = self._prune(torch.tensor(self.thresholds, dtype=grammar.dtype, device=grammar.device))
+        rules, parsable = self._prune(
+            torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype).to(grammar.device)
+        )
         return self.conditioned(self.engine.backend.pack(grammar, self.batch, rules, self.engine.memory)), parsable
 
     @cached_property
@@ -144,7 +147,9 @@ class ParsedBatch(LeanPickle):
         return [index for index, log_z in enumerate(self._log_z) if math.isfinite(log_z)]
 
     def index(self, values: Sequence[int]) -> Tensor:
-        return torch.tensor(values, dtype=torch.long, device=self.engine.grammar.device)
+        return torch.from_numpy(np.array(values, np.int64)).to(
+            self.engine.grammar.device
+        )  # as numpy reads lists faster
 
     @cached_property
     def edge_posteriors(self) -> Tensor:

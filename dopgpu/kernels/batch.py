@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import offsets, take
 from dopgpu.runtime.caching import LeanPickle, cached_property
-from dopgpu.trees.sentence import Sentence, text_of
+from dopgpu.trees.sentence import Sentence
 
 RULE_BITS = 28
 MAX_WORDS = 500
@@ -46,15 +46,14 @@ class Batch(LeanPickle):
         any_tag: bool = False,
     ) -> Batch:
         """`any_tag` softens the tags, as `Lexicon.read` says."""
-        spelled = list(map(grammar.lexicon.spelled, sentences))
-        leaves = grammar.lexicon.read(spelled, any_tag)
+        texts, leaves = grammar.lexicon.read(sentences, any_tag)
         starts = [grammar.start] * len(sentences) if start_symbols is None else start_symbols
         rows = np.array([[len(s.words) for s in sentences], starts], np.int64)
         arrays = (*rows, *leaves.places, leaves.counts, leaves.keys, leaves.weights)
         tensors = [torch.from_numpy(array) for array in arrays]
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
             tensors = [(t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors]
-        tensors.insert(2, torch.from_numpy(_keys(spelled)))
+        tensors.insert(2, torch.from_numpy(_keys(texts)))
         return Batch(tuple(sentences), *tensors)
 
     def select(self, indexes: list[int]) -> Batch:
@@ -91,25 +90,23 @@ class Batch(LeanPickle):
         return take(offsets(self.length**2), sentence) + (end - start - 1) * take(self.length, sentence) + start
 
     @cached_property
-    def leaf_code(self) -> Tensor:
-        """[F] rising"""
-        return _leaf_code(self.leaf_sentence, self.leaf_position, self.leaf_rule)
+    def _leaf_codes(self) -> Tensor:
+        return leaf_code(self.leaf_sentence, self.leaf_position, self.leaf_rule)
 
     def find_leaves(self, sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
         """The index of each leaf; some other valid index where there is no such leaf."""
-        return torch.searchsorted(self.leaf_code[:-1], _leaf_code(sentence, position, rule))
+        return torch.searchsorted(self._leaf_codes[:-1], leaf_code(sentence, position, rule))
 
 
-def _leaf_code(sentence: Tensor, position: Tensor, rule: Tensor) -> Tensor:
+def leaf_code(sentence: Any, position: Any, rule: Any) -> Any:
+    """From tensors or arrays: numbers that rise as a batch's leaves do."""
     return ((sentence << POSITION_BITS) + position << RULE_BITS) + rule
 
 
-def _keys(sentences: Sequence[Sentence]) -> np.ndarray:
+def _keys(texts: Sequence[str]) -> np.ndarray:
     """[B]"""
-    texts = (text_of(sentence).encode(errors="replace") for sentence in sentences)
-    return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8").astype(
-        np.int64
-    )
+    digests = [hashlib.blake2b(text.encode("utf-8", "replace"), digest_size=8).digest() for text in texts]
+    return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
 
 
 class LexicalStates(NamedTuple):

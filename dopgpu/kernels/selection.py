@@ -61,5 +61,6 @@ def last_line(error: Exception) -> str:
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
 
 
+@cache
 def load_backend(name: str) -> Backend:
     return cast(Backend, importlib.import_module(f"dopgpu.kernels.{name}_backend"))

@@ -21,7 +21,7 @@ _SIZE_BITS = 20  # of a subtree's number of nodes
 
 
 @kernel
-def _hashed(
+def hashed(
     arity: Ints, length: Ints, sentence: Ints, tree: Ints, rule: Ints, start: Ints, end: Ints
 ) -> tuple[Ints, Ints]:
     first_cell, mask = np.zeros(len(length) + 1, np.int64), 1
@@ -66,7 +66,7 @@ def _hashed(
 
 def by_hashing(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor, Tensor]:
     arrays = (np.ascontiguousarray(each.numpy()) for each in (grammar.rule_arity, batch.length, *columns))
-    rows, roots = _hashed(*arrays)
+    rows, roots = hashed(*arrays)
     return torch.from_numpy(rows), torch.from_numpy(roots)
 
 
@@ -91,7 +91,7 @@ def by_sorting(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor
     return rows, take(number, torch.searchsorted(tree, here[: len(sentence)]))
 
 
-def _room(grammar: Grammar) -> Tensor:
+def room(grammar: Grammar) -> Tensor:
     """[3, R] the sites, the entries of the node table and the states of an item that has just this rule."""
     by_symbol = (grammar.variants, grammar.rules_of_symbol)
     return torch.stack([*(take(each, grammar.rule_parent) for each in by_symbol), grammar.block_size])
@@ -100,7 +100,7 @@ def _room(grammar: Grammar) -> Tensor:
 def forest(grammar: Grammar, batch: Batch, rows: Tensor, roots: Tensor, memory: int) -> Forest:
     """Each subtree is one item, one node and one edge."""
     sentence, start, end, rule, _, _ = rows.unbind()
-    sums = pad(grammar.derived(_room).index_select(1, rule).cumsum(1), (1, 0))
+    sums = pad(grammar.derived(room).index_select(1, rule).cumsum(1), (1, 0))
     sites, table, states = sums[:, -1].tolist()
     check_size(len(rule), states, sites, memory)
     bounds = torch.arange(len(rule) + 1, device=grammar.device)

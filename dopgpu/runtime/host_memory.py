@@ -14,7 +14,7 @@ from dopgpu.runtime.arrays import Floats
 
 _KEPT_BYTES = 2**28  # of free memory, by the allocator
 _BUFFER_BYTES = 2**29  # by each thread's buffers
-_SMALL = 2**20
+_SMALL = 2**19  # elements
 _CACHE_LINE = 64
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 
@@ -39,11 +39,10 @@ def aligned(size: int, dtype: DTypeLike) -> NDArray:
 
 
 def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
-    """Like `aligned`, in a buffer of this thread's to which no array refers any more."""
-    kind = np.dtype(dtype)
-    needed = size * kind.itemsize + _CACHE_LINE
-    if needed < _SMALL:  # the allocator serves these well, and the search would be slower
-        return np.empty(size, kind) if kind.kind == "i" else aligned(size, kind)  # no vector holds signed integers
+    """Like `np.empty`. A large one is `aligned`, in a buffer of this thread's to which no array refers any more."""
+    if size < _SMALL:  # the allocator serves these well, and the search would be slower
+        return np.empty(size, dtype)
+    needed = size * np.dtype(dtype).itemsize + _CACHE_LINE
     buffers: list[NDArray] = _local.__dict__.setdefault("buffers", [])
     probe = [np.empty(0)]
     unused = sys.getrefcount(probe[0])

@@ -65,10 +65,9 @@ def parallel_map(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
 
 def over_ranges(function: Callable[[int, int], R], size: int, least: int = 1) -> list[R]:
     """`function(first, last)` over ranges that cover `size` things, of `least` or more where there are several."""
-    threads = thread_count()
-    parts = min(size // least, 4 * threads)
-    if threads == 1 or parts <= 1:
+    if size < 2 * least or (threads := thread_count()) == 1:
         return [function(0, size)]
+    parts = min(size // least, 4 * threads)
     bounds = [(size * part // parts, size * (part + 1) // parts) for part in range(parts)]
     return list(parallel_map(lambda pair: function(*pair), bounds))
 

@@ -54,10 +54,15 @@ def standings(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
     """[B, at most `top`] the highest standings among each sentence's `keys` [B, S], in falling order."""
     if not segments.is_on_host(keys):
         return sorted_standings(keys, top)
+    return torch.from_numpy(standings_on_host(keys.contiguous().numpy(), top).copy())
+
+
+def standings_on_host(keys: Ints, top: int) -> Ints:
     size, found = keys.shape[1], np.zeros(keys.shape, np.int64)
     room = np.empty(1 << (3 * size // 2).bit_length(), np.int32), np.empty(size, np.int64)
-    most = _hashed_standings(keys.contiguous().numpy(), *room, found)
-    return torch.from_numpy(np.sort(found[:, :most])[:, ::-1][:, :top].copy())
+    found = found[:, : _hashed_standings(keys, *room, found)]
+    found.sort()
+    return found[:, : -top - 1 : -1]
 
 
 def first_and_count(standing: Any, size: int) -> tuple[Any, Any]:

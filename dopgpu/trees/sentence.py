@@ -66,10 +66,15 @@ def as_sentence(value: object) -> Sentence:
     return normalized_sentence([word for word, _ in pairs], [tag for _, tag in pairs])
 
 
+_set = object.__setattr__  # unlike `vars`, it makes no dictionary
+
+
 def _normal(words: tuple[str, ...], tags: tuple[str | None, ...] | None = None) -> Sentence:
     """A sentence that need not be checked again, which would take as long as reading it."""
     sentence = object.__new__(Sentence)
-    vars(sentence).update(words=words, tags=tags, _text=" ".join(words))
+    _set(sentence, "words", words)
+    _set(sentence, "tags", tags)
+    _set(sentence, "_text", " ".join(words))
     return sentence
 
 

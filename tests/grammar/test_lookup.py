@@ -72,7 +72,7 @@ def test_a_batch_is_read_as_its_tokens_are(unknown, seed):
         for position, word in enumerate(sentence.words)
         for row in expected_rows(lexicon, word, sentence.tags and sentence.tags[position], position == 0)
     ]
-    leaves = lexicon.read(sentences)
+    _, leaves = lexicon.read(sentences)
     assert len(expected) > 30
     found = np.column_stack([leaves.places.T, leaves.keys, leaves.counts, leaves.weights])
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=0)
@@ -81,6 +81,6 @@ def test_a_batch_is_read_as_its_tokens_are(unknown, seed):
 def test_any_tag_opens_every_tag_but_leaves_a_given_one():
     lexicon = dopgpu.train(dopgpu.demo_treebank())._grammar.lexicon
     sentence = Sentence(["the", "the"], [None, "NN"])
-    usual, wide = (lexicon.read([sentence], any_tag).places for any_tag in (False, True))
+    usual, wide = (lexicon.read([sentence], any_tag)[1].places for any_tag in (False, True))
     assert (usual[1] == 0).sum() < (wide[1] == 0).sum() == len(lexicon.tags)
     assert wide[2, wide[1] == 1].tolist() == usual[2, usual[1] == 1].tolist()

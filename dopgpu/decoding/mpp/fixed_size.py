@@ -1,7 +1,8 @@
 """The most probable parse from a fixed number of samples."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +16,9 @@ from dopgpu.runtime.arrays import Bools, Ints
 from dopgpu.sampling.ancestral import Ancestral
 from dopgpu.sampling.tally import first_and_count, standings
 
-_MOST_CONTENDERS = 16
+MOST_CONTENDERS = 16
 _DEVIATIONS = 3  # a tree whose count is further than this below the leader's is no contender
+TIE = 1e-9  # keeps rounding from deciding between log scores, so that the more frequent tree wins on every back end
 
 
 class Leaders(NamedTuple):
@@ -27,15 +29,25 @@ class Leaders(NamedTuple):
     parses: TreeArrays  # the chosen ones
 
 
+def is_contender(count: Any, most: Any) -> Any:
+    """From numbers or arrays: whether a tree's `count` may be behind the leader's by chance."""
+    return (most - count) ** 2 <= _DEVIATIONS**2 * (most + count)
+
+
+def lead(counts: Sequence[int]) -> float:
+    """The first of these falling counts over the second."""
+    return counts[0] / counts[1] if any(counts[1:2]) else math.inf
+
+
 def leading_trees(
     parsed: ParsedBatch, sentences: list[int], options: Options, at_least: int = 1, *, contenders: bool = True
 ) -> Leaders:
     """Of each sentence, the `at_least` most frequent, and the `contenders`, which may be behind the first by chance."""
     source = Ancestral(parsed.chart, options.seed)
     keys = source.keys(parsed.index(sentences), 0, options.samples)
-    first, counts = first_and_count(to_host(standings(keys, max(at_least, _MOST_CONTENDERS)))[0], options.samples)
-    chosen = (counts[:, :1] - counts) ** 2 <= _DEVIATIONS**2 * (counts[:, :1] + counts)
-    chosen[:, _MOST_CONTENDERS if contenders else 0 :] = False
+    first, counts = first_and_count(to_host(standings(keys, max(at_least, MOST_CONTENDERS)))[0], options.samples)
+    chosen = is_contender(counts, counts[:, :1])
+    chosen[:, MOST_CONTENDERS if contenders else 0 :] = False
     chosen[:, :at_least] = True
     chosen &= counts > 0
     walkers = np.array([np.array(sentences)[chosen.nonzero()[0]], first[chosen]])
@@ -49,16 +61,11 @@ def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     table, (log_probs,) = parses.read(parsed.score(parses) if rescore else parses.sentence)
     scores, sizes = np.full(chosen.shape, -np.inf), chosen.sum(1)
     scores[chosen] = log_probs
-    # The margin keeps rounding from deciding a tie, which goes to the more frequent tree on every back end.
-    best = sizes.cumsum() - sizes + (scores >= scores.max(1, keepdims=True) - 1e-9).argmax(1)
+    best = sizes.cumsum() - sizes + (scores >= scores.max(1, keepdims=True) - TIE).argmax(1)
     rows = zip(parsed.with_parse, table.trees(best), log_probs[best].tolist(), counts[:, :2].tolist(), strict=True)
     return {
         sentence: parse_of(
-            tree,
-            log_prob=log_prob if rescore else None,
-            samples=options.samples,
-            stopped_by="fixed",
-            ratio=tops[0] / tops[1] if any(tops[1:]) else math.inf,
+            tree, log_prob=log_prob if rescore else None, samples=options.samples, stopped_by="fixed", ratio=lead(tops)
         )
         for sentence, tree, log_prob, tops in rows
     }

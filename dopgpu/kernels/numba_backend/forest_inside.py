@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 
 from dopgpu.kernels.numba_backend.lanes import NARROW_LANES as LANES
 from dopgpu.kernels.numba_backend.lanes import load, maximum, positive_lanes, splat, store
-from dopgpu.kernels.numba_backend.layout import Indices
+from dopgpu.kernels.numba_backend.layout import Indices, on_cache_line
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.runtime.arrays import Bools, Floats, Ints
-from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import routine, subroutine
 
 Singles = NDArray[np.float32]
@@ -57,22 +56,15 @@ class Table(NamedTuple):
     def places(n: int) -> int:
         return n * (n + 2 * LANES) // 2 + 3 * LANES
 
-    @staticmethod
-    def of(symbols: int, n: int) -> Table:
-        sizes = (symbols, symbols + _AT_ONCE, n + 1, n + 1)
-        level, sums, factor, lefts = (recycled(size * LANES, np.float32) for size in sizes)
-        level.fill(0)
-        return Table(
-            np.zeros(n + 2, np.int64),
-            recycled(symbols * Table.places(n), np.float32),
-            np.zeros(Table.places(n)),
-            np.zeros((n // LANES + 1, symbols), np.int64),
-            level,
-            sums,
-            factor,
-            lefts,
-            np.zeros(n + 1, np.int64),
-        )
+
+@routine
+def new_table(symbols: int, n: int, places: int) -> Table:
+    level, sums = on_cache_line(symbols * LANES, np.float32), on_cache_line((symbols + _AT_ONCE) * LANES, np.float32)
+    factor, lefts = on_cache_line((n + 1) * LANES, np.float32), on_cache_line((n + 1) * LANES, np.float32)
+    values, starts_here = on_cache_line(symbols * places, np.float32), np.zeros((n // LANES + 1, symbols), np.int64)
+    row, right_place = np.zeros(n + 2, np.int64), np.zeros(n + 1, np.int64)
+    level[:] = 0
+    return Table(row, values, np.zeros(places), starts_here, level, sums, factor, lefts, right_place)
 
 
 @routine

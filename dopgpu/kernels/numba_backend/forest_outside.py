@@ -16,7 +16,6 @@ from dopgpu.kernels.numba_backend.forest_inside import LANES, Singles, Table
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.kernels.numba_backend.rule_codes import code_of, with_room
 from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import routine, subroutine
 
 # Where the two parts are in the table and in `by_symbol`, their scale over the span's, and the mass they have got.
@@ -35,12 +34,12 @@ class Posteriors(NamedTuple):
     likely: Ints  # [L] the symbols that pass something on there
     splits: NDArray  # [n] of _SPLIT, for the span at hand
 
-    @staticmethod
-    def of(symbols: int, n: int) -> Posteriors:
-        spans = n * (n + 1) // 2
-        by_span, outer, arrived = map(np.empty, (spans, symbols, symbols))
-        lists = (np.empty(symbols, np.int64), np.empty(n, _SPLIT))
-        return Posteriors(recycled(spans * symbols, np.float32), by_span, outer, arrived, *lists)
+
+@routine
+def new_posteriors(symbols: int, n: int) -> Posteriors:
+    by_symbol, by_span = np.empty(_span(n, n) * symbols, np.float32), np.empty(_span(n, n))
+    outer, arrived, likely = np.empty(symbols), np.empty(symbols), np.empty(symbols, np.int64)
+    return Posteriors(by_symbol, by_span, outer, arrived, likely, np.empty(n, _SPLIT))
 
 
 @subroutine

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dopgpu.kernels.interface import MAX_SWEEPS
-from dopgpu.kernels.numba_backend import lanes
+from dopgpu.kernels.numba_backend import lanes, layout
 from dopgpu.kernels.numba_backend.blocks import binary_block, lexical_block
 from dopgpu.kernels.numba_backend.lanes import LANES, largest, load, load_first, maximum, splat, store_first, total
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, Weights, child_lanes, child_of, fetch
@@ -199,13 +199,22 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
     return grown != 0
 
 
-def span_order(graph: Graph) -> tuple[Ints, Ints]:
-    """The first and the last item of each span [S, 2], and each sentence's first span [B + 1].
-
-    Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
-    """
-    spans, span = graph.spans(0, len(graph.item_span))
-    return spans.take((span ^ 0xFFFF).argsort(), 0), spans[:, 0].searchsorted(graph.sentence_items)
+@subroutine
+def _close(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, unary: Ints) -> bool:
+    """Sweep a span's `unary` nodes until no value grows; False if they diverge."""
+    sweeps, growing = 0, True
+    while growing and sweeps < MAX_SWEEPS:
+        sweeps, growing = sweeps + 1, False
+        for node in unary:
+            stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
+            if scales.computed_at[node] != stamp:
+                scales.computed_at[node] = stamp
+                if _update_unary(weights, graph, values, scales, room, node):
+                    scales.changed_at[graph.node_item[node]] += 1
+                    growing = True
+    for node in unary:
+        values.factors[graph.node_edges[node], 0] = _unary_factor(graph, scales, node)
+    return not growing
 
 
 @kernel
@@ -214,39 +223,28 @@ def fill(
     tokens: Tokens,
     graph: Graph,
     values: Values,
-    scales: Scales,
+    scale: Ints,
+    edge_weights: tuple[Ints, Floats],
     plan: Operands,
     buffer: Floats,
-    room: Floats,
-    spans: Ints,
+    first: int,
+    last: int,
 ) -> bool:
-    """Fill `values` and `scales` for the items of `spans` [S, 2]; False if a unary cycle diverges."""
-    most = 0
-    for span in range(len(spans)):
-        most = max(most, graph.item_nodes[spans[span, 1]] - graph.item_nodes[spans[span, 0]])
-    unary = np.empty(most + 1, np.int64)
-    for span in range(len(spans)):
-        count = 0
-        for item in range(spans[span, 0], spans[span, 1]):
-            _open_item(weights, tokens, graph, values, scales, plan, buffer, room, item)
-            for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-                unary[count] = node
-                count += _is_unary(graph, graph.node_edges[node])
-        sweeps, growing = 0, True
-        while growing:
-            sweeps, growing = sweeps + 1, False
-            if sweeps > MAX_SWEEPS:
+    """Fill `values` and `scale` for the sentences from `first` to `last`; False if a unary cycle diverges."""
+    counts, nodes = np.zeros((3, len(scale) + 1), np.int64), len(graph.node_rule)
+    peak, computed_at = np.empty(len(scale)), np.zeros(nodes, np.int64)
+    scales = Scales(scale, counts[0], counts[1], peak, counts[2], computed_at, *edge_weights)
+    room, unary = layout.new_room(weights), np.empty(nodes + 1, np.int64)
+    for sentence in range(first, last):
+        for low, high in layout.span_order(graph, sentence):
+            count = 0
+            for item in range(low, high):
+                _open_item(weights, tokens, graph, values, scales, plan, buffer, room, item)
+                for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
+                    unary[count] = node
+                    count += _is_unary(graph, graph.node_edges[node])
+            if not _close(weights, graph, values, scales, room, unary[:count]):
                 return False
-            for index in range(count):
-                node = unary[index]
-                stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
-                if scales.computed_at[node] != stamp:
-                    scales.computed_at[node] = stamp
-                    if _update_unary(weights, graph, values, scales, room, node):
-                        scales.changed_at[graph.node_item[node]] += 1
-                        growing = True
-        for index in range(count):
-            values.factors[graph.node_edges[unary[index]], 0] = _unary_factor(graph, scales, unary[index])
-        for item in range(spans[span, 0], spans[span, 1] if plan.size else 0):
-            lay_out(plan, graph, values, buffer, item)
+            for item in range(low, high if plan.size else 0):
+                lay_out(plan, graph, values, buffer, item)
     return True

@@ -13,12 +13,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import lexical_states
+from dopgpu.kernels.batch import MAX_WORDS, Batch, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store
 from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.host_memory import recycled_zeros
-from dopgpu.runtime.jit import subroutine
+from dopgpu.runtime.jit import routine, subroutine
 
 Shorts = NDArray[np.int32]
 Indices = NDArray[np.uint32]
@@ -36,6 +35,7 @@ class Weights(NamedTuple):
 
     latent: bool
     state_count: int
+    largest_block: int
     block_start: Ints  # [R + 1]
     rule_rank: Ints  # [R]
     alpha: Floats  # by link
@@ -72,6 +72,7 @@ def weights(grammar: Grammar) -> Weights:
     return Weights(
         grammar.is_latent,
         grammar.state_count,
+        int(grammar.block_size.max()),
         block_start,
         grammar.rule_rank.numpy(),
         alpha,
@@ -103,9 +104,9 @@ class Tokens(NamedTuple):
     leaf_weights: Floats
 
     @staticmethod
-    def of(forest: Forest) -> Tokens:
-        tensors = (forest.batch.leaf_code, forest.batch.leaf_keys, forest.batch.leaf_weights)
-        return Tokens(*forest.grammar.derived(_lexical_arrays), *(tensor.numpy() for tensor in tensors))
+    def of(grammar: Grammar, batch: Batch) -> Tokens:
+        code = leaf_code(batch.leaf_sentence.numpy(), batch.leaf_position.numpy(), batch.leaf_rule.numpy())
+        return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys.numpy(), batch.leaf_weights.numpy())
 
 
 def _lexical_arrays(grammar: Grammar) -> tuple[Ints, Shorts, Floats]:
@@ -118,6 +119,7 @@ class Graph(NamedTuple):
 
     sentence_items: Ints
     item_span: Ints  # [I] `sentence << 32 | end << 16 | start`
+    item_symbol: Ints
     item_nodes: Ints
     item_sites: Ints
     item_rules: Ints
@@ -130,17 +132,31 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(forest: Forest) -> Graph:
-        sentence, start, end = (column.numpy() for column in forest.items[:3])
-        arrays = [getattr(forest, name).numpy() for name in Graph._fields[2:-2]] + [*forest.edge_children.numpy()]
+        sentence, start, end, symbol = (column.numpy() for column in forest.items)
+        named = (getattr(forest, name).numpy() for name in Graph._fields[3:-2])
+        arrays = (symbol, *named, *forest.edge_children.numpy())
         first_items = sentence.searchsorted(np.arange(len(forest.batch) + 1))
         return Graph(first_items, (sentence << 16 | end) << 16 | start, *map(np.ascontiguousarray, arrays))
 
-    def spans(self, first: int, last: int) -> tuple[Ints, Ints]:
-        """For each span of the items from `first` to `last`: its range of items [S, 2], and its `item_span` [S]."""
-        span, opens = self.item_span[first:last], np.ones(last - first + 1, np.bool_)
-        opens[1:-1] = span[1:] != span[:-1]
-        bounds = opens.nonzero()[0] + first
-        return bounds.repeat(2)[1:-1].reshape(-1, 2), self.item_span[bounds[:-1]]
+
+@routine
+def span_order(graph: Graph, sentence: int) -> Ints:
+    """The first and the last item of each of a sentence's spans [S, 2].
+
+    Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
+    """
+    first, last = graph.sentence_items[sentence], graph.sentence_items[sentence + 1]
+    span, place, at = graph.item_span, np.zeros(MAX_WORDS + 2, np.int64), 0
+    for item in range(first, last):
+        place[(span[item] >> 16 & 0xFFFF) + 1] += item == first or span[item] != span[item - 1]
+    accumulate(place)
+    spans = np.empty((place[-1], 2), np.int64)
+    for item in range(first, last):
+        if item == first or span[item] != span[item - 1]:
+            at = place[span[item] >> 16 & 0xFFFF]
+            spans[at, 0], place[span[item] >> 16 & 0xFFFF] = item, at + 1
+        spans[at, 1] = item + 1
+    return spans
 
 
 class Values(NamedTuple):
@@ -150,14 +166,20 @@ class Values(NamedTuple):
     factors: Floats  # [E, 2]
 
 
-def _room_size(grammar: Grammar) -> int:
+@routine
+def on_cache_line(size: int, dtype: type) -> NDArray:
+    array = np.empty(size + 2 * LANES, dtype)
+    return array[-np.int64(array.ctypes.data) % 64 // array.itemsize :][:size]
+
+
+@routine
+def new_room(weights: Weights) -> Floats:
+    """[5, largest block] for a kernel's own use. Rows 0 and 1 are 0 except between `fetch` and `child_lanes`."""
     # An odd number of cache lines, so that the parts of the room do not compete for the same sets of the cache.
-    return (int(grammar.block_size.max()) + LANES) // LANES * LANES | LANES
-
-
-def room(grammar: Grammar) -> Floats:
-    """[5, largest block] for a thread's own use. Rows 0 and 1 are 0 except between `fetch` and `child_lanes`."""
-    return recycled_zeros(5 * grammar.derived(_room_size)).reshape(5, -1)
+    size = (weights.largest_block + LANES) // LANES * LANES | LANES
+    room = on_cache_line(5 * size, np.float64)
+    room[:] = 0.0
+    return room.reshape(5, size)
 
 
 @subroutine

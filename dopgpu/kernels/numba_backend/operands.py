@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.forest import Forest
+from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
-from dopgpu.kernels.numba_backend.layout import ENTRY, Graph, Indices, Values, Weights, accumulate, weights
+from dopgpu.kernels.numba_backend.layout import ENTRY, Graph, Indices, Values, Weights, accumulate, span_order, weights
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
 
@@ -48,35 +48,32 @@ class Operands(NamedTuple):
 
     chosen: Bools  # [R] the rules that are done this way
     links: _Links
-    item_symbol: Ints  # [I]
     item_place: Ints  # [I, 2] of the item's vectors in the buffer, or -1
     size: int  # of the buffer
 
 
-def _rules_that_gain(forest: Forest, graph: Graph) -> Ints:
+def _rules_that_gain(grammar: Grammar, graph: Graph) -> Ints:
     """Those with small blocks first, so that they share cache lines."""
-    if len(graph.edge_left) <= _LEAST_SPLITS * len(graph.node_rule) or forest.grammar.is_latent:
-        return np.empty(0, np.int64)
-    size = forest.grammar.block_size.numpy()
+    size = grammar.block_size.numpy()
     edges = np.bincount(graph.node_rule, np.diff(graph.node_edges), len(size))
     rules = np.flatnonzero(edges > _LEAST_SPLITS * np.bincount(graph.node_rule, minlength=len(size)))
     pays = edges[rules] @ size[rules] > _LEAST_REUSE * 2 * size[rules].sum()
     return rules[np.argsort(size[rules] > LANES, kind="stable")] if pays else rules[:0]
 
 
-def operands(forest: Forest, graph: Graph, spans: Ints) -> Operands:
-    """For the inside pass over `spans` [S, 2]. No rule is chosen where that would not pay."""
-    grammar, symbol, rules = forest.grammar, forest.items.symbol.contiguous().numpy(), _rules_that_gain(forest, graph)
-    chosen = np.zeros(len(grammar.rule_parent), np.bool_)
-    if len(rules):
-        chosen[rules] = True
-        links = _list_links(
-            grammar.derived(weights), rules, grammar.rule_children.numpy(), grammar.symbol_rules.numpy()
-        )
-        item_place, size = _place_items(graph, chosen, symbol, links.by_symbol, spans)
-        if size <= _MOST_ROOM * forest.state_count:
-            return Operands(chosen, links, symbol, item_place, size)
-    return Operands(np.zeros_like(chosen), _NO_LINKS, symbol, np.empty((0, 2), np.int64), 0)
+def _no_operands(grammar: Grammar) -> Operands:
+    return Operands(np.zeros(len(grammar.rule_parent), np.bool_), _NO_LINKS, np.empty((0, 2), np.int64), 0)
+
+
+def operands(grammar: Grammar, graph: Graph) -> Operands:
+    """No rule is chosen where that would not pay."""
+    is_dense, nothing = len(graph.edge_left) > _LEAST_SPLITS * len(graph.node_rule), grammar.derived(_no_operands)
+    if not is_dense or grammar.is_latent or not len(rules := _rules_that_gain(grammar, graph)):
+        return nothing
+    chosen = np.bincount(rules, minlength=len(nothing.chosen)) > 0
+    links = _list_links(grammar.derived(weights), rules, grammar.rule_children.numpy(), grammar.symbol_rules.numpy())
+    plan = Operands(chosen, links, *_place_items(graph, chosen, links.by_symbol))
+    return plan if plan.size <= _MOST_ROOM * graph.node_states[-1] else nothing
 
 
 @kernel
@@ -116,27 +113,27 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
 
 
 @kernel
-def _place_items(graph: Graph, chosen: Bools, symbol: Ints, symbol_links: Ints, spans: Ints) -> tuple[Ints, int]:
+def _place_items(graph: Graph, chosen: Bools, symbol_links: Ints) -> tuple[Ints, int]:
     """`item_place` and `size`. Right children are done with when the spans' end moves on, and left ones when the
     sentence does, so their room is used again.
     """
-    item_place = np.full((len(symbol), 2), -1, np.int64)
+    item_place, symbol = np.full((len(graph.item_span), 2), -1, np.int64), graph.item_symbol
     for node in range(len(graph.node_rule)):
         if chosen[graph.node_rule[node]]:
             for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
                 item_place[np.uint64(graph.edge_left[edge]), 0] = item_place[np.uint64(graph.edge_right[edge]), 1] = 0
-    used, most, sentence, end = np.zeros(2, np.int64), np.zeros(2, np.int64), 0, 0
-    for span in range(len(spans)):
-        while spans[span, 0] >= graph.sentence_items[sentence + 1]:
-            sentence, used[0], used[1] = sentence + 1, 0, 0
-        if graph.item_span[spans[span, 0]] >> 16 != end:
-            end, used[1] = graph.item_span[spans[span, 0]] >> 16, 0
-        for item in range(spans[span, 0], spans[span, 1]):
-            for side in range(2):
-                if item_place[item, side] == 0:
-                    links = symbol_links[2 * symbol[item] + side + 1] - symbol_links[2 * symbol[item] + side]
-                    item_place[item, side], used[side] = used[side], used[side] + links
-                    most[side] = max(most[side], used[side] + LANES)
+    used, most = np.zeros(2, np.int64), np.zeros(2, np.int64)
+    for sentence in range(len(graph.sentence_items) - 1):
+        used[0] = end = 0
+        for first, last in span_order(graph, sentence):
+            if graph.item_span[first] >> 16 != end:
+                end, used[1] = graph.item_span[first] >> 16, 0
+            for item in range(first, last):
+                for side in range(2):
+                    if item_place[item, side] == 0:
+                        links = symbol_links[2 * symbol[item] + side + 1] - symbol_links[2 * symbol[item] + side]
+                        item_place[item, side], used[side] = used[side], used[side] + links
+                        most[side] = max(most[side], used[side] + LANES)
     for item in range(len(symbol)):
         item_place[item, 1] += most[0] * (item_place[item, 1] >= 0)
     return item_place, most[0] + most[1]
@@ -149,7 +146,7 @@ def lay_out(plan: Operands, graph: Graph, values: Values, buffer: Floats, item: 
     for side in range(2):
         if plan.item_place[item, side] < 0:
             continue
-        own, stride = 2 * plan.item_symbol[item] + side, np.uint64(links.stride)
+        own, stride = 2 * graph.item_symbol[item] + side, np.uint64(links.stride)
         first, vector = links.by_symbol[own] * links.stride, buffer[plan.item_place[item, side] :]
         substitute, beta = splat(values.sites[graph.item_sites[item]]), links.beta[first:]
         for offset in range(0, links.by_symbol[own + 1] - links.by_symbol[own], LANES):

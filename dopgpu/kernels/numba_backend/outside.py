@@ -9,7 +9,7 @@ import numpy as np
 
 from dopgpu.kernels.interface import MAX_SWEEPS
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store, store_first, total
-from dopgpu.kernels.numba_backend.layout import Child, Graph, Values, Weights, child_lanes, child_of, fetch
+from dopgpu.kernels.numba_backend.layout import Child, Graph, Values, Weights, child_lanes, child_of, fetch, new_room
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
 
@@ -98,10 +98,9 @@ def _reverse_edge(
 
 
 @kernel
-def reverse(
-    weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, first: int, last: int
-) -> None:
+def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, first: int, last: int) -> None:
     """Fill `slopes.edges` for the sentences from `first` to `last`, given the roots' `new_sites` and `waiting`."""
+    room = new_room(weights)
     for sentence in range(first, last):
         stop = graph.sentence_items[sentence + 1]
         while stop > graph.sentence_items[sentence]:

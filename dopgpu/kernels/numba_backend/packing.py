@@ -1,15 +1,16 @@
 """`Forest.of_rules` in a few passes, where the tensor operations take dozens."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
 from dopgpu.kernels.numba_backend.lanes import bit_count, lowest_bit
+from dopgpu.kernels.numba_backend.layout import Graph
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import kernel, subroutine
@@ -18,7 +19,7 @@ from dopgpu.runtime.jit import kernel, subroutine
 class _Marks(NamedTuple):
     """A bit for each item, 64 symbols to a word. An item's number is that of the bits before it."""
 
-    first_cell: Ints  # [B]
+    first_cell: Ints  # [B + 1]
     lengths: Ints  # [B]
     cell_words: int
     bits: Ints  # [cells * cell_words]
@@ -58,7 +59,7 @@ def _number(marks: _Marks, word: np.uint64, symbol: int) -> int:
     return marks.before[word] + bit_count(marks.bits[word] & (1 << (symbol & 63)) - 1)
 
 
-@kernel
+@subroutine
 def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges: Ints) -> int:
     """Set the bits of all items, and list the first edge of each node; the number of nodes."""
     nodes, previous = np.uint64(0), -1
@@ -78,10 +79,10 @@ def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges
     return int(np.int64(nodes))
 
 
-@kernel
-def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, items: Ints) -> None:
-    """Fill all rows of `items` [7, I + 1] but that of their nodes."""
-    item = word = items[5, 0] = items[6, 0] = 0
+@subroutine
+def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, sentence_items: Ints, items: Ints) -> None:
+    """Fill all rows of `items` [5, I + 1] but that of their nodes."""
+    item = word = items[3, 0] = items[4, 0] = 0
     for sentence, n in enumerate(marks.lengths):
         for width in range(1, n + 1):
             for start in range(n):
@@ -89,30 +90,23 @@ def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, items: Ints) 
                     bits, marks.before[word], word = marks.bits[word], item, word + 1
                     while bits:
                         symbol, bits = base + lowest_bit(bits), bits & (bits - 1)
-                        items[0, item], items[1, item], items[2, item] = sentence, start, start + width
-                        items[3, item], items[5, item + 1] = symbol, items[5, item] + variants[symbol]
-                        items[6, item + 1] = items[6, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
+                        items[0, item], items[1, item] = (sentence << 16 | start + width) << 16 | start, symbol
+                        items[3, item + 1] = items[3, item] + variants[symbol]
+                        items[4, item + 1] = items[4, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
                         item += 1
+        sentence_items[sentence + 1] = item
 
 
-@kernel
-def _link(
-    rules: Any,
-    parent: Ints,
-    children: Ints,
-    block_size: Ints,
-    marks: _Marks,
-    item_nodes: Ints,
-    nodes: Ints,
-    edges: Ints,
-) -> None:
-    """Fill `item_nodes`, `edges` [3, E], and `nodes` [4, M + 1] from the row of their first edges."""
-    item = nodes[3, 0] = 0
+@subroutine
+def _link(rules: Any, shape: Any, marks: _Marks, node_edges: Ints, item_nodes: Ints, nodes: Ints, edges: Ints) -> None:
+    """Fill `item_nodes`, `nodes` [3, M + 1] and `edges` [3, E]."""
+    parent, children, block_size = shape[:3]
+    item = nodes[2, 0] = 0
     for node in range(nodes.shape[1] - 1):
-        first, last = np.uint64(nodes[2, node]), np.uint64(nodes[2, node + 1])
+        first, last = np.uint64(node_edges[node]), np.uint64(node_edges[node + 1])
         sentence, start, end, rule = rules.sentence[first], rules.start[first], rules.end[first], rules.rule[first]
         owner = _number(marks, _word(marks, sentence, parent[rule], start, end), parent[rule])
-        nodes[0, node], nodes[1, node], nodes[3, node + 1] = owner, rule, nodes[3, node] + block_size[rule]
+        nodes[0, node], nodes[1, node], nodes[2, node + 1] = owner, rule, nodes[2, node] + block_size[rule]
         while item <= owner:
             item_nodes[item], item = node, item + 1
         left, right = _children(marks, sentence, start, end, children[0, rule], children[1, rule])
@@ -123,43 +117,57 @@ def _link(
     item_nodes[item:] = nodes.shape[1] - 1
 
 
-def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
-    lengths, start_symbols, symbols = batch.length.numpy(), batch.start_symbol.numpy(), len(grammar.symbols)
-    columns = AnchoredRules(*(np.ascontiguousarray(column.numpy()) for column in rules))  # type: ignore[arg-type]
-    shape: tuple[NDArray, NDArray] = (grammar.rule_parent.numpy(), grammar.rule_children.numpy())
-    last_cell, edge_count, words = np.cumsum(lengths**2), len(rules.rule), -(-symbols // 64)
-    marks = _Marks(last_cell - lengths**2, lengths, words, *np.zeros((2, last_cell[-1] * words), np.int64))
-    root_word, root_bit = (last_cell - lengths) * words + (start_symbols >> 6), 1 << (start_symbols & 63)
-    marks.bits[root_word] = root_bit
-    node_edges = recycled(edge_count + 1, np.int64)
-    node_count = _mention(columns, *shape, marks, node_edges)
+@kernel
+def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints, edges: Ints) -> tuple[Graph, Ints]:
+    first_cell, words = np.zeros(len(lengths) + 1, np.int64), -(-len(shape[3]) // 64)
+    for sentence, n in enumerate(lengths):
+        first_cell[sentence + 1] = first_cell[sentence] + n * n
+    bits, before = np.zeros(first_cell[-1] * words, np.int64), np.empty(first_cell[-1] * words, np.int64)
+    marks, roots = _Marks(first_cell, lengths, words, bits, before), np.empty(len(lengths), np.int64)
+    for sentence, symbol in enumerate(starts):
+        bits[_word(marks, sentence, symbol, 0, lengths[sentence])] = 1 << (symbol & 63)
+    node_edges, count = node_edges[: _mention(rules, shape[0], shape[1], marks, node_edges) + 1], 0
+    for word in bits:
+        count += bit_count(word)
+    items, nodes = np.empty((5, count + 1), np.int64), np.empty((3, len(node_edges)), np.int64)
+    sentence_items = np.zeros(len(lengths) + 1, np.int64)
+    _list_items(marks, shape[3], shape[4], sentence_items, items)
+    _link(rules, shape, marks, node_edges, items[2], nodes, edges)
+    for sentence, symbol in enumerate(starts):
+        roots[sentence] = _number(marks, _word(marks, sentence, symbol, 0, lengths[sentence]), symbol)
+    of_nodes = (nodes[0][:-1], nodes[1][:-1], node_edges, nodes[2], edges[1], edges[2])
+    return Graph(sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_nodes), roots
 
-    shapes = ((7, int(np.bitwise_count(marks.bits.view(np.uint64)).sum()) + 1), (4, node_count + 1), (3, edge_count))
-    item_rows, node_rows, edge_rows = (recycled(rows * size, np.int64).reshape(rows, size) for rows, size in shapes)
-    node_rows[2] = node_edges[: node_count + 1]
-    _list_items(marks, grammar.variants.numpy(), grammar.symbol_rules.numpy(), item_rows)
-    _link(columns, *shape, grammar.block_size.numpy(), marks, item_rows[4], node_rows, edge_rows)
-    root_items = marks.before[root_word] + np.bitwise_count(marks.bits[root_word] & root_bit - 1)
-    states, sites, table = int(node_rows[3, -1]), int(item_rows[5, -1]), int(item_rows[6, -1])
-    check_size(edge_count, states, sites, memory)
-    tensor = torch.from_numpy  # of rows that numpy has cut, which it does several times faster than torch
+
+def _shape(grammar: Grammar) -> tuple[Ints, ...]:
+    tensors = (grammar.rule_parent, grammar.rule_children, grammar.block_size, grammar.variants, grammar.symbol_rules)
+    return tuple(tensor.contiguous().numpy() for tensor in tensors)
+
+
+def graph_of(grammar: Grammar, batch: Batch, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
+    """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's node and children [3, E]."""
+    rules = AnchoredRules._make(columns)
+    count = len(rules.rule)
+    room = recycled(count + 1, np.int64), recycled(3 * count, np.int64).reshape(3, count)
+    graph, roots = _graph(rules, grammar.derived(_shape), batch.length.numpy(), batch.start_symbol.numpy(), *room)
+    check_size(count, int(graph.node_states[-1]), int(graph.item_sites[-1]), memory)
+    return graph, roots, room[1]
+
+
+def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
+    graph, roots, edges = graph_of(grammar, batch, (column.contiguous().numpy() for column in rules), memory)
+    span, tensor = graph.item_span, torch.from_numpy
     return Forest(
         grammar=grammar,
         batch=batch,
-        items=Items(*map(tensor, item_rows[:4, :-1])),
-        roots=tensor(root_items),
-        item_nodes=tensor(item_rows[4]),
-        item_sites=tensor(item_rows[5]),
-        item_rules=tensor(item_rows[6]),
-        node_item=tensor(node_rows[0, :-1]),
-        node_rule=tensor(node_rows[1, :-1]),
-        node_edges=tensor(node_rows[2]),
-        node_states=tensor(node_rows[3]),
-        edge_node=tensor(edge_rows[0]),
-        edge_children=tensor(edge_rows[1:]),
+        items=Items(*map(tensor, (span >> 32, span & 0xFFFF, span >> 16 & 0xFFFF, graph.item_symbol))),
+        roots=tensor(roots),
+        **{name: tensor(getattr(graph, name)) for name in Graph._fields[3:-2]},  # type: ignore[arg-type]
+        edge_node=tensor(edges[0]),
+        edge_children=tensor(edges[1:]),
         edge_log_weight=None,
-        state_count=states,
-        site_count=sites,
-        table_size=table,
+        state_count=int(graph.node_states[-1]),
+        site_count=int(graph.item_sites[-1]),
+        table_size=int(graph.item_rules[-1]),
         memory=memory,
     )

@@ -35,6 +35,7 @@ class Plain(NamedTuple):
     symbol_rules: Ints  # [L + 1]
     by_children: Indices  # the binary rules, by left and then right child
     chains: NDArray  # of _CHAIN: the unary closure, first the chains whose bottom is wide
+    symbol_count: Floats  # by the symbols of the whole
 
 
 def plain_rules(grammar: Grammar) -> Plain:
@@ -50,8 +51,8 @@ def plain_rules(grammar: Grammar) -> Plain:
     chains["weight"] = plain.closure_weight.numpy().clip(min=LEAST_WEIGHT)
     chains["wide"] = plain.is_phrasal.numpy()[chains["bottom"]]
     chains = chains[np.argsort(~chains["wide"], kind="stable")]
-    by_children = plain.binary_rule.numpy().astype(np.uint32)
-    return Plain(len(grammar.symbols), grammar.start, rules, grammar.symbol_rules.numpy(), by_children, chains)
+    indexes = grammar.symbol_rules.numpy(), plain.binary_rule.numpy().astype(np.uint32)
+    return Plain(len(grammar.symbols), grammar.start, rules, *indexes, chains, plain.symbol_count.numpy())
 
 
 class Leaves(NamedTuple):
@@ -138,8 +139,14 @@ def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> Bools:
 
 
 @routine
-def relevant_part(whole: Plain, leaves: Leaves, n: int, root: int) -> tuple[Plain, Leaves]:
-    """The part, which has the root and all `leaves`, and the leaves with its symbols."""
+def relevant_part(
+    whole: Plain, position: Ints, lexical: Ints, count: Floats, n: int, root: int
+) -> tuple[Plain, Leaves]:
+    """From the columns [F] of a `Batch`'s leaves: the part, which has the root and all of them, and its `Leaves`."""
+    leaves = Leaves(position, np.empty(len(lexical), np.int64), lexical, np.empty(len(lexical)))
+    for leaf in range(len(lexical)):
+        leaves.symbol[leaf] = whole.rules[lexical[leaf]].parent
+        leaves.weight[leaf] = max(count[leaf] / whole.symbol_count[leaves.symbol[leaf]], LEAST_WEIGHT)
     used, number = _used_rules(whole, leaves, n, root), np.zeros(whole.symbols + 1, np.int64)
     rules, place, size = np.empty_like(whole.rules), np.empty(len(used), np.uint32), 0
     for index in range(len(rules)):
@@ -166,8 +173,7 @@ def relevant_part(whole: Plain, leaves: Leaves, n: int, root: int) -> tuple[Plai
         chain = chains[kept]
         chain.top, chain.bottom, chain.weight, chain.wide = number[old.top], number[old.bottom], old.weight, old.wide
         kept += min(chain.top, chain.bottom) >= 0
-    leaf_symbol = np.empty_like(leaves.symbol)
-    for leaf in range(len(leaf_symbol)):
-        leaf_symbol[leaf] = number[leaves.symbol[leaf]]
-    part = Plain(symbols, number[root], rules[:size], symbol_rules, by_children[:binary], chains[:kept])
-    return part, Leaves(leaves.position, leaf_symbol, leaves.rule, leaves.weight)
+    for leaf in range(len(lexical)):
+        leaves.symbol[leaf] = number[leaves.symbol[leaf]]
+    parts = (rules[:size], symbol_rules, by_children[:binary], chains[:kept], whole.symbol_count)
+    return Plain(symbols, number[root], *parts), leaves

@@ -150,7 +150,7 @@ class Layout(NamedTuple):
         of_grammar = (cuts.first, cuts.state, grammar.block_start, grammar.variant, grammar.rule_arity)
         given = (node, node_tiles, *(each.contiguous() for each in (*of_forest, *of_grammar)), item_span)
         with launching(node):
-            grid = (triton.cdiv(count, TILE.value),)
+            grid = (-(-count // TILE.value),)
             launch(list_tiles, grid, *given, tiles, site, stage, count, nodes, forest.site_count, spans, n)
         if grammar.is_latent:
             site, by_site = site.sort(stable=True)

@@ -317,7 +317,7 @@ class Sampler(NamedTuple):
         with launching(states):
             sums = (site_sums, of_tile, before_state)
             launch(cumulate, (len(of_tile),), weights, layout.tiles, states, *sums, FLOATS[grammar.dtype])
-            grid = (triton.cdiv(max(sizes), TILE.value),)
+            grid = (-(-max(sizes) // TILE.value),)
             launch(list_keys, grid, *shape, layout.edges, item_key, word_key, edge_key, *sizes)
         graph = (weights, layout.tiles, layout.site_tiles, layout.edges, layout.edge_weights, layout.blocks)
         values = (states, sites, state_sums, site_sums, offsets(of_tile), before_state, grammar.child.contiguous())
@@ -331,7 +331,7 @@ class Sampler(NamedTuple):
         trace, choices = items.new_empty(4, visits), forest.grammar.log_gamma.new_empty(visits)
         word_key = torch.zeros_like(self.word_key) if visits else self.word_key
         walkers = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
-        grid = (triton.cdiv(count, _WALKERS) if len(forest.edge_node) else 0,)
+        grid = (-(-count // _WALKERS) if len(forest.edge_node) else 0,)
         with launching(items):
             launch(descend, grid, *self.arguments, *walkers, first_visit, trace, choices, visits, _WALKERS)
         return drawn, trace, choices

@@ -11,13 +11,13 @@ import numpy as np
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.numba_backend.lanes import LANES, highest_bit, lanes_below, load, lowest_bit, splat, store
-from dopgpu.kernels.numba_backend.layout import Graph, Indices, Values, Weights, room, weights
+from dopgpu.kernels.numba_backend.layout import Graph, Indices, Values, Weights, new_room, weights
 from dopgpu.kernels.numba_backend.sample.choices import PARTS_PER_STATE, SUBSTITUTE, Choices, list_starts, list_terms
 from dopgpu.kernels.numba_backend.sample.queues import PAGE, Queues, enqueue, enqueue_all
 from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
 from dopgpu.kernels.randomness import Longs, mixed
-from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.host_memory import recycled
+from dopgpu.runtime.arrays import Ints
+from dopgpu.runtime.host_memory import aligned
 from dopgpu.runtime.jit import kernel, subroutine
 
 _AT_ONCE = 100_000  # walkers; more gain nothing, as their streams, keys and queues leave the caches
@@ -146,7 +146,6 @@ def _descend(
     table: Weights,
     graph: Graph,
     values: Values,
-    room: Floats,
     routes: Routes,
     choices: Choices,
     queues: Queues,
@@ -158,7 +157,7 @@ def _descend(
 ) -> None:
     for walker in range(len(out)):
         enqueue(queues, np.uint64(2 * root), np.uint32(walker), np.uint64(SUBSTITUTE))
-    listed = np.zeros(len(queues.newest) // 2, np.bool_)
+    listed, room = np.zeros(len(queues.newest) // 2, np.bool_), new_room(table)
     for first, last in spans:
         base = graph.node_states[graph.item_nodes[first]]
         used = graph.node_states[graph.item_nodes[last]] - base
@@ -203,8 +202,9 @@ def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
 
 def _in_preorder(graph: Graph, first: int, last: int) -> Ints:
     """The first and the last item of each span [S, 2]. In this order few walkers wait, and not for long."""
-    spans, span = graph.spans(first, last)
-    return spans[np.lexsort((-span, span & 0xFFFF))]
+    bounds = first + np.flatnonzero(np.diff(graph.item_span[first:last], prepend=-1, append=-1))
+    span = graph.item_span[bounds[:-1]]
+    return np.stack([bounds[:-1], bounds[1:]], 1)[np.lexsort((-span, span & 0xFFFF))]
 
 
 def tree_keys(
@@ -223,8 +223,8 @@ def tree_keys(
     spans, size = _in_preorder(graph, first, last), math.ceil(len(streams) / turns)
     # A walker waits at no more items than there are words, and each queue may have one page that is not full.
     queues = Queues.empty(2 * last, pages=size * length // PAGE + 2 * (last - first) + 4)
-    page = _Page(*(recycled(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
-    chart = (grammar.derived(weights), graph, values, room(grammar), routes)
+    page = _Page(*(aligned(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
+    chart = (grammar.derived(weights), graph, values, routes)
     choices, out = Choices.of(graph, spans), np.full(len(streams), routes.start_key[root])
     for low in range(0, len(streams), size):
         _descend(*chart, choices, queues, page, spans, root, streams[low : low + size], out[low : low + size])

@@ -25,8 +25,8 @@ from dopgpu.kernels.numba_backend.layout import (
 from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
 from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Bools, Floats, Ints
-from dopgpu.runtime.host_memory import aligned, recycled
-from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.host_memory import aligned
+from dopgpu.runtime.jit import kernel, routine, subroutine
 
 _WALKERS = 2000  # at once: their places in the queues then stay in the first two caches
 
@@ -67,12 +67,12 @@ class _Choices(NamedTuple):
 
     walker: Indices
     site: Indices
-    draw: Longs
     group: Indices
     node: Indices
     state: Indices
     edge: Indices
     pending: Indices
+    draw: Longs
     substituted: Bools
     log_choice: Floats
     split_weight: Floats  # by split
@@ -269,6 +269,27 @@ def _record(chosen: _Choices, size: int, first: int, start: int, visits: NDArray
         )
 
 
+@routine
+def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_Starts, _Queues, _Choices]:
+    groups, firsts = 0, graph.sentence_items
+    for sentence in range(len(firsts) - 1):
+        low, high = graph.item_nodes[firsts[sentence]], graph.item_nodes[firsts[sentence + 1]]
+        states = graph.node_states[high] - graph.node_states[low]
+        groups = max(groups, states // (1 if table.latent else LANES) + high - low + 2)
+    sites, guide = np.empty(len(values.sites), _SITE), np.empty(_PARTS_PER_GROUP * groups + 1, np.uint32)
+    for site in sites:
+        site.parts = 0
+    newest, lists = np.empty(2 * len(graph.item_span), np.int32), np.empty((7, _WALKERS), np.uint32)
+    newest[:] = -1
+    by_walker = (np.empty(_WALKERS, np.uint64), np.empty(_WALKERS, np.bool_), np.empty(_WALKERS))
+    by_item = (np.empty(1 + len(graph.edge_left) - len(graph.node_rule)), np.empty(len(table.rule_rank) + 1, np.uint32))
+    return (
+        _Starts(sites, np.empty(groups, _GROUP), guide, np.empty(1, np.int64)),
+        _Queues(newest, np.empty((longest, _WALKERS), _WAITING)),
+        _Choices(*((lists[0], lists[1], lists[2], lists[3], lists[4], lists[5], lists[6]) + by_walker + by_item)),  # noqa: RUF005
+    )
+
+
 @kernel
 def _walk(
     table: Weights,
@@ -276,21 +297,22 @@ def _walk(
     graph: Graph,
     values: Values,
     routes: Routes,
-    starts: _Starts,
-    queues: _Queues,
-    chosen: _Choices,
-    sentence_walkers: Ints,
     items: Ints,
     streams: Longs,
-    out: Longs,
-    trace: NDArray,
-) -> int:
-    """The number of nodes that the walkers have passed. As many as fit are written to `trace`."""
-    traced, record = 0, len(trace) > 0
-    for sentence in range(len(sentence_walkers) - 1):
-        starts.used[0] = 0
-        for first in range(sentence_walkers[sentence], sentence_walkers[sentence + 1], _WALKERS):
-            for walker in range(min(_WALKERS, sentence_walkers[sentence + 1] - first)):
+    nodes_a_word: int,
+) -> tuple[Longs, NDArray, int]:
+    """The tree keys [W], the nodes that `nodes_a_word` has room for, each after its parent, and the number of all."""
+    out, longest = np.empty(len(items), np.uint64), 0
+    for walker, root in enumerate(items):
+        out[walker], longest = routes.start_key[root], max(longest, graph.item_span[root] >> 16 & 0xFFFF)
+    starts, queues, chosen = _room(table, graph, values, longest)
+    trace, record, traced, last = np.empty(nodes_a_word * longest * len(items), _VISIT), nodes_a_word > 0, 0, 0
+    for sentence in range(len(graph.sentence_items) - 1):
+        starts.used[0], low = 0, last
+        while last < len(items) and items[last] < graph.sentence_items[sentence + 1]:
+            last += 1
+        for first in range(low, last, _WALKERS):
+            for walker in range(min(_WALKERS, last - first)):
                 root = items[first + walker]
                 _enqueue(queues, 2 * root, graph.item_span[root] & 0xFFFF, np.uint32(walker), len(rows) - 1)
             own_streams, keys = streams[first:], out[first:]
@@ -318,40 +340,29 @@ def _walk(
                     _go_down(rows, routes, queues, start, depth, salt, size, chosen, keys)
                     traced += size
                 high, depth, salt = (high, depth + 1, salt * SALT_STEP) if busy else (item, 0, np.uint64(1))
-    return traced
+    return out, trace[:traced], traced
 
 
-def walk(
-    grammar: Grammar, graph: Graph, values: Values, routes: Routes, longest: int, items: Ints, streams: Longs, rows: int
-) -> tuple[Longs, NDArray]:
-    """The tree keys [W] and, unless the number of `rows` to expect is 0, the nodes [V], each after its parent."""
-    nodes = graph.item_nodes[graph.sentence_items]
-    before = graph.node_states[nodes] // (1 if grammar.is_latent else LANES) + nodes
-    groups = int((before[1:] - before[:-1]).max()) + 2
-    starts = _Starts(
-        np.zeros(len(values.sites), _SITE),
-        recycled(groups, _GROUP),
-        recycled(_PARTS_PER_GROUP * groups + 1, np.uint32),
-        np.empty(1, np.int64),
-    )
-    queues = _Queues(np.full(2 * len(graph.item_span), -1, np.int32), np.empty((longest, _WALKERS), _WAITING))
-    kinds = (np.uint32, np.uint32, np.uint64, *[np.uint32] * 5, np.bool_, np.float64)
-    by_item = (
-        np.empty(1 + len(graph.edge_left) - len(graph.node_rule)),
-        np.empty(len(grammar.rule_rank) + 1, np.uint32),
-    )
-    chosen = _Choices._make([*(np.empty(_WALKERS, kind) for kind in kinds), *by_item])
-    out, trace = routes.start_key[items], np.empty(rows, _VISIT)
-    tables = (grammar.derived(weights), grammar.derived(_links), graph, values, routes, starts, queues, chosen)
-    traced = _walk(*tables, items.searchsorted(graph.sentence_items), items, streams, out, trace)
-    if 0 < rows < traced:
-        return walk(grammar, graph, values, routes, longest, items, streams, traced)
-    return out, trace[:traced]
+def keys_of(grammar: Grammar, graph: Graph, values: Values, routes: Routes, items: Ints, streams: Longs) -> Longs:
+    """[W] the tree keys."""
+    return _walk(grammar.derived(weights), grammar.derived(_links), graph, values, routes, items, streams, 0)[0]
+
+
+def traces(grammar: Grammar, graph: Graph, values: Values, items: Ints, streams: Longs) -> tuple[Ints, Bools, Floats]:
+    """The columns of a `Trace`, with the integers [3, V] together."""
+    chart = (grammar.derived(weights), grammar.derived(_links), graph, values, Routes.of(graph, whole=True))
+    _, visits, traced = _walk(*chart, items, streams, 4)
+    if len(visits) < traced:  # as long unary chains take more room
+        _, visits, _ = _walk(*chart, items, streams, 4 * -(-traced // len(visits)))
+    return _in_preorder(visits, len(items))
 
 
 @kernel
-def in_preorder(visits: NDArray, walkers: int, longest: int) -> tuple[Ints, Bools, Floats]:
-    """The columns of a `Trace`, with the integers [3, V] together. It is a counting sort by walker and start."""
+def _in_preorder(visits: NDArray, walkers: int) -> tuple[Ints, Bools, Floats]:
+    """A counting sort by walker and start."""
+    longest = 0
+    for visit in visits:
+        longest = max(longest, visit.start + 1)
     place = np.zeros(walkers * longest + 1, np.int64)
     for visit in visits:
         place[visit.walker * longest + visit.start + 1] += 1

@@ -37,14 +37,13 @@ class Routes(NamedTuple):
     @staticmethod
     def of(graph: Graph, *, whole: bool) -> Routes:
         """Unless `whole`, no walker enters an item below which lies just one tree: its choices there change no key."""
-        routes = Routes(np.empty(len(graph.edge_left), _ROUTE), *np.zeros((2, len(graph.item_span)), np.uint64))
-        _plan(graph, routes, whole)
-        return routes
+        return _plan(graph, whole)
 
 
 @kernel
-def _plan(graph: Graph, routes: Routes, whole: bool) -> None:
-    count = len(routes.item_key)
+def _plan(graph: Graph, whole: bool) -> Routes:
+    count = len(graph.item_span)
+    routes = Routes(np.empty(len(graph.edge_left), _ROUTE), np.zeros(count, np.uint64), np.zeros(count, np.uint64))
     # What the edges into an item add for it: the part that depends on the salt, and the rest.
     salted, unsalted = np.zeros(count, np.uint64), np.zeros(count, np.uint64)
     skipped, has_parent = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
@@ -75,3 +74,4 @@ def _plan(graph: Graph, routes: Routes, whole: bool) -> None:
                 salted[item], unsalted[item] = route.key, route.unsalted
             if not has_parent[item]:  # a unary parent that was planned earlier has added nothing for the item
                 routes.start_key[item], route.key, route.unsalted = route.key + route.unsalted, 0, 0
+    return routes

@@ -1,0 +1,111 @@
+"""The most probable parse of one sentence on a CPU, with the numba kernels called one after the other.
+
+These are the steps of `ParsedBatch` and `fixed_size`, with the same results. What those do between the kernels is
+little for a batch, but for a single sentence it takes longer than the kernels.
+"""
+
+import math
+
+import numpy as np
+
+from dopgpu.decoding.mpp.fixed_size import MOST_CONTENDERS, TIE, is_contender, lead
+from dopgpu.decoding.options import Options
+from dopgpu.decoding.result import Parse, parse_of
+from dopgpu.errors import OverBudget
+from dopgpu.grammar.grammar import Grammar
+from dopgpu.inference.engine import Engine
+from dopgpu.inference.lazy_trees import Nodes, TreeTable
+from dopgpu.kernels import numba_backend, randomness, subtrees
+from dopgpu.kernels.batch import MAX_WORDS, Batch
+from dopgpu.kernels.forest import check_size
+from dopgpu.kernels.numba_backend.chart import LEAST_BY_SPAN, fits_float64, inside_values
+from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values
+from dopgpu.kernels.numba_backend.packing import graph_of
+from dopgpu.kernels.numba_backend.prune import rule_columns
+from dopgpu.kernels.numba_backend.sample.by_walker import keys_of, traces
+from dopgpu.kernels.numba_backend.sample.routes import GOLDEN, Routes
+from dopgpu.kernels.randomness import Longs, mixed
+from dopgpu.runtime.arrays import Ints
+from dopgpu.runtime.jit import kernel
+from dopgpu.sampling.tally import first_and_count, standings_on_host
+from dopgpu.trees.sentence import Sentence
+
+
+def parse_alone(engine: Engine, options: Options, prune: float, sentence: Sentence) -> Parse | None:
+    """None for all that is out of the ordinary, which is left to the way of batches."""
+    is_plain = engine.backend is numba_backend and engine.scorer is None and engine.voter is None
+    is_default = (options.objective, options.mpp, options.method) == ("mpp", "rescore", "exact")
+    is_small = prune and options.samples < LEAST_BY_SPAN and 0 < len(sentence.words) <= MAX_WORDS
+    if not (is_plain and is_default and is_small and engine.grammar.derived(fits_float64)):
+        return None
+    try:
+        return _parse(engine.grammar, Batch.of(engine.grammar, [sentence]), options, prune, engine.memory)
+    except (OverBudget, MemoryError):
+        return None
+
+
+def _parse(grammar: Grammar, batch: Batch, options: Options, prune: float, memory: int) -> Parse | None:
+    rules, _ = rule_columns(grammar, batch, np.array([prune]), memory)
+    graph, root, edges = graph_of(grammar, batch, rules, memory)
+    tokens = Tokens.of(grammar, batch)
+    values, scale = inside_values(grammar, tokens, graph)
+    if not values.sites[graph.item_sites[root[0]]]:
+        return None
+    (log_z,) = _log_values(graph, values, scale, root)
+
+    key = randomness.signed(int(batch.key.numpy()[0]) + options.seed * randomness.SALT_STEP)
+    roots, streams = root.repeat(options.samples), _streams(key, options.samples)
+    keys = keys_of(grammar, graph, values, Routes.of(graph, whole=False), roots, streams)
+    standings = standings_on_host(keys.view(np.int64)[None], MOST_CONTENDERS)[0].tolist()
+    first, counts = zip(*(first_and_count(standing, options.samples) for standing in standings), strict=True)
+    numbers = [number for number, count in zip(first, counts, strict=True) if is_contender(count, counts[0])]
+    (tree, edge, _), _, _ = traces(grammar, graph, values, roots[: len(numbers)], streams.take(numbers))
+
+    nodes, shared, tops = _trees(grammar.derived(_rules), graph, edges[0], tree, edge, len(numbers))
+    check_size(len(shared.node_rule), shared.node_states[-1], shared.item_sites[-1], memory)
+    log_probs = _log_values(shared, *inside_values(grammar, tokens, shared), tops)
+    best = next(index for index, log_prob in enumerate(log_probs) if log_prob >= max(log_probs) - TIE)
+    (chosen,) = TreeTable(grammar.labels, batch.sentences, np.zeros(len(numbers), np.int64), nodes).trees([best])
+    found = {"log_z": log_z, "log_prob": log_probs[best], "prune": prune, "ratio": lead(counts)}
+    return parse_of(chosen, samples=options.samples, stopped_by="fixed", **found)
+
+
+def _log_values(graph: Graph, values: Values, scale: Ints, items: Ints) -> list[float]:
+    return (np.log(values.sites[graph.item_sites[items]]) + scale[items] * math.log(2)).tolist()
+
+
+@kernel
+def _streams(key: int, count: int) -> Longs:
+    """[count] as `Ancestral` makes them."""
+    streams = np.empty(count, np.uint64)
+    for number in range(count):
+        streams[number] = mixed(mixed(np.uint64(key)) + np.uint64(number + 1) * GOLDEN)
+    return streams
+
+
+def _rules(grammar: Grammar) -> Ints:
+    """[6, R] each rule's arity, parent and label, and its rows of `subtrees.room`."""
+    label = grammar.symbol_label[grammar.rule_parent]
+    return np.vstack([grammar.rule_arity, grammar.rule_parent, label, grammar.derived(subtrees.room)])
+
+
+@kernel
+def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, count: int) -> tuple[Nodes, Graph, Ints]:
+    """From the `tree` and the `edge` [V] of the nodes of `count` trees: their `Nodes`, their forest and its roots."""
+    nodes, columns = np.empty((4, len(edge)), np.int32), np.empty((3, len(edge)), np.int64)
+    for at in range(len(edge)):
+        rule, span = graph.node_rule[edge_node[edge[at]]], graph.item_span[graph.node_item[edge_node[edge[at]]]]
+        columns[0, at], columns[1, at], columns[2, at] = rule, span & 0xFFFF, span >> 16
+        nodes[0, at], nodes[1, at], nodes[2, at], nodes[3, at] = tree[at], rules[2, rule], span & 0xFFFF, span >> 16
+    length, sentence = columns[2][:1], np.zeros(count, np.int64)
+    rows, roots = subtrees.hashed(rules[0], length, sentence, tree, columns[0], columns[1], columns[2])
+
+    size = rows.shape[1]
+    items, sums, ends = np.empty((2, size), np.int64), np.zeros((4, size + 1), np.int64), np.zeros(2, np.int64)
+    for item in range(size):  # each of which is one node and one edge too
+        items[0, item], items[1, item] = rows[2, item] << 16 | rows[1, item], rules[1, rows[3, item]]
+        sums[0, item + 1] = ends[1] = item + 1
+        for kind in range(1, 4):
+            sums[kind, item + 1] = sums[kind, item] + rules[2 + kind, rows[3, item]]
+    of_nodes = (sums[0][:-1], rows[3], sums[0], sums[3], rows[4], rows[5])
+    return nodes, Graph(ends, items[0], items[1], sums[0], sums[1], sums[2], *of_nodes), roots
