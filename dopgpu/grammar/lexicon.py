@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, filterfalse, repeat
+from itertools import filterfalse, repeat
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ TrainedUnknownWords = Literal["signatures", "classes", "none"]  # those that `tr
 
 MATCHES = 3  # word, signature, any
 
-_COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 40 ms
+_COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 50 ms
 
 
 def signature(word: str) -> str:
@@ -212,18 +212,14 @@ class Lexicon(LeanPickle):
             texts[number] = text_of(sentence)
             if casings and casings.is_headline(sentence.words):
                 headlines[number], listed[number] = sentence, Sentence(())
-        plain = self._read(listed, any_tag)
         if not headlines:
-            return texts, plain
+            return texts, self._read(listed, any_tag)
         recased = self._read_recased(headlines, any_tag)
-        # Each headline's leaves go in between those of its neighbours.
-        ends = [np.searchsorted(part.places[0], list(headlines), "right") for part in (plain, recased)]
-
-        def merged(arrays: tuple[np.ndarray, np.ndarray], axis: int) -> np.ndarray:
-            pieces = (np.split(array, cuts, axis) for array, cuts in zip(arrays, ends, strict=True))
-            return np.concatenate([*chain.from_iterable(zip(*pieces, strict=True))], axis)
-
-        return texts, Leaves(*map(merged, zip(plain, recased, strict=True), (1, 0, 0, 0)))
+        owner = recased.places[0]
+        leaves = self._read(listed, any_tag, np.bincount(owner, minlength=len(listed)))
+        gaps = leaves.places[0].searchsorted(owner) + np.arange(len(owner)) - owner.searchsorted(owner)
+        leaves.places[:, gaps], leaves.keys[gaps], leaves.counts[gaps], leaves.weights[gaps] = recased
+        return texts, leaves
 
     def missing(self, sentence: Sentence) -> tuple[str, ...]:
         """The words that no rule gives, each once; `word/TAG` if only its given tag is the obstacle."""
@@ -248,8 +244,10 @@ class Lexicon(LeanPickle):
         best = order[np.diff(places[:, order], prepend=-1).any(0)]
         return Leaves(places.take(best, 1), keys[best], counts[best], weights[best] * factor[best, None])
 
-    def _read(self, sentences: Sequence[Sentence], any_tag: bool) -> Leaves:
-        lengths = [len(sentence.words) for sentence in sentences]
+    def _read(self, sentences: Sequence[Sentence], any_tag: bool, gaps: Ints | int = 0) -> Leaves:
+        """`gaps` [B] are the leaves that are left for the caller to fill."""
+        lengths, sizes = [len(sentence.words) for sentence in sentences], np.empty((2, len(sentences)), np.int64)
+        sizes[0], sizes[1] = lengths, gaps
         labels = np.full(sum(lengths), -1)
         if any(sentence.tags for sentence in sentences):
             tags = [tag for sentence in sentences for tag in sentence.tags or (None,) * len(sentence.words)]
@@ -257,4 +255,4 @@ class Lexicon(LeanPickle):
                 warn(f"the model has no tag {tag}; its words are parsed as if untagged")
             labels[:] = list(map(self._label_index.get, tags, repeat(-1)))
         texts = filter(None, map(text_of, sentences))
-        return Leaves(*lookup.leaves(self._tables, texts, labels, np.array(lengths, np.int64), any_tag))
+        return Leaves(*lookup.leaves(self._tables, texts, labels, sizes, any_tag))

@@ -54,11 +54,11 @@ class Tables(NamedTuple):
     tag_mass: Floats  # [T]
     smooths_known: bool
     smooths_unknown: bool
-    common: Ints  # [W, 3] each word's signature and its range of `common_rows`, which is empty unless it is common
+    common: Ints  # [W, 2, 3] at a sentence's start and elsewhere: a common word's signature and range of `common_rows`
     common_rows: Floats  # see `with_common_words`
 
 
-NO_COMMON_WORDS = np.zeros((0, 3), np.int64), np.zeros((0, 4))
+NO_COMMON_WORDS = np.zeros((0, 2, 3), np.int64), np.zeros((0, 4))
 
 
 # For each character that has been met: the two letters of its Unicode category, and its title case, padded with 0.
@@ -100,12 +100,13 @@ def unusual_lines(doubtful: Ints, texts: Sequence[str]) -> list[int]:
 
 
 def leaves(
-    tables: Tables, texts: Iterable[str], label: Ints, lengths: Ints, any_tag: bool
+    tables: Tables, texts: Iterable[str], label: Ints, sizes: Ints, any_tag: bool
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """The sentence, position and rule [3, F], keys [F, 3], counts [F] and weights [F, 3] of a batch's leaves.
 
-    `texts` hold its tokens, with a space between two. `label` [tokens] is a `tag_label` or -1. With `any_tag`, a word
-    that borrows counts takes even the tags that it is least like.
+    `texts` hold its tokens, with a space between two. `label` [tokens] is a `tag_label` or -1. `sizes` [2, B] are each
+    sentence's tokens, and how many more leaves it gets with only their sentence set, for the caller to fill. With
+    `any_tag`, a word that borrows counts takes even the tags that it is least like.
     """
     text = " ".join([*texts, ""])
     folded = text.lower()
@@ -113,19 +114,22 @@ def leaves(
         _meet(character)
     seen = np.full((2 << len(label).bit_length(), 2), -1, np.int64)
     # numba takes a plain tuple several times faster than a named one.
-    return _leaves(tuple(tables), _CHARACTERS, _codes(text), _codes(folded), seen, label, lengths, any_tag)
+    return _leaves(tuple(tables), _CHARACTERS, _codes(text), _codes(folded), seen, label, sizes, any_tag)
 
 
 def with_common_words(tables: Tables, words: Sequence[str], numbers: Ints) -> Tables:
-    """Read the `words` at these `numbers` once for all, as they stand without a tag after the start of a sentence."""
+    """Read the `words` at these `numbers` once for all, as they stand without a tag."""
     numbers = numbers[[" " not in words[number] for number in numbers.tolist()]]  # as no token has a space
-    listed = ["first", *(words[number] for number in numbers.tolist())]
-    (_, position, rule), keys, counts, weights = leaves(
-        tables, listed, np.full(len(listed), -1), np.array([len(listed)]), False
+    pairs = [f"{words[number]} {words[number]}" for number in numbers.tolist()]
+    (pair, position, rule), keys, counts, weights = leaves(
+        tables, pairs, np.full(2 * len(pairs), -1), np.outer([2, 0], np.ones(len(pairs), np.int64)), False
     )
-    common = np.zeros((len(words), 3), np.int64)
-    bounds = position.searchsorted(np.arange(1, len(listed) + 1))
-    common[numbers] = np.column_stack([np.append(keys[:, 1], -1)[bounds[:-1]], bounds[:-1], bounds[1:]])
+    common, bounds = (
+        np.zeros((len(words), 2, 3), np.int64),
+        (2 * pair + position).searchsorted(range(2 * len(pairs) + 1)),
+    )
+    rows = np.column_stack([np.append(keys[:, 1], -1)[bounds[:-1]], bounds[:-1], bounds[1:]])
+    common[numbers] = rows.reshape(-1, 2, 3)
     return tables._replace(common=common, common_rows=np.column_stack([rule, counts, weights[:, 1:]]))
 
 
@@ -218,12 +222,17 @@ def _are_unusual(doubtful: Ints, codes: Codes, count: int) -> Bools:
 
 @subroutine
 def _add(found: Ints, key: int) -> None:
-    """`found` is a set of keys, with its size in front."""
+    """`found` is a list of keys, with its length in front."""
+    found[0] += 1
+    found[found[0]] = key
+
+
+@subroutine
+def _add_once(found: Ints, key: int) -> None:
     for place in range(1, found[0] + 1):
         if found[place] == key:
             return
-    found[0] += 1
-    found[found[0]] = key
+    _add(found, key)
 
 
 @subroutine
@@ -231,7 +240,7 @@ def _add_profile(t: Tables, found: Ints, word: int, most: int, term: int, last: 
     """Features of the `most` frequent tags of `word`. `last` is the key of a third field, or 0."""
     for place in range(t.word_profile[word], min(t.word_profile[word] + most, t.word_profile[word + 1])):
         key = _join(term, t.terms[_NUMBERS + t.profile[place]])
-        _add(found, _join(key, last) if last else key)
+        _add_once(found, _join(key, last) if last else key)
 
 
 @subroutine
@@ -247,7 +256,7 @@ def _outline(t: Tables, word: Codes, characters: Codes, found: Ints) -> tuple[in
             plain = plain and category != t.terms[_CAPITAL] and category != t.terms[_DIGIT]
             shape = _join(_join(shape, letters[0]), letters[1]) if runs <= 4 else shape
             short = shape if runs <= 3 else short
-            _add(found, _join(t.terms[_HAS], category))
+            _add_once(found, _join(t.terms[_HAS], category))
     return shape, _join(short, _field(word, len(word) - 2, len(word)) if plain and len(word) > 3 else _EMPTY)
 
 
@@ -359,7 +368,7 @@ def _with_room(rows: Floats, used: int, needed: int) -> Floats:
 
 @kernel
 def _leaves(
-    fields: tuple, characters: Codes, text: Codes, folded: Codes, seen: Ints, labels: Ints, lengths: Ints, any_tag: bool
+    fields: tuple, characters: Codes, text: Codes, folded: Codes, seen: Ints, labels: Ints, sizes: Ints, any_tag: bool
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """`seen` is an empty index, for the first token with each reading."""
     t = Tables(*fields)
@@ -368,18 +377,19 @@ def _leaves(
     rows = np.empty((2 * len(labels) + tags, 4))
     readings = np.empty(len(labels), _READING)
     token = used = total = start = low = _ZERO
-    for length in lengths:
-        for position in range(length):
+    for sentence in range(sizes.shape[1]):
+        total += sizes[1, sentence]
+        for position in range(sizes[0, sentence]):
             end, low_end, label = _word_end(text, start), _word_end(folded, low), labels[token]
             key = _field(text, start, end)
             own, reading = _find(t.words, key, unknown), readings[token]
-            is_plain = label < 0 and position > 0 and not any_tag
-            reading.is_common = is_plain and own < len(t.common) and t.common[own, 2] > 0
+            is_plain, place = label < 0 and not any_tag and own < len(t.common), min(position, 1)
+            reading.is_common = is_plain and t.common[own, place, 2] > 0
             own_key = _join(key, 2 * label + (position == 0))
             slot = _ZERO if reading.is_common else _slot(seen, own_key)
             if reading.is_common:
-                reading.word, reading.sign = own, t.common[own, 0]
-                reading.first, reading.last = t.common[own, 1], t.common[own, 2]
+                reading.word, reading.sign = own, t.common[own, place, 0]
+                reading.first, reading.last = t.common[own, place, 1], t.common[own, place, 2]
             elif seen[slot, 1] >= 0:
                 readings[token] = readings[seen[slot, 1]]
             else:
@@ -407,8 +417,10 @@ def _leaves(
     places, keys = np.empty((3, total), np.int64), np.empty((total, 3), np.int64)
     counts, weights = np.empty(total), np.empty((total, 3))
     token = leaf = 0
-    for sentence in range(len(lengths)):
-        for position in range(lengths[sentence]):
+    for sentence in range(sizes.shape[1]):
+        for _ in range(sizes[1, sentence]):
+            places[0, leaf], leaf = sentence, leaf + 1
+        for position in range(sizes[0, sentence]):
             reading = readings[token]
             table = t.common_rows if reading.is_common else rows
             for row in range(reading.first, reading.last):
