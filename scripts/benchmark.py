@@ -85,15 +85,15 @@ class Parser:
 
     def __init__(self, python: str, script: str, flags: Sequence[object], folder: Path, **environment: str) -> None:
         files = ["--train", folder / "train.mrg", "--test", folder / "dev.mrg"]
-        self.process = subprocess.Popen(
-            [python, Path(__file__).with_name(script), *map(str, flags), *files],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | ONE_THREAD | environment,
-        )
+        self.command = [python, Path(__file__).with_name(script), *map(str, flags), *files]
+        self.environment = os.environ | ONE_THREAD | environment
+        self.start()
+
+    def start(self) -> None:
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(self.command, stdin=pipe, stdout=pipe, text=True, env=self.environment)
         if self.process.stdout.readline().strip() != "ready":
-            sys.exit(f"{script} did not start under {python}")
+            sys.exit(f"{self.command[1].name} did not start under {self.command[0]}")
 
     def parse(self, indexes: Sequence[int]) -> tuple[float, list[str]]:
         print(json.dumps(list(indexes)), file=self.process.stdin, flush=True)
@@ -144,12 +144,16 @@ class Benchmark:
     ) -> None:
         """`systems` come with the row that each is compared with: by speed, or by time if they are the `slower`.
 
-        The sentences are dealt out over the rounds, unless they are too few for that and are taken `whole`.
+        The sentences are dealt out over the rounds, unless they are too few for that. Then each round takes them
+        `whole`, in new processes.
         """
         parsers = {name: parser for name, (parser, _) in systems.items() if parser}
         times: dict[str, list[float]] = defaultdict(list)
         trees: dict[str, dict[int, str]] = defaultdict(dict)
-        for part in [indexes] if whole else filter(None, (self.share(indexes, turn) for turn in range(self.rounds))):
+        for part in filter(None, (indexes if whole else self.share(indexes, turn) for turn in range(self.rounds))):
+            for parser in parsers.values() if whole and times else ():
+                parser.close()
+                parser.start()
             for name, parser in parsers.items():
                 took, lines = parser.parse(part)
                 trees[name].update(zip(part, lines, strict=False))
@@ -192,10 +196,9 @@ class Benchmark:
         self.race(self.by_length, {"mpp": (self.ours(), None), **others}, slower=True)
 
     def alone(self) -> None:
-        systems = {"in a batch": (self.ours(), None), "each in a call": (self.ours("--alone"), "in a batch")}
-        # A process's first large batch also pays for the pages of its buffers.
-        systems["in a later batch"] = (self.ours("--warm-up=200"), None)
-        systems["each in a later call"] = (self.ours("--warm-up=200", "--alone"), "in a later batch")
+        # A process's first large batch also pays for the pages of its buffers, which would flatter the single calls.
+        together, apart = self.ours("--warm-up=200"), self.ours("--warm-up=200", "--alone")
+        systems = {"in a batch": (together, None), "each in a call": (apart, "in a batch")}
         chosen = [index for index in self.by_length if 18 <= len(self.words[index]) <= 22]
         self.race(chosen, systems, slower=True, whole=True)
 

@@ -240,3 +240,22 @@ def test_a_pipe_gets_each_answer_at_once_and_may_close(model):
         process.stdin.close()
         assert process.wait() == 0
         assert b"Traceback" not in process.stderr.read()
+
+
+@pytest.mark.parametrize("label", ["B", 'B"', "B\\x"])
+@pytest.mark.parametrize("flags", [(), ("--top", "1"), ("--method", "naive"), ("--method", "slice")])
+def test_sampled_trees_are_written_as_the_json_module_would(run, label, flags):
+    """Only some trees of a sentence have the label, and only some sentences have words that JSON escapes."""
+    words = ["x", '"', "a\\", "\x01é"]
+    trained = dopgpu.train(
+        [f"(S ({tag} {word} ) (C y))" for word in words for tag in "AAA"] + [f"(S ({label} x) (C y))"]
+    )
+    trained.save("odd.dop")
+    sentences = [f"{word} y" for word in words] + ["y y y"]
+    lines = run("sample", "odd.dop", "--samples", "200", *flags, text="\n".join(sentences))[0].splitlines()
+    method, top = flags[1] if "--method" in flags else "exact", 1 if "--top" in flags else None
+    expected = trained.posterior(sentences).sample(200, method=method).estimates(top)
+    assert [len(expected[0]), len(expected[-1])] == [top or 2, 0]
+    for line, estimates in zip(lines, expected, strict=True):
+        assert line == json.dumps(json.loads(line), ensure_ascii=False)
+        assert json.loads(line)["trees"] == [one._asdict() | {"tree": str(one.tree)} for one in estimates]

@@ -1,11 +1,13 @@
 """Marks are read in the model's own spelling, and headlines in any case."""
 
 import dataclasses
+import random
 from pathlib import Path
 
 import pytest
 
 import dopgpu
+from dopgpu.grammar import lookup
 
 SAID = "(S (N he) (V said) (Q (`` {}) (N no) ('' {})) (. .))"
 ASIDE = "(S (N he) (P (-LRB- {}) (N no) (-RRB- {})) (V said) (: {}) (N it) (V {}) (. .))"
@@ -81,3 +83,15 @@ def test_names_make_no_headline(wsj_model):
     lines = ["He is in New York City .", "Mr. Smith of Acme Corp. left .", "IBM .", "Stock Prices Fall As Rates Rise"]
     casings = wsj_model._grammar.lexicon._casings
     assert [casings.is_headline(tuple(line.split())) for line in lines] == [False, False, False, True]
+
+
+@pytest.mark.parametrize("bank", [PENN, CURLY, STRAIGHT])
+def test_no_line_that_needs_respelling_or_is_a_headline_passes_as_ordinary(bank):
+    lexicon, draw = dopgpu.train(bank)._grammar.lexicon, random.Random(0)
+    words = ["words", "lower", "said", "No", "SAID", "Never", "He", "12345", ".", "'s", "’s", "'", '"', "[", "éclat"]
+    sentences = [dopgpu.Sentence(draw.choices(words, range(15, 0, -1), k=draw.randrange(18))) for _ in range(3000)]
+    unusual = set(lookup.unusual_lines(lexicon._doubtful_words, [" ".join(each.words) for each in sentences]))
+    respelled = {number for number, each in enumerate(sentences) if lexicon.spelled(each) != each}
+    headlines = {number for number, each in enumerate(sentences) if lexicon._casings.is_headline(each.words)}
+    assert respelled | headlines <= unusual
+    assert min(len(respelled), len(headlines), len(sentences) - len(unusual)) > 50

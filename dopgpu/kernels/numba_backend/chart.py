@@ -137,8 +137,7 @@ def inside_values(
 
 
 def inside(forest: Forest) -> Chart:
-    grammar, graph = forest.grammar, Graph.of(forest)
-    if not grammar.derived(fits_float64):
+    if not forest.grammar.derived(fits_float64):
         return torch_backend.inside(forest)
-    tokens = Tokens.of(grammar, forest.batch)
-    return ScaledChart(forest, graph, *inside_values(grammar, tokens, graph, forest.edge_log_weight))
+    graph, tokens = Graph.of(forest), Tokens.of(forest.grammar, forest.batch)
+    return ScaledChart(forest, graph, *inside_values(forest.grammar, tokens, graph, forest.edge_log_weight))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import MAX_WORDS, Batch, leaf_code, lexical_states
+from dopgpu.kernels.batch import Batch, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store
 from dopgpu.runtime.arrays import Floats, Ints
@@ -146,7 +146,10 @@ def span_order(graph: Graph, sentence: int) -> Ints:
     Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
     """
     first, last = graph.sentence_items[sentence], graph.sentence_items[sentence + 1]
-    span, place, at = graph.item_span, np.zeros(MAX_WORDS + 2, np.int64), 0
+    span, longest = graph.item_span, 0
+    for item in range(first, last):
+        longest = max(longest, span[item] >> 16 & 0xFFFF)
+    place, at = np.zeros(longest + 2, np.int64), 0
     for item in range(first, last):
         place[(span[item] >> 16 & 0xFFFF) + 1] += item == first or span[item] != span[item - 1]
     accumulate(place)
@@ -168,7 +171,7 @@ class Values(NamedTuple):
 
 @routine
 def on_cache_line(size: int, dtype: type) -> NDArray:
-    array = np.empty(size + 2 * LANES, dtype)
+    array: NDArray = np.empty(size + 2 * LANES, dtype)
     return array[-np.int64(array.ctypes.data) % 64 // array.itemsize :][:size]
 
 

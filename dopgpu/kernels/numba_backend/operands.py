@@ -32,17 +32,6 @@ class _Links(NamedTuple):
     entries: NDArray  # of ENTRY, whose `state` is a place in the vector
 
 
-_NO_LINKS = _Links(
-    np.empty((0, 2), np.uint32),
-    np.empty(0, np.int64),
-    0,
-    np.empty(0),
-    np.empty(0),
-    np.empty(0, np.int64),
-    np.empty(0, ENTRY),
-)
-
-
 class Operands(NamedTuple):
     """An item has a vector for each side, which holds `alpha * E + beta * u` for the links that lead to its symbol."""
 
@@ -62,7 +51,9 @@ def _rules_that_gain(grammar: Grammar, graph: Graph) -> Ints:
 
 
 def _no_operands(grammar: Grammar) -> Operands:
-    return Operands(np.zeros(len(grammar.rule_parent), np.bool_), _NO_LINKS, np.empty((0, 2), np.int64), 0)
+    ints, floats = np.empty(0, np.int64), np.empty(0)
+    links = _Links(np.empty((0, 2), np.uint32), ints, 0, floats, floats, ints, np.empty(0, ENTRY))
+    return Operands(np.zeros(len(grammar.rule_parent), np.bool_), links, np.empty((0, 2), np.int64), 0)
 
 
 def operands(grammar: Grammar, graph: Graph) -> Operands:

@@ -162,7 +162,7 @@ def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> F
         batch=batch,
         items=Items(*map(tensor, (span >> 32, span & 0xFFFF, span >> 16 & 0xFFFF, graph.item_symbol))),
         roots=tensor(roots),
-        **{name: tensor(getattr(graph, name)) for name in Graph._fields[3:-2]},  # type: ignore[arg-type]
+        **{name: tensor(getattr(graph, name)) for name in Graph._fields[3:-2]},
         edge_node=tensor(edges[0]),
         edge_children=tensor(edges[1:]),
         edge_log_weight=None,

@@ -278,7 +278,7 @@ def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_
         groups = max(groups, states // (1 if table.latent else LANES) + high - low + 2)
     sites, guide = np.empty(len(values.sites), _SITE), np.empty(_PARTS_PER_GROUP * groups + 1, np.uint32)
     for site in sites:
-        site.parts = 0
+        site["parts"] = 0
     newest, lists = np.empty(2 * len(graph.item_span), np.int32), np.empty((7, _WALKERS), np.uint32)
     newest[:] = -1
     by_walker = (np.empty(_WALKERS, np.uint64), np.empty(_WALKERS, np.bool_), np.empty(_WALKERS))
