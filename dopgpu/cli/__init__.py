@@ -7,7 +7,6 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import click
@@ -68,20 +67,6 @@ def _terminated(*_: Any) -> NoReturn:
     raise DopError("stopped by SIGTERM; --resume keeps the finished work")
 
 
-@contextlib.contextmanager
-def _signals_unwrapped() -> Iterator[None]:
-    """What a signal raises while a kernel returns, numba wraps in one or more `SystemError`s."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt | DopError):
-            raise cause from None
-        raise
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 0, or 2 with a one-line cause, or 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
@@ -89,7 +74,7 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     before = signal.signal(signal.SIGTERM, _terminated)
     try:
-        with _signals_unwrapped(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", DopWarning)
             with commands.make_context("dopgpu", sys.argv[1:] if arguments is None else arguments) as context:

@@ -3,16 +3,17 @@
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core import event
+from numba.core import event, types
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
+from numba.core.registry import CPUDispatcher
 
 from dopgpu.runtime.linking import KernelCompiler, Part, PartCompiler
 
@@ -37,14 +38,37 @@ def _digest(module: str) -> int:
     return zlib.crc32(repr(parts).encode())
 
 
+class _Kernel(CPUDispatcher):
+    """Python handles a signal such as Ctrl-C when numba, after the kernel, makes objects of its results."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return CPUDispatcher.__call__(self, *arguments)
+        except SystemError as error:  # of which numba wraps one or more around what the handler has raised
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
+
+    def add_overload(self, compiled: Any) -> None:
+        if _has_names(compiled.signature.return_type):
+            raise TypeError("a kernel must not return a named tuple: a signal would crash numba as it makes one")
+        super().add_overload(compiled)
+
+
+def _has_names(kind: Any) -> bool:
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return isinstance(kind, types.BaseNamedTuple) or (is_tuple and any(map(_has_names, kind)))
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, and keep the machine code where there is somewhere to keep it."""
     function.__qualname__ += f"_{_digest(function.__module__):08x}"  # names the cache's files
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
-        return numba.njit(function, **options)
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = _Kernel(function, {}, options, KernelCompiler)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache folder can be written
+        compiled.enable_caching()
+    return compiled
 
 
 def _part(function: Callable[..., Any], **options: Any) -> Any:

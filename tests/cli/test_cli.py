@@ -216,20 +216,6 @@ def test_an_interrupted_parse_resumes(run, model, tmp_path):
     assert out.read_text() == whole
 
 
-@pytest.mark.parametrize(
-    ("raised", "status", "said"), [(KeyboardInterrupt(), 130, "interrupted"), (dopgpu.DopError("stop"), 2, "stop")]
-)
-def test_a_signal_within_a_kernel_gives_no_traceback(raised, status, said, run, model, monkeypatch):
-    outer, inner = SystemError(), SystemError()
-    outer.__cause__, inner.__cause__ = inner, raised
-
-    def load(*_, **__):
-        raise outer
-
-    monkeypatch.setattr(dopgpu, "load", load)
-    assert run("parse", model, text=AMBIGUOUS, status=status)[1] == f"dopgpu: {said}\n"
-
-
 def test_a_pipe_gets_each_answer_at_once_and_may_close(model):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([*MODULE, "parse", model], env=os.environ | {"LC_ALL": "C"}, bufsize=0, **pipes) as process:

@@ -38,7 +38,7 @@ def test_it_is_the_most_probable_parse_by_enumeration():
     model = dopgpu.train(map(oracle.show, bank), markov=None, unknown="none", estimator="dop1")
     truth = oracle.Oracle(oracle.fragment_weights(bank, "dop1"))
     for words in sorted({tuple(oracle.words(tree)) for tree in bank if len(oracle.words(tree)) <= 5}):
-        parses = truth.parses(words)
+        parses = truth.parses(list(words))
         with mock.patch.object(batching, "ParsedBatch", side_effect=AssertionError):
             (found,) = model.results([words], prune=1e-9)
         assert parses[oracle.read(str(found.tree))] == max(parses.values())

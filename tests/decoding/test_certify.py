@@ -136,7 +136,7 @@ def test_tables_that_outgrow_the_memory_leave_a_true_bound():
     parsed = exact_model(trees).posterior([sentence], prune=0)._parsed
     host, root = HostForest.of(parsed.forest), int(parsed.forest.roots[0])
     limits = rivals.Limits(trees=1, margin=1.0, threshold=0.0, floor=0.0, candidates=10**6, memory=500)
-    listing = rivals.best_trees(host, Inside.of(parsed.chart), host.span_items, root, limits)
+    listing = rivals.Listing(*rivals.best_trees(host, Inside.of(parsed.chart), host.span_items, root, limits))
     assert listing.spent and not listing.edges and best <= listing.rival_bound
 
 

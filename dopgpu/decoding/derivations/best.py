@@ -94,7 +94,7 @@ class Derivations:
         if shortest:
             limits = self._lengths._replace(ties=ties(host, *self._lengths[:2], spans, item))
         while True:
-            found = search(host, self._scores, limits, spans, item, beam, most)
+            found = Outcome(*search(host, self._scores, limits, spans, item, beam, most))
             if not found.fits:
                 raise over_budget(forest.memory)
             if len(found.steps):

@@ -121,8 +121,8 @@ def _word_rows(weight: Floats) -> Rows:
 @kernel
 def search(
     forest: HostForest, scores: Scores, shortest: Shortest, spans: Ints, root: int, beam: int, most_entries: int
-) -> Outcome:
-    """The search over one sentence, whose `spans` [K + 1] start at these items.
+) -> tuple[Ints, float, bool, bool]:
+    """The `Outcome` for one sentence, whose `spans` [K + 1] start at these items.
 
     A row is named by twice its number, so that `SUBSTITUTED` can be added.
     """
@@ -194,7 +194,7 @@ def search(
                     right = rows
                     rows, fits = products(left, right, size, most_entries - entries)
                     if not fits:
-                        return Outcome(np.empty((0, 2), np.int64), -np.inf, False, False)
+                        return np.empty((0, 2), np.int64), -np.inf, False, False
                 _rename(rows.name, left.name, right.name, edge, origins)
 
                 gamma, variant = scores.gamma[state:], forest.variant[state:]
@@ -234,4 +234,4 @@ def search(
     steps = np.empty((len(names), 2), np.int64)
     for index, name in enumerate(names):
         steps[index, 0], steps[index, 1] = origins[name // 2][0], name & SUBSTITUTED
-    return Outcome(steps, best[site], exhaustive, True)
+    return steps, best[site], exhaustive, True

@@ -14,7 +14,7 @@ from dopgpu.decoding.result import Parse, parse_of
 from dopgpu.errors import OverBudget
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.lazy_trees import Nodes, TreeTable
+from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.kernels import numba_backend, randomness, subtrees
 from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.forest import check_size
@@ -61,7 +61,8 @@ def _parse(grammar: Grammar, batch: Batch, options: Options, prune: float, memor
     numbers = [number for number, count in zip(first, counts, strict=True) if is_contender(count, counts[0])]
     (tree, edge, _), _, _ = traces(grammar, graph, values, roots[: len(numbers)], streams.take(numbers))
 
-    nodes, shared, tops = _trees(grammar.derived(_rules), graph, edges[0], tree, edge, len(numbers))
+    nodes, tops, *fields = _trees(grammar.derived(_rules), graph, edges[0], tree, edge, len(numbers))
+    shared = Graph(*fields)
     check_size(len(shared.node_rule), shared.node_states[-1], shared.item_sites[-1], memory)
     log_probs = _log_values(shared, *inside_values(grammar, tokens, shared), tops)
     best = next(index for index, log_prob in enumerate(log_probs) if log_prob >= max(log_probs) - TIE)
@@ -90,8 +91,8 @@ def _rules(grammar: Grammar) -> Ints:
 
 
 @kernel
-def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, count: int) -> tuple[Nodes, Graph, Ints]:
-    """From the `tree` and the `edge` [V] of the nodes of `count` trees: their `Nodes`, their forest and its roots."""
+def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, count: int) -> tuple:
+    """From the `tree` and the `edge` [V] of the nodes of `count` trees: their `Nodes`, roots and `Graph`."""
     nodes, columns = np.empty((4, len(edge)), np.int32), np.empty((3, len(edge)), np.int64)
     for at in range(len(edge)):
         rule, span = graph.node_rule[edge_node[edge[at]]], graph.item_span[graph.node_item[edge_node[edge[at]]]]
@@ -108,4 +109,4 @@ def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, c
         for kind in range(1, 4):
             sums[kind, item + 1] = sums[kind, item] + rules[2 + kind, rows[3, item]]
     of_nodes = (sums[0][:-1], rows[3], sums[0], sums[3], rows[4], rows[5])
-    return nodes, Graph(ends, items[0], items[1], sums[0], sums[1], sums[2], *of_nodes), roots
+    return (nodes, roots, ends, items[0], items[1], sums[0], sums[1], sums[2], *of_nodes)

@@ -81,7 +81,7 @@ class _Proofs:
             most = budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence])
             margin, floor = math.exp(-3 * self.rounding), max(threshold * _STEP, self._to_beat(sentence))
             limits = Limits(count, margin, threshold, floor, most, forest.memory // 3)
-            return best_trees(host, inside, spans, roots[sentence], limits)
+            return Listing(*best_trees(host, inside, spans, roots[sentence], limits))
 
         plans = dict.fromkeys(self.found, (_FIRST_THRESHOLD / self.k, self.k))
         while plans:

@@ -61,8 +61,8 @@ def _as_child(forest: HostForest, chances: Chances, slot: int, sites: Floats) ->
 
 
 @kernel
-def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limits: Limits) -> Listing:
-    """The most probable trees of the sentence whose `spans` [K + 1] start at these items.
+def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limits: Limits) -> tuple:
+    """The `Listing` of the most probable trees of the sentence whose `spans` [K + 1] start at these items.
 
     A *half* is a subtree as one child of an edge, and a *slot* is twice an edge's index plus a side. The candidates
     are halves, with their slots, and pairs of halves, with their left slots. Half 0 stands for no child.
@@ -134,4 +134,4 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
         sites[:] = 0.0
         states[:] = 0.0
     next_best = -waiting[0][0] if waiting else 0.0
-    return Listing(trees, posteriors, max(dropped, next_best), next_best > floor or left_out > limits.threshold)
+    return trees, posteriors, max(dropped, next_best), next_best > floor or left_out > limits.threshold

@@ -61,14 +61,14 @@ def operands(grammar: Grammar, graph: Graph) -> Operands:
     is_dense, nothing = len(graph.edge_left) > _LEAST_SPLITS * len(graph.node_rule), grammar.derived(_no_operands)
     if not is_dense or grammar.is_latent or not len(rules := _rules_that_gain(grammar, graph)):
         return nothing
-    chosen = np.bincount(rules, minlength=len(nothing.chosen)) > 0
-    links = _list_links(grammar.derived(weights), rules, grammar.rule_children.numpy(), grammar.symbol_rules.numpy())
+    chosen, children = np.bincount(rules, minlength=len(nothing.chosen)) > 0, grammar.rule_children.numpy()
+    links = _Links(*_list_links(grammar.derived(weights), rules, children, grammar.symbol_rules.numpy()))
     plan = Operands(chosen, links, *_place_items(graph, chosen, links.by_symbol))
     return plan if plan.size <= _MOST_ROOM * graph.node_states[-1] else nothing
 
 
 @kernel
-def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> _Links:
+def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> tuple:
     rule_place = np.zeros((children.shape[1], 2), np.uint32)
     symbol_links, rule_entries = np.zeros(2 * len(symbol_rules) - 1, np.int64), np.zeros(rule_place.size + 2, np.int64)
     for rule in rules:
@@ -100,7 +100,7 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
                     entry = entries[np.uint64(rule_entries[cursor])]
                     entry.state, entry.child = rule_place[rule, side] + old.state, old.child
                     rule_entries[cursor] += 1
-    return _Links(rule_place, symbol_links, stride, alpha, beta, rule_entries[:-1], entries)
+    return rule_place, symbol_links, stride, alpha, beta, rule_entries[:-1], entries
 
 
 @kernel

@@ -118,7 +118,8 @@ def _link(rules: Any, shape: Any, marks: _Marks, node_edges: Ints, item_nodes: I
 
 
 @kernel
-def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints, edges: Ints) -> tuple[Graph, Ints]:
+def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints, edges: Ints) -> tuple[Ints, ...]:
+    """The roots, and the fields of a `Graph`."""
     first_cell, words = np.zeros(len(lengths) + 1, np.int64), -(-len(shape[3]) // 64)
     for sentence, n in enumerate(lengths):
         first_cell[sentence + 1] = first_cell[sentence] + n * n
@@ -136,7 +137,7 @@ def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints
     for sentence, symbol in enumerate(starts):
         roots[sentence] = _number(marks, _word(marks, sentence, symbol, 0, lengths[sentence]), symbol)
     of_nodes = (nodes[0][:-1], nodes[1][:-1], node_edges, nodes[2], edges[1], edges[2])
-    return Graph(sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_nodes), roots
+    return (roots, sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_nodes)
 
 
 def _shape(grammar: Grammar) -> tuple[Ints, ...]:
@@ -146,10 +147,10 @@ def _shape(grammar: Grammar) -> tuple[Ints, ...]:
 
 def graph_of(grammar: Grammar, batch: Batch, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
     """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's node and children [3, E]."""
-    rules = AnchoredRules._make(columns)
-    count = len(rules.rule)
+    count = len((rules := AnchoredRules._make(columns)).rule)
     room = recycled(count + 1, np.int64), recycled(3 * count, np.int64).reshape(3, count)
-    graph, roots = _graph(rules, grammar.derived(_shape), batch.length.numpy(), batch.start_symbol.numpy(), *room)
+    roots, *fields = _graph(rules, grammar.derived(_shape), batch.length.numpy(), batch.start_symbol.numpy(), *room)
+    graph = Graph(*fields)
     check_size(count, int(graph.node_states[-1]), int(graph.item_sites[-1]), memory)
     return graph, roots, room[1]
 

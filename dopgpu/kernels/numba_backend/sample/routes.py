@@ -37,11 +37,11 @@ class Routes(NamedTuple):
     @staticmethod
     def of(graph: Graph, *, whole: bool) -> Routes:
         """Unless `whole`, no walker enters an item below which lies just one tree: its choices there change no key."""
-        return _plan(graph, whole)
+        return Routes(*_plan(graph, whole))
 
 
 @kernel
-def _plan(graph: Graph, whole: bool) -> Routes:
+def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
     count = len(graph.item_span)
     routes = Routes(np.empty(len(graph.edge_left), _ROUTE), np.zeros(count, np.uint64), np.zeros(count, np.uint64))
     # What the edges into an item add for it: the part that depends on the salt, and the rest.
@@ -74,4 +74,4 @@ def _plan(graph: Graph, whole: bool) -> Routes:
                 salted[item], unsalted[item] = route.key, route.unsalted
             if not has_parent[item]:  # a unary parent that was planned earlier has added nothing for the item
                 routes.start_key[item], route.key, route.unsalted = route.key + route.unsalted, 0, 0
-    return routes
+    return routes.edges, routes.item_key, routes.start_key
