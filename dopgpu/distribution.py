@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import torch
@@ -108,8 +107,10 @@ class TreeDistribution(LeanPickle):
         return Mean(estimate.masked_fill(impossible, torch.inf), error.masked_fill(impossible, 0))
 
 
+_USUAL = Options()
+
+
 def options_among(arguments: dict[str, Any]) -> Options:
     """The options that choose a tree, checked, from the `locals()` of a call that lists them as keywords."""
-    return checked(
-        Options(**{field.name: arguments[field.name] for field in fields(Options) if field.name in arguments})
-    )
+    changed = {name: arguments[name] for name, usual in vars(_USUAL).items() if arguments.get(name, usual) is not usual}
+    return checked(Options(**changed)) if changed else _USUAL

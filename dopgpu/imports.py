@@ -1,9 +1,12 @@
 """The two reasons to import a module late: only an extra installs it, or it is slow and not always needed."""
 
 import importlib
+from functools import cache
 from typing import Any
 
 from dopgpu.errors import DopError
+
+_imported = cache(importlib.import_module)
 
 
 class Late:
@@ -15,7 +18,7 @@ class Late:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools that only inspect this object must not set off the import
             raise AttributeError(name)
-        return getattr(importlib.import_module(self._module), name)
+        return getattr(_imported(self._module), name)
 
 
 def require(module: str, purpose: str = "this") -> Any:

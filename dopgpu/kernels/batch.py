@@ -14,12 +14,35 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import offsets, take
+from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.sentence import Sentence
 
 RULE_BITS = 28
 MAX_WORDS = 500
 assert MAX_WORDS < 2**POSITION_BITS
+
+
+class BatchArrays(NamedTuple):
+    """The tensors of a `Batch` as arrays on the host."""
+
+    length: Ints
+    start_symbol: Ints
+    key: Ints
+    leaf_sentence: Ints
+    leaf_position: Ints
+    leaf_rule: Ints
+    leaf_count: Floats
+    leaf_keys: Ints
+    leaf_weights: Floats
+
+    @staticmethod
+    def of(
+        grammar: Grammar, sentences: Sequence[Sentence], starts: Sequence[int], any_tag: bool = False
+    ) -> BatchArrays:
+        texts, (places, keys, counts, weights) = grammar.lexicon.read(sentences, any_tag)
+        rows = np.array([[len(sentence.words) for sentence in sentences], starts], np.int64)
+        return BatchArrays(rows[0], rows[1], _keys(texts), places[0], places[1], places[2], counts, keys, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +69,18 @@ class Batch(LeanPickle):
         any_tag: bool = False,
     ) -> Batch:
         """`any_tag` softens the tags, as `Lexicon.read` says."""
-        texts, leaves = grammar.lexicon.read(sentences, any_tag)
         starts = [grammar.start] * len(sentences) if start_symbols is None else start_symbols
-        rows = np.array([[len(s.words) for s in sentences], starts], np.int64)
-        arrays = (*rows, *leaves.places, leaves.counts, leaves.keys, leaves.weights)
-        tensors = [torch.from_numpy(array) for array in arrays]
+        tensors = list(map(torch.from_numpy, BatchArrays.of(grammar, sentences, starts, any_tag)))
+        key = tensors.pop(2)
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
             tensors = [(t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors]
-        tensors.insert(2, torch.from_numpy(_keys(texts)))
+        tensors.insert(2, key)
         return Batch(tuple(sentences), *tensors)
+
+    @property
+    def arrays(self) -> BatchArrays:
+        """Of a batch on the CPU."""
+        return BatchArrays(*(getattr(self, name).numpy() for name in BatchArrays._fields))
 
     def select(self, indexes: list[int]) -> Batch:
         """The sentences at these rising indexes, with every span allowed."""
@@ -103,7 +129,7 @@ def leaf_code(sentence: Any, position: Any, rule: Any) -> Any:
     return ((sentence << POSITION_BITS) + position << RULE_BITS) + rule
 
 
-def _keys(texts: Sequence[str]) -> np.ndarray:
+def _keys(texts: Sequence[str]) -> Ints:
     """[B]"""
     digests = [hashlib.blake2b(text.encode("utf-8", "replace"), digest_size=8).digest() for text in texts]
     return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)

@@ -16,10 +16,11 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.kernels import numba_backend, randomness, subtrees
-from dopgpu.kernels.batch import MAX_WORDS, Batch
+from dopgpu.kernels.batch import MAX_WORDS, BatchArrays
 from dopgpu.kernels.forest import check_size
 from dopgpu.kernels.numba_backend.chart import LEAST_BY_SPAN, fits_float64, inside_values
-from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values
+from dopgpu.kernels.numba_backend.inside import log_items
+from dopgpu.kernels.numba_backend.layout import Graph, Tokens
 from dopgpu.kernels.numba_backend.packing import graph_of
 from dopgpu.kernels.numba_backend.prune import rule_columns
 from dopgpu.kernels.numba_backend.sample.by_walker import keys_of, traces
@@ -39,21 +40,22 @@ def parse_alone(engine: Engine, options: Options, prune: float, sentence: Senten
     if not (is_plain and is_default and is_small and engine.grammar.derived(fits_float64)):
         return None
     try:
-        return _parse(engine.grammar, Batch.of(engine.grammar, [sentence]), options, prune, engine.memory)
+        return _parse(engine.grammar, sentence, options, prune, engine.memory)
     except (OverBudget, MemoryError):
         return None
 
 
-def _parse(grammar: Grammar, batch: Batch, options: Options, prune: float, memory: int) -> Parse | None:
+def _parse(grammar: Grammar, sentence: Sentence, options: Options, prune: float, memory: int) -> Parse | None:
+    batch = BatchArrays.of(grammar, [sentence], [grammar.start])
     rules, _ = rule_columns(grammar, batch, np.array([prune]), memory)
     graph, root, edges = graph_of(grammar, batch, rules, memory)
     tokens = Tokens.of(grammar, batch)
     values, scale = inside_values(grammar, tokens, graph)
-    if not values.sites[graph.item_sites[root[0]]]:
+    (log_z,) = log_items(values.sites, graph.item_sites, scale, root).tolist()
+    if not math.isfinite(log_z):
         return None
-    (log_z,) = _log_values(graph, values, scale, root)
 
-    key = randomness.signed(int(batch.key.numpy()[0]) + options.seed * randomness.SALT_STEP)
+    key = randomness.signed(batch.key.item() + options.seed * randomness.SALT_STEP)
     roots, streams = root.repeat(options.samples), _streams(key, options.samples)
     keys = keys_of(grammar, graph, values, Routes.of(graph, whole=False), roots, streams)
     standings = standings_on_host(keys.view(np.int64)[None], MOST_CONTENDERS)[0].tolist()
@@ -64,15 +66,12 @@ def _parse(grammar: Grammar, batch: Batch, options: Options, prune: float, memor
     nodes, tops, *fields = _trees(grammar.derived(_rules), graph, edges[0], tree, edge, len(numbers))
     shared = Graph(*fields)
     check_size(len(shared.node_rule), shared.node_states[-1], shared.item_sites[-1], memory)
-    log_probs = _log_values(shared, *inside_values(grammar, tokens, shared), tops)
+    values, scale = inside_values(grammar, tokens, shared)
+    log_probs = log_items(values.sites, shared.item_sites, scale, tops).tolist()
     best = next(index for index, log_prob in enumerate(log_probs) if log_prob >= max(log_probs) - TIE)
-    (chosen,) = TreeTable(grammar.labels, batch.sentences, np.zeros(len(numbers), np.int64), nodes).trees([best])
+    (chosen,) = TreeTable(grammar.labels, [sentence], np.zeros(len(numbers), np.int64), nodes).trees([best])
     found = {"log_z": log_z, "log_prob": log_probs[best], "prune": prune, "ratio": lead(counts)}
     return parse_of(chosen, samples=options.samples, stopped_by="fixed", **found)
-
-
-def _log_values(graph: Graph, values: Values, scale: Ints, items: Ints) -> list[float]:
-    return (np.log(values.sites[graph.item_sites[items]]) + scale[items] * math.log(2)).tolist()
 
 
 @kernel

@@ -14,7 +14,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Trace, divergence
-from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, fill
+from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, fill, log_items
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, weights
 from dopgpu.kernels.numba_backend.operands import operands
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
@@ -41,20 +41,17 @@ class ScaledChart(LeanPickle):
 
     walker_bytes = 16
 
-    def _logs(self, stored: Floats, scale: Ints) -> Tensor:
-        with np.errstate(divide="ignore"):
-            return torch.from_numpy(np.log(stored) + scale * math.log(2))
-
     def log_roots(self) -> Tensor:
-        roots = self.forest.roots.numpy()
-        return self._logs(self.values.sites[self.graph.item_sites[roots]], self.scale[roots])
+        roots = self.forest.roots.contiguous().numpy()
+        return torch.from_numpy(log_items(self.values.sites, self.graph.item_sites, self.scale, roots))
 
     def log_values(self) -> tuple[Tensor, Tensor]:
         states, sites = np.diff(self.graph.node_states[self.graph.item_nodes]), np.diff(self.graph.item_sites)
-        return (
-            self._logs(self.values.states, np.repeat(self.scale, states)),
-            self._logs(self.values.sites, np.repeat(self.scale, sites)),
-        )
+        with np.errstate(divide="ignore"):
+            return (
+                torch.from_numpy(np.log(self.values.states) + np.repeat(self.scale, states) * math.log(2)),
+                torch.from_numpy(np.log(self.values.sites) + np.repeat(self.scale, sites) * math.log(2)),
+            )
 
     def edge_posteriors(self) -> Tensor:
         forest, graph, values = self.forest, self.graph, self.values
@@ -78,22 +75,19 @@ class ScaledChart(LeanPickle):
     def _routes(self) -> Routes:
         return Routes.of(self.graph, whole=False)
 
-    def _keys(self, items: Ints, streams: Longs) -> Longs:
-        return keys_of(self.forest.grammar, self.graph, self.values, self._routes, items, streams)
-
     def _draw(self, items: Ints, streams: Longs) -> Longs:
         grammar, bounds = self.forest.grammar, [0, *((items[1:] != items[:-1]).nonzero()[0] + 1).tolist(), len(items)]
+        chart = (grammar, self.graph, self.values, self._routes)
         if len(items) < LEAST_BY_SPAN * (len(bounds) - 1) or grammar.is_latent:
-            return self._keys(items, streams)
+            return keys_of(*chart, items, streams)
         keys = np.empty(len(items), np.uint64)
         for first, last in pairwise(bounds):
             sentence = int(self.forest.items.sentence[items[first]])
             if by_span.pays_off(self.graph, sentence, last - first):
-                chart = (grammar, self.graph, self.values, self._routes)
                 where = (sentence, len(self.forest.batch.sentences[sentence]), items[first])
                 keys[first:last] = by_span.tree_keys(*chart, *where, streams[first:last])
             else:
-                keys[first:last] = self._keys(items[first:last], streams[first:last])
+                keys[first:last] = keys_of(*chart, items[first:last], streams[first:last])
         return keys
 
     def draw(self, items: Tensor, streams: Tensor) -> Tensor:
@@ -139,5 +133,5 @@ def inside_values(
 def inside(forest: Forest) -> Chart:
     if not forest.grammar.derived(fits_float64):
         return torch_backend.inside(forest)
-    graph, tokens = Graph.of(forest), Tokens.of(forest.grammar, forest.batch)
+    graph, tokens = Graph.of(forest), Tokens.of(forest.grammar, forest.batch.arrays)
     return ScaledChart(forest, graph, *inside_values(forest.grammar, tokens, graph, forest.edge_log_weight))

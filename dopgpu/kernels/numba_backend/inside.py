@@ -248,3 +248,9 @@ def fill(
             for item in range(low, high if plan.size else 0):
                 lay_out(plan, graph, values, buffer, item)
     return True
+
+
+@kernel
+def log_items(sites: Floats, item_sites: Ints, scale: Ints, items: Ints) -> Floats:
+    """The log value of variant 0 of each of these `items`."""
+    return np.array([np.log(sites[item_sites[item]]) + scale[item] * np.log(2.0) for item in items])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import Batch, leaf_code, lexical_states
+from dopgpu.kernels.batch import BatchArrays, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store
 from dopgpu.runtime.arrays import Floats, Ints
@@ -104,9 +104,9 @@ class Tokens(NamedTuple):
     leaf_weights: Floats
 
     @staticmethod
-    def of(grammar: Grammar, batch: Batch) -> Tokens:
-        code = leaf_code(batch.leaf_sentence.numpy(), batch.leaf_position.numpy(), batch.leaf_rule.numpy())
-        return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys.numpy(), batch.leaf_weights.numpy())
+    def of(grammar: Grammar, batch: BatchArrays) -> Tokens:
+        code = leaf_code(batch.leaf_sentence, batch.leaf_position, batch.leaf_rule)
+        return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys, batch.leaf_weights)
 
 
 def _lexical_arrays(grammar: Grammar) -> tuple[Ints, Shorts, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.batch import Batch, BatchArrays
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
 from dopgpu.kernels.numba_backend.lanes import bit_count, lowest_bit
 from dopgpu.kernels.numba_backend.layout import Graph
@@ -145,18 +145,18 @@ def _shape(grammar: Grammar) -> tuple[Ints, ...]:
     return tuple(tensor.contiguous().numpy() for tensor in tensors)
 
 
-def graph_of(grammar: Grammar, batch: Batch, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
+def graph_of(grammar: Grammar, batch: BatchArrays, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
     """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's node and children [3, E]."""
     count = len((rules := AnchoredRules._make(columns)).rule)
     room = recycled(count + 1, np.int64), recycled(3 * count, np.int64).reshape(3, count)
-    roots, *fields = _graph(rules, grammar.derived(_shape), batch.length.numpy(), batch.start_symbol.numpy(), *room)
+    roots, *fields = _graph(rules, grammar.derived(_shape), batch.length, batch.start_symbol, *room)
     graph = Graph(*fields)
     check_size(count, int(graph.node_states[-1]), int(graph.item_sites[-1]), memory)
     return graph, roots, room[1]
 
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
-    graph, roots, edges = graph_of(grammar, batch, (column.contiguous().numpy() for column in rules), memory)
+    graph, roots, edges = graph_of(grammar, batch.arrays, (column.contiguous().numpy() for column in rules), memory)
     span, tensor = graph.item_span, torch.from_numpy
     return Forest(
         grammar=grammar,

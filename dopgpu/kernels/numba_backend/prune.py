@@ -1,13 +1,14 @@
 """The forest pass, one sentence at a time, over the part of the backbone that the sentence can use."""
 
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.batch import Batch, BatchArrays
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
 from dopgpu.kernels.numba_backend.forest_inside import Table, fill_table, new_table
 from dopgpu.kernels.numba_backend.forest_outside import new_posteriors, probable_rules
@@ -60,15 +61,14 @@ def _prune(
     return codes, ends
 
 
-def rule_columns(grammar: Grammar, batch: Batch, thresholds: Floats, memory: int) -> tuple[Ints, Bools]:
-    """What `prune` gives, with the rules as one array [5, E]."""
-    whole, size = grammar.derived(plain_rules), len(thresholds)
-    if 8 * whole.symbols * Table.places(batch.longest) > min(memory, 2**35):  # places in the table have 32 bits
+def rule_columns(grammar: Grammar, batch: BatchArrays, thresholds: Floats, memory: int, allowed: Any = None) -> tuple:
+    """What `prune` gives, as arrays, with the rules together [5, E]. `allowed` is as in `Batch`."""
+    whole, size, n = grammar.derived(plain_rules), len(thresholds), max(batch.length.tolist())
+    if 8 * whole.symbols * Table.places(n) > min(memory, 2**35):  # places in the table have 32 bits
         raise over_budget(memory)
-    leaves = tuple(map(Tensor.numpy, (batch.leaf_sentence, batch.leaf_position, batch.leaf_rule, batch.leaf_count)))
-    allowed = np.empty((size, 0, 0), np.bool_) if batch.allowed is None else batch.allowed.contiguous().numpy()
-    parsable, room = np.zeros(size, np.bool_), (batch.longest, Table.places(batch.longest))
-    sentences = (batch.length.numpy(), batch.start_symbol.numpy(), allowed, thresholds, parsable)
+    allowed = np.empty((size, 0, 0), np.bool_) if allowed is None else allowed.contiguous().numpy()
+    parsable, room, leaves = np.zeros(size, np.bool_), (n, Table.places(n)), batch[3:7]
+    sentences = (batch.length, batch.start_symbol, allowed, thresholds, parsable)
 
     def run(first: int, last: int) -> list[Ints]:
         found, limit = [], memory // BYTES_PER_EDGE
@@ -89,5 +89,5 @@ def rule_columns(grammar: Grammar, batch: Batch, thresholds: Floats, memory: int
 
 
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
-    columns, parsable = rule_columns(grammar, batch, threshold.numpy(), memory)
+    columns, parsable = rule_columns(grammar, batch.arrays, threshold.numpy(), memory, batch.allowed)
     return AnchoredRules(*map(torch.from_numpy, columns)), torch.from_numpy(parsable)
