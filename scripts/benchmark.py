@@ -40,7 +40,7 @@ from dopgpu.kernels.numba_backend.sample.routes import Routes
 from dopgpu.sampling import ancestral
 
 SECTIONS = ("speed", "objectives", "alone", "host", "threads", "stages", "sampling", "tensors", "dense")
-SECTIONS += ("training", "startup")
+SECTIONS += ("slices", "training", "startup", "compiling")
 CALM = 0.02  # the share of all cores' time that the host may take
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -405,6 +405,31 @@ class Benchmark:
         took = self.commands(*commands.values(), rounds=self.rounds, attempts=2, text=sentence)
         table(("command", "s"), [(name, f"{each:.2f}") for name, each in zip(commands, took, strict=True)])
 
+    def compiling(self) -> None:
+        """Each round starts with no compiled kernel, and its commands add to its cache."""
+        checkouts = {"now": Path(__file__).resolve().parents[1], "baseline": self.arguments.baseline}
+        text = "".join(" ".join(self.words[index]) + "\n" for index in self.spread(8))
+        commands = (["demo"], ["train", self.folder / "train.mrg", "-o", "m.dop"], ["parse", "m.dop"])
+
+        def once(checkout: Path) -> list[float]:
+            with tempfile.TemporaryDirectory() as new:
+                env = os.environ | {"PYTHONPATH": str(checkout.resolve()), "NUMBA_CACHE_DIR": new}
+                run = partial(subprocess.run, input=text, text=True, capture_output=True, check=True, env=env, cwd=new)
+                return [wall_seconds(partial(run, [sys.executable, "-m", "dopgpu", *each]), 1)[0] for each in commands]
+
+        turns = [{name: once(path) for name, path in checkouts.items() if path} for _ in range(min(3, self.rounds))]
+        rows = [
+            (name, *(f"{statistics.median(times):.1f}" for times in zip(*(turn[name] for turn in turns), strict=True)))
+            for name in turns[0]
+        ]
+        table(("seconds after an install", "`dopgpu demo`", "then `train`", "then `parse`"), rows)
+
+    def slices(self) -> None:
+        given, script = self.arguments, Path(__file__).with_name("sampling_study.py")
+        baseline = ["--baseline", given.baseline] if given.baseline else []
+        subprocess.run([sys.executable, script, "step", given.train, given.dev, *baseline], check=True)
+        print(flush=True)
+
 
 def _tags_as_words(tree: dopgpu.Tree) -> dopgpu.Tree:
     return dopgpu.Tree(
@@ -425,7 +450,7 @@ def main() -> None:
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
-    parser.add_argument("--baseline", type=Path, help="a checkout of another commit, for `speed` and `host`")
+    parser.add_argument("--baseline", type=Path, help="a checkout of another commit, to compare with")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--reduction-sentences", type=int, default=6)
     parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
