@@ -35,7 +35,7 @@ TrainedUnknownWords = Literal["signatures", "classes", "none"]  # those that `tr
 
 MATCHES = 3  # word, signature, any
 
-_COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 50 ms
+_COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 40 ms
 
 
 def signature(word: str) -> str:
