@@ -77,8 +77,8 @@ class ParsedBatch(LeanPickle):
         """Whether a pass over these alone shows that none has a parse. Under constraints it is not tried."""
         if self._restriction is not None:
             return False
-        grammar, exact = self.engine.grammar, self.batch.leaf_count.new_zeros(len(sentences))
-        return not self.engine.backend.prune(grammar, self.batch.select(sentences), exact, self.engine.memory)[1].any()
+        batch, exact = self.batch.select(self.index(sentences)), self.batch.leaf_count.new_zeros(len(sentences))
+        return not self.engine.backend.prune(self.engine.grammar, batch, exact, self.engine.memory)[1].any()
 
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""

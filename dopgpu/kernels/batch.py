@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.randomness import POSITION_BITS
-from dopgpu.kernels.segments import offsets, take
+from dopgpu.kernels.segments import expand, offsets, take
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.sentence import Sentence
@@ -82,18 +82,23 @@ class Batch(LeanPickle):
         """Of a batch on the CPU."""
         return BatchArrays(*(getattr(self, name).numpy() for name in BatchArrays._fields))
 
-    def select(self, indexes: list[int]) -> Batch:
-        """The sentences at these rising indexes, with every span allowed."""
-        chosen = self.length.new_tensor(indexes)
-        own = torch.isin(self.leaf_sentence, chosen).nonzero()[:, 0]
-        leaves = (self.leaf_position, self.leaf_rule, self.leaf_count, self.leaf_keys, self.leaf_weights)
+    def select(self, sentence: Tensor) -> Batch:
+        """The batch of the sentences at `sentence` [C], which may recur."""
+        first_leaf = torch.searchsorted(self.leaf_sentence, torch.arange(len(self) + 1, device=sentence.device))
+        owner, rank = expand(take(first_leaf.diff(), sentence))
+        own, indexes = take(take(first_leaf, sentence), owner) + rank, sentence.tolist()
         return Batch(
             tuple(self.sentences[index] for index in indexes),
-            take(self.length, chosen),
-            take(self.start_symbol, chosen),
+            take(self.length, sentence),
+            take(self.start_symbol, sentence),
             self.key[indexes],
-            torch.searchsorted(chosen, take(self.leaf_sentence, own)),
-            *(take(column, own) for column in leaves),
+            owner,
+            take(self.leaf_position, own),
+            take(self.leaf_rule, own),
+            take(self.leaf_count, own),
+            take(self.leaf_keys, own),
+            take(self.leaf_weights, own),
+            None if self.allowed is None else take(self.allowed, sentence),
         )
 
     def __len__(self) -> int:

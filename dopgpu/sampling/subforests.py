@@ -1,9 +1,8 @@
 """Subforests, each a part of one sentence's forest for one sample, parsed together as one smaller forest."""
 
-import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +29,7 @@ class Drawn(NamedTuple):
 
 
 class Run(NamedTuple):
-    """X items, edges or leaves: those of each subforest's sentence, one subforest after another."""
+    """X items or edges: those of each subforest's sentence, one subforest after another."""
 
     subforest: Tensor  # [X]
     rank: Tensor  # [X] the place within the sentence, which does not depend on the batch
@@ -145,18 +144,4 @@ class Subforests:
 
     @cached_property
     def _batch(self) -> Batch:
-        return repeated(self.forest.batch, self.sentence)
-
-
-def repeated(batch: Batch, sentence: Tensor) -> Batch:
-    """The batch of the sentences at `sentence` [C], which may recur."""
-    every = torch.arange(len(batch) + 1, device=sentence.device)
-    leaves = Run.of(torch.searchsorted(batch.leaf_sentence, every), sentence)
-    tensors = {spec.name: getattr(batch, spec.name) for spec in dataclasses.fields(batch)}
-    changes: dict[str, Any] = {
-        name: take(value, leaves.original if name.startswith("leaf_") else sentence)
-        for name, value in tensors.items()
-        if isinstance(value, Tensor)
-    }
-    sentences = tuple(map(batch.sentences.__getitem__, sentence.tolist()))
-    return dataclasses.replace(batch, **{**changes, "sentences": sentences, "leaf_sentence": leaves.subforest})
+        return self.forest.batch.select(self.sentence)

@@ -56,6 +56,13 @@ def test_results_are_those_of_the_cpu(options, prune, model, mock_gpu):
         assert vars(own) == {k: pytest.approx(v) if isinstance(v, float) else v for k, v in vars(other).items()}
 
 
+@pytest.mark.parametrize("method", ["bottom-up", "slice", "subset"])
+def test_other_samplers_draw_what_they_do_on_the_cpu(method, model, mock_gpu):
+    expected = model.posterior(SENTENCES).sample(20, method=method).counts()
+    with mock_gpu():
+        assert model.to("cuda", backend="triton").posterior(SENTENCES).sample(20, method=method).counts() == expected
+
+
 def test_an_impossible_sentence_among_others(mock_gpu):
     model = dopgpu.train(["(S (A x) (B y))"], unknown="none")
     with mock_gpu():

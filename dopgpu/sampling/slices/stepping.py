@@ -17,7 +17,6 @@ from dopgpu.sampling.slices.beta import Beta
 from dopgpu.sampling.slices.cutting import ITEM, RULE, USED, Cut, Nodes, Thresholds, cut_slice
 from dopgpu.sampling.slices.guide import Candidates, Guide, cell_count, host_rules
 from dopgpu.sampling.slices.packing import forest_of
-from dopgpu.sampling.subforests import repeated
 
 # Chains start from the first of these ever larger slices that has a parse. De Bondt's are his reduced grammars.
 _GUIDED_STARTS = (0.0, -1.0, -2.0, -4.0, -8.0, -math.inf)
@@ -30,7 +29,7 @@ class Stepper:
     def __init__(self, parsed: ParsedBatch, guides: dict[int, Guide], sentence: Ints, beta: Beta | None) -> None:
         """`sentence` [C] is sorted. Thresholds are de Bondt's if there is a `beta`."""
         self._parsed, self._device_sentence = parsed, parsed.index(sentence.tolist())
-        self._batch = batch = repeated(parsed.batch, self._device_sentence)
+        self._batch = batch = parsed.batch.select(self._device_sentence)
         engine, n = parsed.engine, batch.longest
         self._guides, self._sentence, self._beta = guides, sentence, beta
         self._roots, self._rules = batch.start_symbol.tolist(), engine.grammar.derived(host_rules)
