@@ -11,7 +11,7 @@ from dopgpu.cli import options
 from dopgpu.cli.options import Flags, pick
 from dopgpu.errors import DopError
 from dopgpu.formats.grammars.companions import lexicon_name
-from dopgpu.formats.line_output import json_line
+from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.overwriting import refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.reading import read_treebank

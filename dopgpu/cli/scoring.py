@@ -12,7 +12,7 @@ import dopgpu
 from dopgpu.cli import options
 from dopgpu.cli.options import pick
 from dopgpu.cli.running import Line, stream
-from dopgpu.formats.line_output import json_line
+from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.treebanks.reading import every_tree
 from dopgpu.trees.tree import Tree
 

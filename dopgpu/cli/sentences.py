@@ -16,7 +16,7 @@ from dopgpu.cli.options import Flags, pick
 from dopgpu.cli.running import Line, stream
 from dopgpu.errors import DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
-from dopgpu.formats.line_output import json_estimates, json_line, json_record
+from dopgpu.formats.json_lines import json_estimates, json_line, json_record
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
 from dopgpu.trees.sentence import OverlongLine, Sentence
 

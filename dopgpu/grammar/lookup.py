@@ -124,10 +124,8 @@ def with_common_words(tables: Tables, words: Sequence[str], numbers: Ints) -> Ta
     (pair, position, rule), keys, counts, weights = leaves(
         tables, pairs, np.full(2 * len(pairs), -1), np.outer([2, 0], np.ones(len(pairs), np.int64)), False
     )
-    common, bounds = (
-        np.zeros((len(words), 2, 3), np.int64),
-        (2 * pair + position).searchsorted(range(2 * len(pairs) + 1)),
-    )
+    common = np.zeros((len(words), 2, 3), np.int64)
+    bounds = (2 * pair + position).searchsorted(range(2 * len(pairs) + 1))
     rows = np.column_stack([np.append(keys[:, 1], -1)[bounds[:-1]], bounds[:-1], bounds[1:]])
     common[numbers] = rows.reshape(-1, 2, 3)
     return tables._replace(common=common, common_rows=np.column_stack([rule, counts, weights[:, 1:]]))

@@ -83,9 +83,8 @@ class ParsedBatch(LeanPickle):
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""
         grammar = self.engine.grammar
-        rules, parsable = self._prune(
-            torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype).to(grammar.device)
-        )
+        thresholds = torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype).to(grammar.device)
+        rules, parsable = self._prune(thresholds)
         return self.conditioned(self.engine.backend.pack(grammar, self.batch, rules, self.engine.memory)), parsable
 
     @cached_property
@@ -147,9 +146,8 @@ class ParsedBatch(LeanPickle):
         return [index for index, log_z in enumerate(self._log_z) if math.isfinite(log_z)]
 
     def index(self, values: Sequence[int]) -> Tensor:
-        return torch.from_numpy(np.array(values, np.int64)).to(
-            self.engine.grammar.device
-        )  # as numpy reads lists faster
+        # numpy reads a list faster than torch does.
+        return torch.from_numpy(np.array(values, np.int64)).to(self.engine.grammar.device)
 
     @cached_property
     def edge_posteriors(self) -> Tensor:

@@ -77,7 +77,7 @@ class TreeArrays(LeanPickle):
 
     def read(self, *others: Tensor) -> tuple[TreeTable, list[np.ndarray]]:
         """The trees as they are shown, and any `others`, in one read to the host."""
-        nodes = torch.stack([self.tree, take(self.grammar.derived(_rule_labels), self.rule), self.start, self.end])
+        nodes = torch.stack([self.tree, take(self.grammar.derived(rule_labels), self.rule), self.start, self.end])
         sentence, rows, *arrays = to_host(self.sentence, nodes.int(), *others)
         return TreeTable(self.grammar.labels, self.batch.sentences, sentence, rows), arrays
 
@@ -92,5 +92,5 @@ class TreeArrays(LeanPickle):
         return subtrees.forest(self.grammar, self.batch, *find(self.grammar, self.batch, *columns), memory)
 
 
-def _rule_labels(grammar: Grammar) -> Tensor:
+def rule_labels(grammar: Grammar) -> Tensor:
     return take(grammar.symbol_label, grammar.rule_parent)

@@ -15,6 +15,7 @@ from dopgpu.errors import OverBudget
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.lazy_trees import TreeTable
+from dopgpu.inference.tree_arrays import rule_labels
 from dopgpu.kernels import numba_backend, randomness, subtrees
 from dopgpu.kernels.batch import MAX_WORDS, BatchArrays
 from dopgpu.kernels.forest import check_size
@@ -85,8 +86,7 @@ def _streams(key: int, count: int) -> Longs:
 
 def _rules(grammar: Grammar) -> Ints:
     """[6, R] each rule's arity, parent and label, and its rows of `subtrees.room`."""
-    label = grammar.symbol_label[grammar.rule_parent]
-    return np.vstack([grammar.rule_arity, grammar.rule_parent, label, grammar.derived(subtrees.room)])
+    return np.vstack([grammar.rule_arity, grammar.rule_parent, rule_labels(grammar), subtrees.room(grammar)])
 
 
 @kernel
