@@ -13,7 +13,6 @@ sides. Threads and start-up need the wall clock, and are run again if the host t
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import platform
 import statistics
@@ -23,85 +22,22 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import host_time
+import stage_times
 import torch
+from clocks import median_seconds, seconds, wall_seconds
+from markdown_table import table
+from parser_process import Parser
 
 import dopgpu
-from dopgpu.decoding.mpp import fixed_size
-from dopgpu.grammar.backbone import backbone
-from dopgpu.inference import lazy_trees, parsed_batch, tree_arrays
-from dopgpu.kernels import batch, forest, numba_backend
 from dopgpu.kernels.numba_backend.sample.routes import Routes
-from dopgpu.sampling import ancestral
 
 SECTIONS = ("speed", "objectives", "alone", "host", "threads", "stages", "sampling", "tensors", "dense")
 SECTIONS += ("slices", "training", "startup", "compiling")
-CALM = 0.02  # the share of all cores' time that the host may take
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def seconds(run: Callable[[], Any]) -> float:
-    start = time.process_time()
-    run()
-    return time.process_time() - start
-
-
-def median_seconds(run: Callable[[], Any], rounds: int) -> float:
-    run()
-    return statistics.median(seconds(run) for _ in range(rounds))
-
-
-def stolen_seconds() -> float:
-    """For how long the host of this virtual machine has kept its cores waiting, where Linux tells."""
-    stat = Path("/proc/stat")
-    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
-
-
-def wall_seconds(run: Callable[[], Any], attempts: int) -> tuple[float, float]:
-    """The time of the attempt from which the host took least, whether or not it was fastest, and what share it took."""
-    timings = []
-    while len(timings) < attempts and all(share > CALM for share, _ in timings):
-        before, start = stolen_seconds(), time.perf_counter()
-        run()
-        took = time.perf_counter() - start
-        timings.append(((stolen_seconds() - before) / took / os.cpu_count(), took))
-    share, took = min(timings)
-    return took, share
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |")
-    print(flush=True)
-
-
-class Parser:
-    """A system that is kept warm in a process of its own."""
-
-    def __init__(self, python: str, script: str, flags: Sequence[object], folder: Path, **environment: str) -> None:
-        files = ["--train", folder / "train.mrg", "--test", folder / "dev.mrg"]
-        self.command = [python, Path(__file__).with_name(script), *map(str, flags), *files]
-        self.environment = os.environ | ONE_THREAD | environment
-        self.start()
-
-    def start(self) -> None:
-        pipe = subprocess.PIPE
-        self.process = subprocess.Popen(self.command, stdin=pipe, stdout=pipe, text=True, env=self.environment)
-        if self.process.stdout.readline().strip() != "ready":
-            sys.exit(f"{self.command[1].name} did not start under {self.command[0]}")
-
-    def parse(self, indexes: Sequence[int]) -> tuple[float, list[str]]:
-        print(json.dumps(list(indexes)), file=self.process.stdin, flush=True)
-        reply = json.loads(self.process.stdout.readline())
-        return sum(reply["cpu_seconds"]), reply["trees"]
-
-    def close(self) -> None:
-        self.process.communicate()
 
 
 class Benchmark:
@@ -229,84 +165,7 @@ class Benchmark:
         )
 
     def stages(self) -> None:
-        """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
-        spent: dict[str, float] = defaultdict(float)
-        moved: dict[str, float] = defaultdict(float)
-        grammar, active = self.model._grammar, []
-
-        def terms(found: forest.Forest) -> int:
-            return int(grammar.block_size[found.edge_rule].sum())
-
-        def symbols_at_splits(sentences: batch.Batch) -> int:
-            return sum(usable[one] * (len(one) ** 3 - len(one)) // 6 for one in sentences.sentences)
-
-        usable = {}  # for each sentence, the number of phrasal symbols in its parses
-        for exact in (self.model.posterior([sentence], prune=0) for sentence in self.tagged):
-            phrasal = grammar.derived(backbone).is_phrasal[exact._parsed.forest.items.symbol.unique()]
-            usable[exact.sentences[0]] = int(phrasal.sum())
-        watched = (
-            ("words to leaves", batch.Batch, "of", None),
-            ("forest pass", numba_backend, "prune", lambda _, sentences, *rest: 4 * symbols_at_splits(sentences)),
-            ("building the forest", numba_backend, "pack", lambda _, __, rules, *rest: 80 * len(rules.rule)),
-            ("rescoring", parsed_batch.ParsedBatch, "score", lambda _, p: 24 * terms(p.forest(2**34))),
-            ("block inside", numba_backend, "inside", lambda found: 24 * terms(found)),
-            (
-                "sampling",
-                ancestral.Ancestral,
-                "keys",
-                lambda s, who, a, b: 64 * (b - a) * int(2 * s.chart.forest.batch.length[who].sum()),
-            ),
-            ("counting trees", fixed_size, "standings", lambda keys, _: 16 * keys.numel()),
-            ("tracing the leaders", ancestral.Ancestral, "parses", None),
-            ("listing their nodes", tree_arrays.TreeArrays, "read", None),
-            ("printing trees", lazy_trees.TreeTable, "trees", None),
-        )
-
-        def watch(name: str, original: Callable[..., Any], count: Callable[..., int] | None) -> Callable[..., Any]:
-            def timed(*arguments: Any) -> Any:
-                if active:
-                    return original(*arguments)
-                active.append(name)
-                start = time.process_time()
-                result = original(*arguments)
-                middle = time.process_time()
-                moved[name] += count(*arguments) if count else 0
-                spent[name] += middle - start
-                spent["counting bytes"] += time.process_time() - middle
-                active.pop()
-                return result
-
-            return timed
-
-        def on_new_words() -> float:
-            active.append("warming up")
-            model = dopgpu.load(self.folder / "m.dop")
-            model.parse(self.train[:8])
-            active.pop()
-            return seconds(lambda: list(map(str, model.parse(self.tagged))))
-
-        self.model.save(self.folder / "m.dop")
-        originals = [(owner, attribute, vars(owner)[attribute]) for _, owner, attribute, _ in watched]
-        for name, owner, attribute, count in watched:
-            setattr(owner, attribute, watch(name, getattr(owner, attribute), count))
-        total = sum(on_new_words() for _ in range(self.rounds))
-        for original in originals:
-            setattr(*original)
-        total -= spent.pop("counting bytes")
-        spent["the rest"] = total - sum(spent.values())
-        source, target = torch.zeros(2**21), torch.zeros(2**21)
-        rate = 2 * source.nbytes / median_seconds(lambda: target.copy_(source), 21)
-        scale = 1000 / self.rounds / len(self.dev)
-        rows = [
-            (
-                name,
-                f"{took * scale:.2f}",
-                f"{took / total:.0%}",
-                f"{moved[name] / rate * scale:.2f}" if moved[name] else "",
-            )
-            for name, took in spent.items()
-        ]
-        table(("stage", "ms a sentence", "share", f"floor at {rate / 1e9:.1f} GB/s"), rows)
+        stage_times.report(self.model, self.train[:8], self.tagged, self.folder, self.rounds)
 
     def sampling(self, count: int = 100_000) -> None:
         chosen = self.spread(26)
@@ -428,7 +287,6 @@ class Benchmark:
         given, script = self.arguments, Path(__file__).with_name("sampling_study.py")
         baseline = ["--baseline", given.baseline] if given.baseline else []
         subprocess.run([sys.executable, script, "step", given.train, given.dev, *baseline], check=True)
-        print(flush=True)
 
 
 def _tags_as_words(tree: dopgpu.Tree) -> dopgpu.Tree:

@@ -14,7 +14,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmark import Parser, table
+from markdown_table import table
+from parser_process import Parser
 
 import dopgpu
 from dopgpu import Tree

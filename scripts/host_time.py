@@ -28,6 +28,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from markdown_table import table
+
 import dopgpu
 
 # By name: the command, and the step by which it goes through the sentences.
@@ -127,9 +129,7 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds
             times = (f"{each:.3f}" for each in milliseconds(usage))
             counts = (f"{usage[kind] / usage['batches']:,.0f}" for kind in ("reads", "launches", "operations"))
             rows.append([task, name, usage["sentences"], usage["batches"], *times, *counts, comparison])
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |")
-    print(flush=True)
+    table(header, rows)
 
 
 def main() -> None:

@@ -17,12 +17,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import torch
+from markdown_table import table
 
 import dopgpu
 from dopgpu import Model, Parse, Sentence
@@ -33,14 +34,6 @@ TABLE_5 = ((1.2, 0.05), (1.5, 0.05), (2.0, 0.05), (12.0, 0.05), (50.0, 0.05), (1
 TIE = 1e-9
 MIXED = 1.1  # the R-hat below which chains count as mixed
 BUDGET = 2048  # MiB, a model's default
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Rows appear as they are measured."""
-    click.echo(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        click.echo(f"| {' | '.join(map(str, row))} |")
-    click.echo()
 
 
 def read_sentences(dev: Path, longest: int) -> list[Sentence]:
@@ -98,7 +91,7 @@ def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int,
             share([hit for hit, ratio in zip(hits, ratios, strict=True) if ratio >= theta]),
         ]
 
-    print_table(
+    table(
         ("theta", "error", "statistic", "min", "max", "mean", "deviation", "capped", "MPP", "MPP where ratio >= theta"),
         (row(theta, error, count_unseen) for count_unseen in (True, False) for theta, error in TABLE_5),
     )
@@ -133,7 +126,7 @@ def certify(train: Path, dev: Path, estimator: str, longest: int, rounds: int) -
 
     turns = [list(map(timed, settings)) for _ in range(rounds)]
     medians = [statistics.median(seconds for _, seconds in runs) for runs in zip(*turns, strict=True)]
-    print_table(
+    table(
         ("options", "certified", "gives the certified MPP", "ms a sentence", "times plain mpp"),
         (
             [
@@ -217,7 +210,7 @@ def slices(train: Path, dev: Path, estimator: str, length: int, count: int, samp
         return [f"{statistics.median(cost.effective_samples):,.0f}", *mixed, f"{cost.seconds:.2f}"]
 
     with measuring(model, BUDGET) as cost_of:
-        print_table(
+        table(
             ("sampler", "median ESS", f"R-hat below {MIXED}", "worst R-hat", "s a sentence"),
             ([name, *row(cost_of(sentences, samples=samples, **options))] for name, options in samplers.items()),
         )
@@ -254,7 +247,7 @@ def crossing(train: Path, dev: Path, estimator: str, memory: int, lengths: Seque
 
     costs = (f"{name}: {unit}" for name in ("ancestral", "slice") for unit in ("peak MiB", "seconds"))
     with measuring(model, memory) as cost_of:
-        print_table(("words", *costs, "ESS", "R-hat"), (row(length) for length in ordered if length in chosen))
+        table(("words", *costs, "ESS", "R-hat"), (row(length) for length in ordered if length in chosen))
 
 
 @main.command()
@@ -295,7 +288,7 @@ def step(
         return
     header = ("code", "ms a step", "against the baseline")
     if baseline is None:
-        print_table(header, [["now", f"{statistics.median(milliseconds() for _ in range(rounds)):.1f}", ""]])
+        table(header, [["now", f"{statistics.median(milliseconds() for _ in range(rounds)):.1f}", ""]])
         return
     command, environment = [sys.executable, *sys.argv, "--serve"], os.environ | {"PYTHONPATH": str(baseline)}
     with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as other:
@@ -308,7 +301,7 @@ def step(
         pairs = [(theirs(), milliseconds()) for _ in range(rounds)]
     old, new = (f"{statistics.median(column):.1f}" for column in zip(*pairs, strict=True))
     ratio = statistics.median(slow / fast for slow, fast in pairs)
-    print_table(header, [["now", new, f"{ratio:.1f} times as fast"], ["baseline", old, ""]])
+    table(header, [["now", new, f"{ratio:.1f} times as fast"], ["baseline", old, ""]])
 
 
 if __name__ == "__main__":
