@@ -181,11 +181,12 @@ def descend(
 
         # The last possible split that starts at or below the draw, so that rounding never selects an impossible one.
         unsure = end - edge > 1
-        any_unsure = tl.max(unsure.to(tl.int32)) > 0
-        if any_unsure:
+        # An integer: Triton 3.5.1 to 3.8 cannot compile a loop that carries a truth value only for its condition.
+        any_unsure = tl.max(unsure.to(tl.int32))
+        if any_unsure > 0:
             whole, whole_exponent = scaled.load(state_sums + place, unsure, dtype)
             option, chosen, remaining = edge, whole, _uniform(_mix(draw), dtype) * whole
-            while any_unsure:
+            while any_unsure > 0:
                 term, exponent = split_value(
                     weights + state,
                     state_count,
@@ -203,7 +204,7 @@ def descend(
                 edge, chosen = tl.where(term > 0, option, edge), tl.where(term > 0, term, chosen)
                 option, remaining = option + 1, remaining - term
                 unsure &= (option < end) & (remaining >= 0)
-                any_unsure = tl.max(unsure.to(tl.int32)) > 0
+                any_unsure = tl.minimum(any_unsure, tl.max(unsure.to(tl.int32)))
             choice *= chosen / whole
 
         if visits > 0:
