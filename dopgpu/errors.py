@@ -12,7 +12,9 @@ class DopError(ValueError):
     """Bad input or an impossible request. The message is one line and starts with the file and line, if any."""
 
     def __init__(self, cause: str, path: str | os.PathLike[str] | None = None, line: int | None = None) -> None:
-        self.cause, self.path, self.line = cause, path, line
+        self.cause = cause
+        self.path = path
+        self.line = line
         place = [str(path)] if path is not None else []
         if line is not None:
             place.append(f"line {line}")

@@ -78,7 +78,8 @@ def _normalized(grammar: Grammar, log_mass: Tensor) -> Grammar:
 
 def _suits_dense(grammar: Grammar, examples: Sequence[_Example]) -> bool:
     """Whether the grammar is a plain one in Chomsky normal form, with enough rules that matrix products pay."""
-    symbols, binary = len(grammar.symbols), grammar.rule_arity == 2
+    symbols = len(grammar.symbols)
+    binary = grammar.rule_arity == 2
     return bool(
         symbols <= _DENSE_SYMBOLS
         and binary.sum() >= _DENSE_SHARE * symbols**3
@@ -93,27 +94,34 @@ def _suits_dense(grammar: Grammar, examples: Sequence[_Example]) -> bool:
 
 def _dense_log_partition(grammar: Grammar, examples: Sequence[_Example], word_number: dict[str, int]) -> Tensor:
     """[B] with each symbol as a nonterminal and as a preterminal."""
-    size, n = len(grammar.symbols), max(len(example.sentence) for example in examples)
-    parent, children = take(grammar.rule_parent, grammar.state_rule), grammar.rule_children[:, grammar.state_rule]
-    lexical, log_gamma = grammar.word >= 0, grammar.log_gamma
+    size = len(grammar.symbols)
+    n = max(len(example.sentence) for example in examples)
+    parent = take(grammar.rule_parent, grammar.state_rule)
+    children = grammar.rule_children[:, grammar.state_rule]
+    lexical = grammar.word >= 0
+    log_gamma = grammar.log_gamma
     rules = log_gamma.new_full((size, size, size), -torch.inf)
     rules[(parent[~lexical], *children[:, ~lexical])] = log_gamma[~lexical]
     emissions = log_gamma.new_full((len(word_number) + 2, size), -torch.inf)  # then an unknown word, and padding
-    emissions[grammar.word[lexical], parent[lexical]], emissions[-1] = log_gamma[lexical], 0.0
+    emissions[grammar.word[lexical], parent[lexical]] = log_gamma[lexical]
+    emissions[-1] = 0.0
     roots = log_gamma.new_full((1, size), -torch.inf)
     roots[0, grammar.start] = 0.0
 
-    tokens, allowed = np.full((len(examples), n), -1), np.ones((len(examples), n, n + 1), bool)
+    tokens = np.full((len(examples), n), -1)
+    allowed = np.ones((len(examples), n, n + 1), bool)
     for row, table, (sentence, constraints) in zip(tokens, allowed, examples, strict=True):
         row[: len(sentence)] = [word_number.get(word, -2) for word in sentence.words]
         ban_crossing(table, constraints.consistent if constraints else ())
-    terms, lengths = emissions[parent.new_tensor(tokens)], parent.new_tensor([len(e.sentence) for e in examples])
+    terms = emissions[parent.new_tensor(tokens)]
+    lengths = parent.new_tensor([len(e.sentence) for e in examples])
     potentials = Potentials(terms, rules.repeat(1, 1, 2, 2), roots, lengths, lexical.new_tensor(allowed))
     return torch.where(lengths == 1, terms[:, 0, grammar.start], log_partition(dense_chart(potentials)))
 
 
 def _dense_batches(grammar: Grammar, lengths: list[int], memory: int) -> Iterator[list[int]]:
-    order, symbols = sorted(range(len(lengths)), key=lambda index: -lengths[index]), len(grammar.symbols)
+    order = sorted(range(len(lengths)), key=lambda index: -lengths[index])
+    symbols = len(grammar.symbols)
     while order:
         n = lengths[order[0]]
         each = _BYTES_PER_CELL * symbols * (n**2 + n * symbols + 2 * symbols**2)
@@ -166,7 +174,8 @@ def _recounted(grammar: Grammar, counts: Tensor) -> Grammar:
     used = used.clamp(min=_UNUSED_COUNT**2)
     rule_count = torch.zeros_like(grammar.rule_count).index_add_(0, grammar.state_rule, used)
 
-    lexicon, lexical = grammar.lexicon, grammar.word >= 0
+    lexicon = grammar.lexicon
+    lexical = grammar.word >= 0
     word, rule, count = (column[lexical].cpu().numpy() for column in (grammar.word, grammar.state_rule, used))
     pair = np.searchsorted(lexicon.pair_word * len(rule_count) + lexicon.pair_rule, word * len(rule_count) + rule)
     return grammar.replace(
@@ -195,7 +204,8 @@ def reestimate(
     if grammar.interior_variants or choices[0].isfinite().any() or choices[1].any():
         raise DopError("re-estimation takes a PCFG or an explicit STSG, not the reduction of a DOP model")
     examples = _examples(sentences_or_trees, bracketed)
-    dense, possible = _suits_dense(grammar, examples), grammar.log_gamma.isfinite()
+    dense = _suits_dense(grammar, examples)
+    possible = grammar.log_gamma.isfinite()
 
     grammar = _normalized(grammar, grammar.log_gamma)
     log_probs, counts = _expectations(engine._replace(grammar=grammar), examples, dense)
@@ -234,7 +244,8 @@ def random_pcfg(words: Iterable[str], nonterminals: int, seed: int = 0) -> Model
         raise DopError(f"the grammar would have {size:,} rules, and the limit is {_MOST_RANDOM_RULES:,}")
 
     # One row of rules for each parent: all pairs of children, then all words.
-    generator, pairs = np.random.default_rng(seed), nonterminals**2
+    generator = np.random.default_rng(seed)
+    pairs = nonterminals**2
     weights = [1 - generator.random((nonterminals, count)) for count in (pairs, len(vocabulary))]
     masses = zip(weights, (_BINARY_MASS, 1 - _BINARY_MASS), strict=True)
     probability = np.hstack([mass * part / part.sum(1, keepdims=True) for part, mass in masses]).ravel()

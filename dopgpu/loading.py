@@ -22,7 +22,8 @@ from dopgpu.runtime.garbage import without_collection
 if TYPE_CHECKING:
     from dopgpu.formats.grammars import companions, reading
 else:  # a model file needs neither them nor the sparse algebra that they bring
-    companions, reading = Late("dopgpu.formats.grammars.companions"), Late("dopgpu.formats.grammars.reading")
+    companions = Late("dopgpu.formats.grammars.companions")
+    reading = Late("dopgpu.formats.grammars.reading")
 
 
 @public

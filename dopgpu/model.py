@@ -60,7 +60,9 @@ class Model:
     def __init__(
         self, grammar: Grammar, settings: Mapping[str, Any], backend: str = "auto", memory: int = DEFAULT_MEMORY
     ) -> None:
-        self._weights, self._settings, self._memory = Weights(grammar), dict(settings), memory
+        self._weights = Weights(grammar)
+        self._settings = dict(settings)
+        self._memory = memory
         self._requested_backend = backend
         keep_freed_pages()
         self._backend = choose_backend(backend, grammar.device, grammar.dtype)
@@ -182,7 +184,8 @@ class Model:
         heeds = callable(span_scores) if prune_with_scores is None else prune_with_scores
         engine = engine_of(self, start)._replace(prunes_with_scores=heeds)
         if callable(span_scores):
-            engine, span_scores = engine._replace(scorer=span_scores), None
+            engine = engine._replace(scorer=span_scores)
+            span_scores = None
         batch = Batch.of(engine.grammar, listed)
         prune = self._threshold(prune)
         parsed = ParsedBatch(engine, batch, prune, span_scores=span_scores, constraints=constraints)
@@ -295,7 +298,8 @@ class Model:
         True
         """
         chosen = options_among(locals())
-        engine, prune = self._scoring(start, span_scores, prune_with_scores), self._threshold(prune)
+        engine = self._scoring(start, span_scores, prune_with_scores)
+        prune = self._threshold(prune)
         root = engine.grammar.symbol_labels[engine.grammar.start]
 
         def unparsed(sentence: Sentence) -> Parse:
@@ -335,7 +339,8 @@ class Model:
         True
         """
         engine = self._scoring(start, span_scores, prune_with_scores)
-        listed, prune = cleaned_sentences(sentences, clean, self.labels), self._threshold(prune)
+        listed = cleaned_sentences(sentences, clean, self.labels)
+        prune = self._threshold(prune)
         pairs = map_parsed(engine, listed, lambda parsed: function(Posterior(parsed)), prune, samples, constraints)
         return (answer for _, answer in pairs)
 
@@ -350,7 +355,8 @@ class Model:
         """
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
-        listed, engine = cleaned_trees(trees, clean, self.labels), engine_of(self, start)
+        listed = cleaned_trees(trees, clean, self.labels)
+        engine = engine_of(self, start)
         if engine.grammar.symbols[engine.grammar.start] == ROOT_LABEL:  # as training does where roots differ
             listed = under_top(listed)
         sentences = [as_sentence(tree) for tree in listed]

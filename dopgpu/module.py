@@ -60,7 +60,8 @@ class TrainableModel(nn.Module):
             warn(f"the model cannot give {len(listed) - len(kept)} of these {len(listed)} trees, which are left out")
         if not len(kept):
             return self.start.sum() * 0
-        scores, removed = take(scores, possible), ~take(parsed.holds(matched), possible)
+        scores = take(scores, possible)
+        removed = ~take(parsed.holds(matched), possible)
         terms = torch.cat([take(parsed.log_partition, kept), scores[removed]])
         partition = log_sums(terms, torch.cat([torch.arange(len(kept), device=row.device), row[removed]]), len(kept))
         return (partition - log_sums(scores, row, len(kept))).mean()
@@ -80,7 +81,8 @@ class TrainableModel(nn.Module):
         state = grammar.log_gamma.isfinite().nonzero()[:, 0]
         site = offsets(grammar.variants)[grammar.rule_parent[grammar.state_rule[state]]] + grammar.variant[state]
         sites, site = site.unique(return_inverse=True)
-        old, shift = take(grammar.log_gamma, state), take(self.start, state)
+        old = take(grammar.log_gamma, state)
+        shift = take(self.start, state)
         growth = log_sums(old + shift, site, len(sites)) - log_sums(old, site, len(sites))
         log_gamma = grammar.log_gamma.index_add(0, state, shift - take(growth, site))
 

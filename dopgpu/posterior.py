@@ -59,7 +59,8 @@ class Posterior(TreeDistribution):
         return [sentence.words for sentence in self.sentences]
 
     def _log_probs(self, sentence: Tensor, trees: list[Tree]) -> Tensor:
-        pairs, partition = list(zip(sentence.tolist(), trees, strict=True)), self.log_partition
+        pairs = list(zip(sentence.tolist(), trees, strict=True))
+        partition = self.log_partition
         parts = [self._parsed.log_joint(pairs[first : first + _AT_ONCE]) for first in range(0, len(pairs), _AT_ONCE)]
         return conditional(torch.cat([partition[:0], *parts]), partition[sentence.to(partition.device)])
 
@@ -71,10 +72,8 @@ class Posterior(TreeDistribution):
     @property
     def missing_words(self) -> list[tuple[str, ...]]:
         """For each sentence, the words for which the grammar has no rule, and which leave it without a parse."""
-        missing, rows = (
-            self._parsed.engine.grammar.lexicon.missing,
-            zip(self._parsed.log_z(), self.sentences, strict=True),
-        )
+        missing = self._parsed.engine.grammar.lexicon.missing
+        rows = zip(self._parsed.log_z(), self.sentences, strict=True)
         return [missing(sentence) if log_z in (None, -torch.inf) else () for log_z, sentence in rows]
 
     @property

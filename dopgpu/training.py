@@ -120,7 +120,8 @@ class _Estimation(NamedTuple):
         estimator = ESTIMATORS[self.estimator]
         subtrees = _cut(whole, self.estimator, self.max_depth)
         if self.max_sites is None and self.max_words is None:
-            states, initial_count = estimator.weigh(subtrees, self.beta), subtrees.initial_count
+            states = estimator.weigh(subtrees, self.beta)
+            initial_count = subtrees.initial_count
         elif estimator.limited:
             states, initial_count = estimator.limited(subtrees, self.max_sites, self.max_words, self.beta)
         else:
@@ -219,10 +220,12 @@ def train(
         splits = find_splits(listed) if split_labels else frozenset()
         heads = likely_heads(listed) if ensemble and heads is None else heads
         rules, marks, of_heads = (None, None, {}) if heads is None else _heads(listed, heads, mark_heads is not False)
-        binarization, members = Binarization(markov, direction, parent_annotation, splits, rules, marks), []
+        binarization = Binarization(markov, direction, parent_annotation, splits, rules, marks)
+        members = []
         if ensemble and marks:
             members = [estimation.grammar(_subtrees(listed, own), start) for own in member_binarizations(listed, marks)]
-            binarization, estimation = frame_binarization(marks), _Estimation("pcfg", 0.5, None, None, None, unknown)
+            binarization = frame_binarization(marks)
+            estimation = _Estimation("pcfg", 0.5, None, None, None, unknown)
         whole = _subtrees(listed, binarization)
         grammar = estimation.grammar(whole, start).replace(training=whole.training_trees())
     caps = {"max_depth": max_depth, "max_sites": max_sites, "max_words": max_words}

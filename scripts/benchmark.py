@@ -42,7 +42,9 @@ SECTIONS += ("slices", "training", "startup", "compiling")
 
 class Benchmark:
     def __init__(self, arguments: argparse.Namespace, folder: Path) -> None:
-        self.arguments, self.folder, self.rounds = arguments, folder, arguments.rounds
+        self.arguments = arguments
+        self.folder = folder
+        self.rounds = arguments.rounds
         self.train = dopgpu.read_treebank(arguments.train)
         self.dev = [tree for tree in dopgpu.read_treebank(arguments.dev) if len(tree.leaves()) <= 40]
         self.words = [tree.leaves() for tree in self.dev]
@@ -110,7 +112,8 @@ class Benchmark:
         table(("system", "sentences", "F1", "ms a sentence", "range", "time" if slower else "speed"), rows)
 
     def speed(self) -> None:
-        tags, words = "Double-DOP, gold tags", "Double-DOP, words"
+        tags = "Double-DOP, gold tags"
+        words = "Double-DOP, words"
         systems = {
             tags: (self.theirs("double-dop"), None),
             "dopgpu mpp, gold tags": (self.ours(), tags),
@@ -133,7 +136,8 @@ class Benchmark:
 
     def alone(self) -> None:
         # A process's first large batch also pays for the pages of its buffers, which would flatter the single calls.
-        together, apart = self.ours("--warm-up=200"), self.ours("--warm-up=200", "--alone")
+        together = self.ours("--warm-up=200")
+        apart = self.ours("--warm-up=200", "--alone")
         systems = {"in a batch": (together, None), "each in a call": (apart, "in a batch")}
         chosen = [index for index in self.by_length if 18 <= len(self.words[index]) <= 22]
         self.race(chosen, systems, slower=True, whole=True)
@@ -181,7 +185,8 @@ class Benchmark:
     def tensors(self, count: int = 100_000, sentences: int = 20) -> None:
         """Each call gets fresh samples, so that it pays for all that it needs."""
         self.model.posterior(self.tagged[-2:]).sample(count).log_probs()
-        posterior, times = self.model.posterior(self.tagged[:sentences]), defaultdict(list)
+        posterior = self.model.posterior(self.tagged[:sentences])
+        times = defaultdict(list)
         for seed in range(self.rounds):
             for name in ("span_counts", "log_probs"):
                 began = time.process_time()
@@ -224,7 +229,8 @@ class Benchmark:
             dopgpu.train([_tags_as_words(tree) for tree in self.train], estimator="pcfg", unknown="none")
         )
         short = [tree.tags() for tree in self.dev if 8 <= len(tree.leaves()) <= 10][:3]
-        parser, model = nltk.ViterbiParser(pcfg, max_time=None), dopgpu.from_nltk(pcfg)
+        parser = nltk.ViterbiParser(pcfg, max_time=None)
+        model = dopgpu.from_nltk(pcfg)
         theirs = seconds(lambda: [list(parser.parse(tags)) for tags in short]) / len(short)
         ours = median_seconds(lambda: model.parse(short, objective="viterbi", prune=0), self.rounds) / len(short)
         rows.append(("treebank PCFG, exact Viterbi, 8 to 10 tags", "NLTK", theirs, ours))
@@ -284,7 +290,8 @@ class Benchmark:
         table(("seconds after an install", "`dopgpu demo`", "then `train`", "then `parse`"), rows)
 
     def slices(self) -> None:
-        given, script = self.arguments, Path(__file__).with_name("sampling_study.py")
+        given = self.arguments
+        script = Path(__file__).with_name("sampling_study.py")
         baseline = ["--baseline", given.baseline] if given.baseline else []
         subprocess.run([sys.executable, script, "step", given.train, given.dev, *baseline], check=True)
 

@@ -31,7 +31,8 @@ def wall_seconds(run: Callable[[], Any], attempts: int) -> tuple[float, float]:
     """The time of the attempt from which the host took least, whether or not it was fastest, and what share it took."""
     timings = []
     while len(timings) < attempts and all(share > CALM for share, _ in timings):
-        before, start = stolen_seconds(), time.perf_counter()
+        before = stolen_seconds()
+        start = time.perf_counter()
         run()
         took = time.perf_counter() - start
         timings.append(((stolen_seconds() - before) / took / os.cpu_count(), took))

@@ -74,7 +74,8 @@ class SpanScorer(nn.Module):
         super().__init__()
         if any(None in tree.tags() for tree in trees):
             raise dopgpu.DopError("the span scorer needs a tag over every word")
-        self.encoder, self.root = encoder, trees[0].label
+        self.encoder = encoder
+        self.root = trees[0].label
         self.chains = sorted({(), *(chain for tree in trees for chain in chains_of(tree).values())})
         self.tags = sorted({tag for tree in trees for tag in tree.tags()})
         vectors = torch.cat(encoder([tuple(tree.leaves()) for tree in trees[:300]])).float()
@@ -113,7 +114,8 @@ class SpanScorer(nn.Module):
 
     def fit(self, trees: Sequence[Tree], epochs: int, seed: int = 0) -> "SpanScorer":
         self.encoder([tuple(tree.leaves()) for tree in trees])
-        shuffle, by_length = random.Random(seed).shuffle, defaultdict(list)
+        shuffle = random.Random(seed).shuffle
+        by_length = defaultdict(list)
         for tree in trees:
             by_length[len(tree.leaves())].append(tree)
         batches = []
@@ -151,7 +153,8 @@ class SpanScorer(nn.Module):
             longest = max(map(len, sentences))
             found = torch.zeros(len(sentences), longest, longest + 1, len(labels))
             for own, sentence in zip(found, sentences, strict=True):
-                n, (chains, tags) = len(sentence), self.probabilities(sentence.words)
+                n = len(sentence)
+                (chains, tags) = self.probabilities(sentence.words)
                 own[:n, : n + 1] = (chains @ in_chain).logit(_LEAST_PROBABILITY) * in_chain.amax(0)
                 own[range(n), range(1, n + 1)] += (tags + _LEAST_PROBABILITY).log() @ is_tag
             return weight * found
@@ -167,7 +170,8 @@ class SpanScorer(nn.Module):
         for width in range(1, len(words) + 1):
             for start, end in enumerate(range(width, len(words) + 1)):
                 if width == 1:
-                    gain, below = 0.0, [Tree(self.tags[int(tags[start].argmax())], [words[start]])]
+                    gain = 0.0
+                    below = [Tree(self.tags[int(tags[start].argmax())], [words[start]])]
                 else:
                     split = max(range(start + 1, end), key=lambda at: best[start, at][0] + best[at, end][0])
                     gain, below = (a + b for a, b in zip(best[start, split], best[split, end], strict=True))
@@ -182,7 +186,8 @@ class SpanScorer(nn.Module):
 def compare(encoder: Encoder, train: Sequence[Tree], test: Sequence[Tree], epochs: int, seed: int) -> dict[str, Scores]:
     """The scores on `test` of each way to parse."""
     torch.manual_seed(seed)
-    scorer, model = SpanScorer(encoder, train).fit(train, epochs, seed), dopgpu.train(train, ensemble=True)
+    scorer = SpanScorer(encoder, train).fit(train, epochs, seed)
+    model = dopgpu.train(train, ensemble=True)
     sentences = [tuple(tree.leaves()) for tree in test]
     encoder(sentences)
     parses = {
@@ -210,11 +215,10 @@ def main() -> None:
     print("| parser | F1 | by block | exact match | unscored |\n| --- | --- | --- | --- | --- |")
     for name in rows[0]:
         scores = [row[name] for row in rows]
-        f1, exact = statistics.fmean(s.f1 for s in scores), statistics.fmean(s.exact_match for s in scores)
-        by_block, unscored = (
-            ", ".join(f"{s.f1:.1f}" for s in scores),
-            sum(s.sentences - s.valid_sentences for s in scores),
-        )
+        f1 = statistics.fmean(s.f1 for s in scores)
+        exact = statistics.fmean(s.exact_match for s in scores)
+        by_block = ", ".join(f"{s.f1:.1f}" for s in scores)
+        unscored = sum(s.sentences - s.valid_sentences for s in scores)
         print(f"| {name} | {f1:.1f} | {by_block} | {exact:.1f} | {unscored} |")
 
 

@@ -31,7 +31,8 @@ SWAP_CHANCE = 0.15  # for each phrase, from the top down
 
 
 def enlarged(trees: list[Tree], size: int) -> list[Tree]:
-    generator, phrases = random.Random(0), defaultdict(list)
+    generator = random.Random(0)
+    phrases = defaultdict(list)
     for node in (node for tree in trees for node in tree.subtrees()):
         phrases[node.label, len(node.leaves()).bit_length()].append(node)
 
@@ -54,7 +55,9 @@ def of_length(dev: list[Tree], length: int, count: int) -> list[list[str]]:
     real = [words for words in map(Tree.leaves, dev) if abs(len(words) - length) <= length // 10]
     if len(real) >= count:
         return real[:count]
-    generator, clauses, found = random.Random(length), [t.leaves()[:-1] for t in dev if t.leaves()[-1] == "."], []
+    generator = random.Random(length)
+    clauses = [t.leaves()[:-1] for t in dev if t.leaves()[-1] == "."]
+    found = []
     while len(found) < count:
         words = generator.choice(clauses)
         while len(words) < length - 1:
@@ -81,7 +84,8 @@ def measure(job: dict) -> None:
         dopgpu.train(dopgpu.read_treebank(job["treebank"])).save(job["model"])
         took = time.process_time() - start
     else:
-        model, sentences = dopgpu.load(job["model"]), job["sentences"]
+        model = dopgpu.load(job["model"])
+        sentences = job["sentences"]
         model.parse(sentences, samples=min(job["samples"], 100_000))
         start = time.process_time()
         statuses = {result.status for result in model.results(sentences, samples=job["samples"])}
@@ -124,16 +128,20 @@ def main() -> None:
     if arguments.measure:
         measure(json.load(sys.stdin))
         return
-    train, dev = dopgpu.read_treebank(arguments.train), dopgpu.read_treebank(arguments.dev)
+    train = dopgpu.read_treebank(arguments.train)
+    dev = dopgpu.read_treebank(arguments.dev)
     typical = of_length(dev, 22, 24)
     with tempfile.TemporaryDirectory() as folder:
-        model, treebank = f"{folder}/m.dop", Path(folder, "trees.mrg")
+        model = f"{folder}/m.dop"
+        treebank = Path(folder, "trees.mrg")
         dopgpu.train(train).save(model)
         by_length = {
             n: in_own_process(model=model, sentences=of_length(dev, n, max(2, 300 // n)), samples=1000) for n in LENGTHS
         }
         by_samples = {n: in_own_process(model=model, sentences=typical[:6], samples=n) for n in SAMPLES}
-        training, parsing, largest = {}, {}, enlarged(train, max(TREES))
+        training = {}
+        parsing = {}
+        largest = enlarged(train, max(TREES))
         for n in TREES:
             treebank.write_text("".join(f"{tree}\n" for tree in largest[:n]), "utf-8")
             training[n] = in_own_process(treebank=str(treebank), model=model)

@@ -95,7 +95,8 @@ def measure_checkout(checkout: Path, folder: Path, tasks: list[str]) -> dict[str
 
 def write_texts(train: str, dev: str, folder: Path) -> None:
     trees = dopgpu.read_treebank(train)
-    seen, new = trees[:-HELD_OUT], [*trees[-HELD_OUT:], *dopgpu.read_treebank(dev)]
+    seen = trees[:-HELD_OUT]
+    new = [*trees[-HELD_OUT:], *dopgpu.read_treebank(dev)]
     (folder / "train.mrg").write_text("".join(f"{tree}\n" for tree in seen), "utf-8")
     for name, some in (("seen", seen[:8]), ("new", new)):
         sentences = (words for tree in some if len(words := tree.leaves()) <= 40)
@@ -120,7 +121,8 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds
     rows = []
     for task in tasks:
         for name in checkouts:
-            usage, comparison = sorted((run[name][task] for run in runs), key=milliseconds)[rounds // 2], ""
+            usage = sorted((run[name][task] for run in runs), key=milliseconds)[rounds // 2]
+            comparison = ""
             if baseline and name == "now":
                 ratios = [milliseconds(run["baseline"][task])[0] / milliseconds(run[name][task])[0] for run in runs]
                 same = runs[0]["baseline"][task]["checksum"] == usage["checksum"]

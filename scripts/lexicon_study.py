@@ -28,7 +28,8 @@ def with_words(tree, words):
 
 
 def headlines(data, _):
-    model, gold = dopgpu.train(dopgpu.read_treebank(data / "wsj/train")), short(dopgpu.read_treebank(data / "wsj/dev"))
+    model = dopgpu.train(dopgpu.read_treebank(data / "wsj/train"))
+    gold = short(dopgpu.read_treebank(data / "wsj/dev"))
     for name, recase in (("as written", str), ("capitals", str.upper), ("title case", str.title)):
         parsed = model.parse([list(map(recase, tree.leaves())) for tree in gold], objective="mcp")
         restored = [with_words(tree, iter(truth.leaves())) for tree, truth in zip(parsed, gold, strict=True)]
@@ -37,7 +38,8 @@ def headlines(data, _):
 
 
 def perplexity(data, _):
-    trees, gold = dopgpu.read_treebank(data / "wsj/train"), short(dopgpu.read_treebank(data / "wsj/dev"))
+    trees = dopgpu.read_treebank(data / "wsj/train")
+    gold = short(dopgpu.read_treebank(data / "wsj/dev"))
     sentences = [tree.leaves() for tree in gold]
     for estimator in ("bonnema", "pcfg"):
         model = dopgpu.train(trees, estimator=estimator, unknown="classes")
@@ -50,7 +52,8 @@ def perplexity(data, _):
 def coverage(data, split):
     for name, path in TREEBANKS.items():
         trees = [t if t.label == "TOP" else Tree("TOP", (t,)) for t in dopgpu.read_treebank(data / path)]
-        model, gold = dopgpu.train(trees[:SMALL]), short(trees[HELD_OUT[split]])
+        model = dopgpu.train(trees[:SMALL])
+        gold = short(trees[HELD_OUT[split]])
         for given, sentences in (("tags", gold), ("words", [tree.leaves() for tree in gold])):
             row = f"{name:7}{given:6}{len(gold)} sentences"
             for backoff in (False, True):

@@ -67,16 +67,19 @@ class _Device(TorchFunctionMode):
         self.usage = usage
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        name, options = function.__name__, options or {}
+        name = function.__name__
+        options = options or {}
         if name == "__get__":
             if function.__self__ is Tensor.device and _is_there(arguments[0]):
                 return GPU
             return function(*arguments)
         if name in ("__len__", "device"):
             return function(*arguments, **options)
-        began, usage = time.thread_time(), self.usage
+        began = time.thread_time()
+        usage = self.usage
         given = _tensors([arguments, list(options.values())])
-        there, target = any(map(_is_there, given)), options.get("device", "cpu" if name == "cpu" else None)
+        there = any(map(_is_there, given))
+        target = options.get("device", "cpu" if name == "cpu" else None)
         if name == "to":
             target = next((part for part in arguments if isinstance(part, torch.device | str)), target)
             target = GPU if _tensors(arguments[1:]) and _is_there(arguments[1]) else target
@@ -121,7 +124,9 @@ class _Chart:
     """A Triton chart, which does the host's work, with the values of a numba chart."""
 
     def __init__(self, shown: Any, real: Any, aside: Callable[..., Any]) -> None:
-        self._shown, self._real, self._aside = shown, real, aside
+        self._shown = shown
+        self._real = real
+        self._aside = aside
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("log_roots", "log_values", "edge_posteriors", "draw", "trace"):
@@ -137,7 +142,10 @@ class _Chart:
 @contextlib.contextmanager
 def mock_gpu() -> Iterator[Usage]:
     """Within this, `model.to("cuda", backend="triton")` works, on this thread and on any that starts."""
-    usage, prune, inside, run = Usage(), triton_backend.prune, triton_backend.inside, threading.Thread.run
+    usage = Usage()
+    prune = triton_backend.prune
+    inside = triton_backend.inside
+    run = threading.Thread.run
 
     def aside(function: Callable[..., Any], *arguments: Any) -> Any:
         began = time.thread_time()

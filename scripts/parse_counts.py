@@ -47,7 +47,8 @@ class TorchWork(TorchDispatchMode):
         self.counts: Counter[str] = Counter()
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        result, name = operation(*arguments, **options or {}), operation.overloadpacket.__name__
+        result = operation(*arguments, **options or {})
+        name = operation.overloadpacket.__name__
         tensors = [each for each in tree_leaves((arguments, result)) if isinstance(each, torch.Tensor)]
         if operation.is_view or "empty" in name or not tensors:
             return result
@@ -75,7 +76,8 @@ def main() -> None:
 
     torch.set_num_threads(1)
     short = (tree for tree in dopgpu.read_treebank(arguments.treebank) if len(tree.leaves()) <= 40)
-    trees, count = sorted(short, key=lambda tree: len(tree.leaves())), arguments.sentences
+    trees = sorted(short, key=lambda tree: len(tree.leaves()))
+    count = arguments.sentences
     trees = [trees[int((at + 0.5) * len(trees) / count)] for at in range(count)]
     sentences: list[Any] = [tree.leaves() for tree in trees] if arguments.untagged else trees
     model = dopgpu.load(arguments.model)

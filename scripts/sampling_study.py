@@ -67,7 +67,8 @@ def share(hits: Sequence[bool]) -> str:
 @click.option("--seed", default=0)
 def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int, seed: int) -> None:
     """The samples that BKST takes, and how often it picks the certified most probable parse."""
-    model, sentences = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator), read_sentences(dev, longest)
+    model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
+    sentences = read_sentences(dev, longest)
     proofs = zip(sentences, model.results(sentences, mpp="certify", k_best=2, fallback=False), strict=True)
     proved = {sentence: parse.best for sentence, parse in proofs if parse.certified}
     if not proved:
@@ -103,7 +104,8 @@ def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int,
 @click.option("--rounds", type=click.IntRange(1), default=5, help="Each times every setting; the median counts.")
 def certify(train: Path, dev: Path, estimator: str, longest: int, rounds: int) -> None:
     """How many sentences are certified, and in what time beside plain mpp."""
-    model, sentences = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator), read_sentences(dev, longest)
+    model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
+    sentences = read_sentences(dev, longest)
     settings: list[dict[str, Any]] = [
         {"mpp": "rescore"},
         {"mpp": "frequency"},
@@ -153,7 +155,9 @@ def measure(path: Path, sentences: list[Sentence], memory: int, options: dict[st
     torch.set_num_threads(1)
     model: Model = dopgpu.load(path).to(memory=memory * 2**20)
     model.posterior([Sentence(sentences[0].words[:3])], prune=0).sample(8, method=options["method"]).estimates(1)
-    started, sizes, r_hats = time.process_time(), [], []
+    started = time.process_time()
+    sizes = []
+    r_hats = []
     for sentence in sentences:
         try:
             drawn = model.posterior([sentence], prune=0, lazy=True).sample(**options)
@@ -274,7 +278,8 @@ def step(
     sentences = sentences_of_length(dev, length, count)
 
     def seconds(sentence: Sentence, burn_in: int) -> float:
-        posterior, started = model.posterior([sentence], prune=0), time.process_time()
+        posterior = model.posterior([sentence], prune=0)
+        started = time.process_time()
         posterior.sample(4, method="slice", chains=4, burn_in=burn_in)
         return time.process_time() - started
 
@@ -290,7 +295,8 @@ def step(
     if baseline is None:
         table(header, [["now", f"{statistics.median(milliseconds() for _ in range(rounds)):.1f}", ""]])
         return
-    command, environment = [sys.executable, *sys.argv, "--serve"], os.environ | {"PYTHONPATH": str(baseline)}
+    command = [sys.executable, *sys.argv, "--serve"]
+    environment = os.environ | {"PYTHONPATH": str(baseline)}
     with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as other:
 
         def theirs() -> float:

@@ -22,7 +22,8 @@ def report(trained: dopgpu.Model, seen: list[dopgpu.Tree], tagged: list[Any], fo
     """The floor of a stage is the time to move its bytes once at the speed of a large copy on this machine."""
     spent: dict[str, float] = defaultdict(float)
     moved: dict[str, float] = defaultdict(float)
-    grammar, active = trained._grammar, []
+    grammar = trained._grammar
+    active = []
 
     def terms(found: forest.Forest) -> int:
         return int(grammar.block_size[found.edge_rule].sum())
@@ -84,7 +85,8 @@ def report(trained: dopgpu.Model, seen: list[dopgpu.Tree], tagged: list[Any], fo
         setattr(*original)
     total -= spent.pop("counting bytes")
     spent["the rest"] = total - sum(spent.values())
-    source, target = torch.zeros(2**21), torch.zeros(2**21)
+    source = torch.zeros(2**21)
+    target = torch.zeros(2**21)
     rate = 2 * source.nbytes / median_seconds(lambda: target.copy_(source), 21)
     scale = 1000 / rounds / len(tagged)
     rows = [

@@ -27,7 +27,8 @@ def main() -> None:
     parser.add_argument("--objective", default="mpp")
     parser.add_argument("--mpp", default="rescore")
     arguments = parser.parse_args()
-    train, test = dopgpu.read_treebank(arguments.train), dopgpu.read_treebank(arguments.test)
+    train = dopgpu.read_treebank(arguments.train)
+    test = dopgpu.read_treebank(arguments.test)
     if not arguments.model.exists():
         dopgpu.train(train).save(arguments.model)
     model = dopgpu.load(arguments.model).to(backend=arguments.backend)

@@ -36,7 +36,8 @@ def demo(write_treebank: str | None, force: bool) -> None:
     model, plain = (dopgpu.train(trees, estimator=name).to(backend="torch") for name in ("bonnema", "pcfg"))
     print(f"Trained on {len(trees)} bundled, model-labelled trees.")
     for sentence in _SENTENCES:
-        posterior, baseline = model.posterior([sentence], prune=0), plain.posterior([sentence], prune=0)
+        posterior = model.posterior([sentence], prune=0)
+        baseline = plain.posterior([sentence], prune=0)
         print(f"\n{sentence}\n  {'DOP':>7} {'sampled':>7} {'PCFG':>7}")
         for found in posterior.sample(_SAMPLES).estimates(top=2)[0]:
             exact, pcfg = (math.exp(source.log_prob([found.tree]).item()) for source in (posterior, baseline))

@@ -21,7 +21,8 @@ from dopgpu.formats.treebanks.reading import iter_treebank
 @options.treebank
 def convert(**flags: Any) -> None:
     """Write a treebank's trees as training reads them. They come in brackets, one to a line."""
-    paths, output = expand_paths(flags["treebanks"]), flags["output"]
+    paths = expand_paths(flags["treebanks"])
+    output = flags["output"]
     refuse_to_overwrite(output, "parser output", paths, flags["force"])
     count = words = 0
     with contextlib.nullcontext() if output in (None, "-") else atomic_write(output) as file:
@@ -31,6 +32,7 @@ def convert(**flags: Any) -> None:
                 sys.stdout.write(line)
             else:
                 file.write(line.encode())
-            count, words = count + 1, words + len(tree.leaves())
+            count = count + 1
+            words = words + len(tree.leaves())
     where = "" if file is None else f" {output}:"
     print(f"dopgpu: wrote{where} {count:,} trees, {words:,} words", file=sys.stderr)

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from dopgpu.sampling import samples
     from dopgpu.studies import experiments, selfcheck, tables
 else:
-    batching, constraints = Late("dopgpu.inference.batching"), Late("dopgpu.inference.constraints")
-    devices, ranks = Late("dopgpu.runtime.devices"), Late("dopgpu.runtime.ranks")
+    batching = Late("dopgpu.inference.batching")
+    constraints = Late("dopgpu.inference.constraints")
+    devices = Late("dopgpu.runtime.devices")
+    ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
     experiments, selfcheck, tables = (Late(f"dopgpu.studies.{name}") for name in ("experiments", "selfcheck", "tables"))
 

@@ -171,7 +171,8 @@ def describe(
     show: Callable[[dict[str, Any]], str] | None = None,
 ) -> None:
     """Write a JSON line of `fields` for each sentence; `nothing` stands in for those of an empty or too long one."""
-    prune, samples = options.threshold(flags), flags.get("samples", 0)
+    prune = options.threshold(flags)
+    samples = flags.get("samples", 0)
 
     def run(model: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
         records = fields(model, posterior)
@@ -179,7 +180,8 @@ def describe(
             log_zs = posterior.log_partition.tolist()
             parsed = [log_z > float("-inf") for log_z in log_zs]
         except OverBudget:  # only slices get this far without the chart
-            log_zs, parsed = [None] * len(records), [own["samples"] > 0 for own in records]
+            log_zs = [None] * len(records)
+            parsed = [own["samples"] > 0 for own in records]
         rows = zip(parsed, log_zs, posterior.thresholds, records, posterior.missing_words, strict=True)
         return [
             {"status": "ok" if ok else "no-parse", "log_z": log_z, "prune": threshold, **own}

@@ -93,13 +93,15 @@ def experiment(**flags: Any) -> None:
     A setting is a keyword of train or parse, such as estimator, max_depth, objective, mpp or samples; or train_size.
     """
     design: dict[str, Any] = {"grid": _grid(" ".join(flags["grid"])), "vary": list(map(_grid, flags["vary"]))}
-    paths, dev_paths = expand_paths(flags["treebanks"]), expand_paths(flags["dev"]) if flags["dev"] else []
+    paths = expand_paths(flags["treebanks"])
+    dev_paths = expand_paths(flags["dev"]) if flags["dev"] else []
     output = flags["output"]
     refuse_to_overwrite(output, "a table of results", [*paths, *dev_paths, flags["params"]], flags["force"])
     if output and (output == "-" or output.startswith("/dev/") or os.path.isdir(output)):
         raise DopError("-o needs a regular file", output)
     reading = pick(flags, *options.TREEBANK_FLAGS)
-    trees, dev = read_treebank(paths, **reading), read_treebank(dev_paths, **reading) if dev_paths else None
+    trees = read_treebank(paths, **reading)
+    dev = read_treebank(dev_paths, **reading) if dev_paths else None
 
     design |= pick(flags, "splits", "test_share", "folds", "blocks")
     design |= pick(flags, "input", "max_length", "params", "seed", "timing", "output", "resume")
@@ -155,7 +157,8 @@ def reorder(**flags: Any) -> None:
         raise DopError(
             f"--{stray[0].replace('_', '-')} does not go with{'' if flags['from_pairs'] else 'out'} --from-pairs"
         )
-    reading, prune = pick(flags, "encoding", "skip_broken"), options.threshold(flags)
+    reading = pick(flags, "encoding", "skip_broken")
+    prune = options.threshold(flags)
     pairs = read_pairs(flags["model"], **reading) if flags["from_pairs"] else []
     if flags["score"]:
         require("sacrebleu")

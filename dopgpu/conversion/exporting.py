@@ -91,7 +91,8 @@ def _rules(model: Model, max_rules: int) -> tuple[list[Rule], str]:
     if not isinstance(model, Model):
         raise DopError(f"expected a model, not {type(model).__name__}")
     reduction = reduction_rules(single_engine_of(model, "exporting").grammar, max_rules)
-    names, words = reduction.names, [Word(word) for word in reduction.words]
+    names = reduction.names
+    words = [Word(word) for word in reduction.words]
     rules = [
         Rule(names[parent], tuple(below[child] for child in children), weight)
         for table, weights, below in (

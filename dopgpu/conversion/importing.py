@@ -44,7 +44,8 @@ def from_fragments(
             except DopError as error:
                 raise DopError(f"fragment {str(fragment)[:60]}: {error.cause}") from None
         trees, root = (None, None) if treebank is None else checked_trees(treebank)
-        start, kind = start or root or guess_start(listed), weights or stsg.guess_weights(listed)
+        start = start or root or guess_start(listed)
+        kind = weights or stsg.guess_weights(listed)
         grammar, settings = stsg.grammar_of_fragments(listed, start, kind, unknown=unknown, treebank=trees)
     return Model(grammar, {"format": "fragments"} | settings)
 

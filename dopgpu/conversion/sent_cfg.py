@@ -37,7 +37,8 @@ def _closure(reduction: Reduction) -> Floats:
 
 def _matches(grammar: Grammar, batch: Batch, states: Ints) -> Floats:
     """[B, n, X] how well each token matches these lexical `states` [X], smoothing and given tags included."""
-    lexical, rule = grammar.derived(lexical_states), grammar.state_rule[states]
+    lexical = grammar.derived(lexical_states)
+    rule = grammar.state_rule[states]
     index = lexical.rule_start[rule] + rule.new_tensor(states) - grammar.block_start[rule]
     leaf, state = (batch.leaf_rule[:, None] == rule).nonzero().T
     equal = batch.leaf_keys[leaf] == lexical.keys.T[index[state]]

@@ -67,7 +67,8 @@ def _with_any_order(states: States, root: str, permissive: bool) -> States:
         if permissive and phrase in unary and (phrase, child) in known:
             rules.append((phrase, child, -1, count))
     columns = np.array(rules).reshape(-1, 4).T
-    parent, children = columns[0].astype(np.int64), columns[1:3].astype(np.int64)
+    parent = columns[0].astype(np.int64)
+    children = columns[1:3].astype(np.int64)
     return replace(states, symbols=list(symbols)).with_rules(parent, children, np.full(len(rules), -1), columns[3])
 
 
@@ -79,7 +80,8 @@ class _Retrained:
 
     def __call__(self, grammar: Grammar) -> Grammar:
         assert grammar.training is not None
-        trees, root = grammar.training.trees, grammar.symbol_labels[grammar.start]
+        trees = grammar.training.trees
+        root = grammar.symbol_labels[grammar.start]
         subtrees = Subtrees.of(map(_chained, trees), Binarization(None))
         states = _with_any_order(constant_beta(subtrees, 0.5), root, self.permissive)
         initial = np.pad(subtrees.initial_count, (0, len(states.symbol) - len(subtrees.symbol)))
@@ -105,7 +107,9 @@ def _reparsed(parsed: ParsedBatch, lost: list[int], step: Backoff, prune: float)
     """The `lost` sentences under a weaker model, with their own constraints and span scores."""
     grammar = parsed.engine.grammar.derived(_WEAKER[step])
     batch = Batch.of(grammar, [parsed.batch.sentences[index] for index in lost], any_tag=step == "tags")
-    scores, constraints, n = parsed.span_scores, parsed.constraints, batch.longest
+    scores = parsed.span_scores
+    constraints = parsed.constraints
+    n = batch.longest
     return ParsedBatch(
         parsed.engine._replace(grammar=grammar),
         batch,
@@ -119,7 +123,8 @@ def with_backoff(
     parsed: ParsedBatch, *, decode: Callable[[ParsedBatch], list[Parse]], prune: float, backoff: bool, fallback: bool
 ) -> list[Parse]:
     """What `decode` gives, which makes no fallback trees, and the best that can be done where that is no parse."""
-    parses, lexicon = decode(parsed), parsed.engine.grammar.lexicon
+    parses = decode(parsed)
+    lexicon = parsed.engine.grammar.lexicon
     lost = [index for index, parse in enumerate(parses) if parse.status == "no-parse"]
     for step in _WEAKER if backoff else ():
         tried = [index for index in lost if _could_help(step, parsed.batch.sentences[index], lexicon)]

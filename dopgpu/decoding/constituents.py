@@ -42,14 +42,17 @@ class Evidence(NamedTuple):
 
 def span_evidence(parsed: ParsedBatch) -> Evidence:
     """The labels are indexes in the grammar's `labels`."""
-    forest, grammar = parsed.forest, parsed.engine.grammar
+    forest = parsed.forest
+    grammar = parsed.engine.grammar
     mass = parsed.edge_posteriors.new_zeros(len(forest.node_rule))
     mass.index_add_(0, forest.edge_node, parsed.edge_posteriors)
-    label, arity = take(grammar.symbol_label, grammar.rule_parent), grammar.rule_arity
+    label = take(grammar.symbol_label, grammar.rule_parent)
+    arity = grammar.rule_arity
     below = torch.where(arity == 1, grammar.symbol_label[grammar.rule_children[0]], -1).masked_fill_(arity == 0, WORD)
     # Lesser nodes could change the sum for a bracket only where it is within a hair of the threshold.
     node = ((mass > 1e-9) & take((label >= 0) | (arity == 0), forest.node_rule)).nonzero()[:, 0]
-    item, rule = take(forest.node_item, node), take(forest.node_rule, node)
+    item = take(forest.node_item, node)
+    rule = take(forest.node_rule, node)
     span = (take(column, item) for column in forest.items[:3])
     return Evidence(*span, take(label, rule), take(below, rule), take(mass, node))  # type: ignore[call-arg]
 
@@ -68,7 +71,8 @@ def _worth_having(
     it stands right over another label than right under one.
     """
     sentence, start, end, label, below, p = evidence
-    p, size = p.to(widest_float(p.device)), label_count + 1
+    p = p.to(widest_float(p.device))
+    size = label_count + 1
     first_code = (2 * _span_code(sentence, start, end) + (below == WORD)) * size + 1
     code, row = (first_code + label).unique(return_inverse=True)
 
@@ -82,14 +86,18 @@ def _worth_having(
     )
     once = sums(row, p) - sums(row, p * (below == label))  # a label that a cycle repeats can be right once only
 
-    slot, label = code // size, code % size - 1
-    is_tag, sentence = (slot & 1).bool(), slot >> (2 * POSITION_BITS + 1)
+    slot = code // size
+    label = code % size - 1
+    is_tag = (slot & 1).bool()
+    sentence = slot >> (2 * POSITION_BITS + 1)
     is_whole = slot == 2 * _span_code(sentence, torch.zeros_like(sentence), take(length, sentence))
     once.masked_fill_(is_whole & (label == take(roots, sentence)), 0)
-    group, here = run_starts(slot).cumsum(0).sub_(1), torch.arange(len(code), device=code.device)
+    group = run_starts(slot).cumsum(0).sub_(1)
+    here = torch.arange(len(code), device=code.device)
     most = take(torch.zeros_like(once).scatter_reduce_(0, group, once, "amax"), group)
     best = torch.full_like(here, len(code)).scatter_reduce_(0, group, here.masked_fill(once < most, len(code)), "amin")
-    is_best, price = take(best, group) == here, torch.full_like(once, threshold)
+    is_best = take(best, group) == here
+    price = torch.full_like(once, threshold)
     if required.numel():  # the root or a tag will do as the span's node
         has_tag = torch.isin(slot + 1, slot[is_best & is_tag & (label >= 0)])
         price.masked_fill_(torch.isin(slot, 2 * _span_code(*required)) & ~is_whole & ~has_tag, 0)
@@ -106,10 +114,12 @@ def _best_row(start: Ints, end: Ints, inner: Floats, span: int, value: Floats, c
         other += 1
     value[end[span]] = 0.0
     for position in range(end[span] - 1, start[span] - 1, -1):
-        value[position], choice[position] = value[position + 1], -1
+        value[position] = value[position + 1]
+        choice[position] = -1
         while other > span and start[other] == position:
             if end[other] <= end[span] and inner[other] + value[end[other]] > value[position]:
-                value[position], choice[position] = inner[other] + value[end[other]], other
+                value[position] = inner[other] + value[end[other]]
+                choice[position] = other
             other -= 1
 
 
@@ -127,7 +137,8 @@ def _best_spans(start: Ints, end: Ints, gain: Floats, kept: Bools, value: Floats
                 if choice[position] < 0:
                     position += 1
                 else:
-                    kept[choice[position]], position = True, end[choice[position]]
+                    kept[choice[position]] = True
+                    position = end[choice[position]]
 
 
 def best_trees(
@@ -149,7 +160,10 @@ def best_trees(
     on_device = (roots.new_tensor(length), roots, threshold, roots.new_tensor(required).view(-1, 3).T)
     slot, label, gain, lead = _worth_having(evidence, len(labels), *on_device)
     order = np.lexsort((-gain, -lead, slot))
-    slot, label, gain, (root,) = slot[order], label[order], gain[order], to_host(roots)
+    slot = slot[order]
+    label = label[order]
+    gain = gain[order]
+    (root,) = to_host(roots)
 
     # The root goes in front of each sentence's nodes, as a span of its own.
     first = np.flatnonzero(np.diff(slot >> (2 * POSITION_BITS + 1), prepend=-1))
@@ -157,13 +171,19 @@ def best_trees(
     is_bare = (np.diff(first, append=len(slot)) == 1) & (label[first] == root[parsed])  # a word whose tag is the root
     is_root = np.insert(np.zeros(len(slot), bool), first, True)
     slot = np.insert(slot, first, 2 * ((parsed << 2 * POSITION_BITS) + _LAST - length[parsed]))
-    label, gain = np.insert(label, first, np.where(is_bare, -1, root[parsed])), np.insert(gain, first, 0)
-    tree, start, end = np.cumsum(is_root) - 1, slot >> (POSITION_BITS + 1) & _LAST, _LAST - (slot >> 1 & _LAST)
+    label = np.insert(label, first, np.where(is_bare, -1, root[parsed]))
+    gain = np.insert(gain, first, 0)
+    tree = np.cumsum(is_root) - 1
+    start = slot >> (POSITION_BITS + 1) & _LAST
+    end = _LAST - (slot >> 1 & _LAST)
 
     phrase = np.flatnonzero(slot & 1 == 0)
     opens = (np.diff(slot[phrase], prepend=-1) > 0) | is_root[phrase] | is_root[phrase - 1]
-    span, head = np.cumsum(opens) - 1, phrase[opens]
-    origin, kept, room = (np.cumsum(length) - length)[parsed[tree[head]]], is_root[head], length.sum() + 1
+    span = np.cumsum(opens) - 1
+    head = phrase[opens]
+    origin = (np.cumsum(length) - length)[parsed[tree[head]]]
+    kept = is_root[head]
+    room = length.sum() + 1
     spans = (origin + start[head], origin + end[head], np.bincount(span, gain[phrase]))
     _best_spans(*spans, kept, np.empty(room), np.empty(room, np.int64))
     shown = np.ones(len(slot), bool)
@@ -176,7 +196,8 @@ def best_trees(
 
 
 def max_constituents(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
-    grammar, batch = parsed.engine.grammar, parsed.batch
+    grammar = parsed.engine.grammar
+    batch = parsed.batch
     roots = take(grammar.symbol_label, batch.start_symbol)
     trees = best_trees(
         span_evidence(parsed), grammar.labels, batch.sentences, roots, options.threshold, parsed.constraints

@@ -27,7 +27,8 @@ def _pieces(engine: Engine, sentence: Sentence) -> list[tuple[int, int, int | No
     chart = backbone_inside(grammar, Batch.of(grammar, [sentence]), None)
     widths = slice(_LONGEST_PIECE + 1)
     scores, symbols = (chart.values[:, widths, :, 0].log() + log_prior[:, None, None]).max(0)
-    score, symbol = (scores + chart.log_scale[widths, :, 0]).tolist(), symbols.tolist()
+    score = (scores + chart.log_scale[widths, :, 0]).tolist()
+    symbol = symbols.tolist()
 
     rows: list[tuple[float, list[tuple[int, int, int | None]]]] = [(0.0, [])]
     for end in range(1, len(sentence) + 1):
@@ -59,7 +60,8 @@ def fallback_tree(engine: Engine, sentence: Sentence, start_symbol: int, prune: 
 
 def without_parse(parsed: ParsedBatch, index: int, prune: float, fallback: bool) -> Parse:
     """The result for a sentence that has no parse."""
-    sentence, missing = parsed.batch.sentences[index], parsed.engine.grammar.lexicon.missing
+    sentence = parsed.batch.sentences[index]
+    missing = parsed.engine.grammar.lexicon.missing
     if not fallback:
         return Parse(None, "no-parse", missing_words=missing(sentence))
     tree = fallback_tree(parsed.engine, sentence, int(parsed.batch.start_symbol[index]), prune)

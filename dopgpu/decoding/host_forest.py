@@ -118,9 +118,11 @@ class Scores(NamedTuple):
 
     @staticmethod
     def log_weights(forest: Forest) -> Scores:
-        grammar, batch = forest.grammar, forest.batch
+        grammar = forest.grammar
+        batch = forest.batch
         first = take(grammar.derived(lexical_states).rule_start, forest.edge_rule)
-        where, leaves = to_host(take(forest.node_leaf, forest.edge_node), first), (batch.leaf_keys, batch.leaf_weights)
+        where = to_host(take(forest.node_leaf, forest.edge_node), first)
+        leaves = (batch.leaf_keys, batch.leaf_weights)
         lexical = (*where, *grammar.derived(_lexical_arrays), *map(on_host, leaves))
         return Scores._make([*grammar.derived(log_weights), edge_log_weights(forest), False, *lexical])
 
@@ -140,10 +142,12 @@ class Values(NamedTuple):
 @subroutine
 def child_places(forest: HostForest, edge: int, side: int, first: int, last: int, place: Ints) -> None:
     """For an edge's states `first` to `last`, the `place` of the value of staying in the fragment, or -1."""
-    child, state = forest.edge_children[side, edge], forest.edge_state[edge]
+    child = forest.edge_children[side, edge]
+    state = forest.edge_state[edge]
     for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
         forest.rank_place[forest.node_rank[node]] = forest.node_states[node]
-    rank, within = forest.child_rank[side, state:], forest.child_offset[side, state:]
+    rank = forest.child_rank[side, state:]
+    within = forest.child_offset[side, state:]
     for offset in range(np.uint64(first), np.uint64(last)):
         block = forest.rank_place[np.uint64(rank[offset])]
         place[offset] = block + within[offset] if block >= 0 else -1

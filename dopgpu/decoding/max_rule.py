@@ -16,7 +16,8 @@ from dopgpu.runtime.jit import kernel
 @kernel
 def _best_edges(span_edges: Ints, edge_item: Ints, children: Ints, score: Floats, items: int) -> Ints:
     """[items] the top edge of each item's best tree. No `score` [E] is above 0, so no best tree goes round a cycle."""
-    best, best_edge = np.full(items + 1, -np.inf), np.full(items, -1)
+    best = np.full(items + 1, -np.inf)
+    best_edge = np.full(items, -1)
     best[-1] = 0.0  # answers for an absent child
     for span in range(len(span_edges) - 1):
         raised = True
@@ -25,7 +26,9 @@ def _best_edges(span_edges: Ints, edge_item: Ints, children: Ints, score: Floats
             for edge in range(span_edges[span], span_edges[span + 1]):
                 value = score[edge] + best[children[0, edge]] + best[children[1, edge]]
                 if value > best[edge_item[edge]]:
-                    best[edge_item[edge]], best_edge[edge_item[edge]], raised = value, edge, True
+                    best[edge_item[edge]] = value
+                    best_edge[edge_item[edge]] = edge
+                    raised = True
     return best_edge
 
 
@@ -41,7 +44,9 @@ def max_rule(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     children = on_host(forest.edge_children)
     span_edges = on_host(take(forest.node_edges, forest.item_nodes))[span_bounds(forest)]
     best_edge = _best_edges(span_edges, on_host(forest.edge_item), children, on_host(score), len(forest.items.symbol))
-    roots, tree, edges = forest.roots.tolist(), [], []
+    roots = forest.roots.tolist()
+    tree = []
+    edges = []
     for number, sentence in enumerate(parsed.with_parse):
         stack = [roots[sentence]]
         while stack:

@@ -31,23 +31,29 @@ def _expected_f1(brackets: Ints, shares: Floats) -> Floats:
     so the references are summed by size, and no pair of trees is looked at.
     """
     columns = {(-1, 0): 0}  # tags have column 0; a bracket that a unary cycle repeats gets a new one each time
-    column, size = np.zeros(len(brackets), np.int64), np.zeros(len(shares), np.int64)
+    column = np.zeros(len(brackets), np.int64)
+    size = np.zeros(len(shares), np.int64)
     tree = brackets[:, 0] - brackets[0, 0]
     for node in range(len(brackets)):
-        start, end, label = brackets[node, 1], brackets[node, 2], brackets[node, 3]
+        start = brackets[node, 1]
+        end = brackets[node, 2]
+        label = brackets[node, 3]
         has_node_below = node + 1 < len(tree) and tree[node + 1] == tree[node] and brackets[node + 1, 1] == start
         if has_node_below or end - start > 1:
-            above, repeats = node - 1, 0
+            above = node - 1
+            repeats = 0
             while above >= 0 and (tree[above], brackets[above, 1], brackets[above, 2]) == (tree[node], start, end):
                 above, repeats = above - 1, repeats + (brackets[above, 3] == label)
             key = ((((label << POSITION_BITS) + start) << POSITION_BITS) + end, repeats)
             column[node] = columns.setdefault(key, len(columns))
             size[tree[node]] += 1
     least = size.min()
-    mass, bare = np.zeros((len(columns), size.max() - least + 1)), shares[size == 0].sum()
+    mass = np.zeros((len(columns), size.max() - least + 1))
+    bare = shares[size == 0].sum()
     for node in range(len(column)):
         mass[column[node], size[tree[node]] - least] += shares[tree[node]]
-    matched, expected = np.zeros((len(shares), mass.shape[1])), np.zeros(len(shares))
+    matched = np.zeros((len(shares), mass.shape[1]))
+    expected = np.zeros(len(shares))
     for node in range(len(column)):
         for other in range(mass.shape[1] if column[node] else 0):
             matched[tree[node], other] += mass[column[node], other]

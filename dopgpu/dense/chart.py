@@ -23,7 +23,8 @@ def _in_full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
 def dense_chart(potentials: Potentials) -> DenseChart:
     """The scaled chart wherever underflow provably does not matter, and otherwise the chart of logs."""
     with _in_full_precision(potentials.terms):
-        chart, eps = ScaledChart(potentials), torch.finfo(potentials.terms.dtype).eps
+        chart = ScaledChart(potentials)
+        eps = torch.finfo(potentials.terms.dtype).eps
         if chart.least_sum * eps > chart.lost:
             return chart
         upper = ScaledChart(potentials, upper_bound=True).log_partition

@@ -36,7 +36,8 @@ def _pick(log_weight: Tensor, row: Tensor | None, draw: Tensor | None) -> Tensor
     # Sums in fixed point are exact, so that one search serves all rows and never lands on an impossible outcome.
     outcomes = log_weight.shape[1]
     cumulative = offsets(log_weight.softmax(1).mul_(2.0**31).round_().long().flatten())
-    low, high = take(cumulative, row * outcomes), take(cumulative, (row + 1) * outcomes)
+    low = take(cumulative, row * outcomes)
+    high = take(cumulative, (row + 1) * outcomes)
     target = low + ((high - low) * (draw & (2**31 - 1)) >> 31)
     return torch.searchsorted(cumulative, target, right=True) - 1 - row * outcomes
 
@@ -60,7 +61,9 @@ class Descent(LeanPickle):
 
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
         """[V, 4] the walker, start, end and symbol of each node, in preorder."""
-        parts, first, n = [sentence.new_empty(0, 4)], 0, self.potentials.terms.shape[1]
+        parts = [sentence.new_empty(0, 4)]
+        first = 0
+        n = self.potentials.terms.shape[1]
         for size, nodes in self._pieces(sentence, number):
             order = ((nodes.walker * n + nodes.start) * (n + 1) - nodes.end).argsort()
             parts.append(take(torch.stack([nodes.walker + first, *nodes[1:]], 1), order))
@@ -86,7 +89,9 @@ class Descent(LeanPickle):
         terms, _, roots, lengths, _ = self.potentials
         seed = randomness.signed((self.seed or 0) * randomness.SALT_STEP)
         streams = randomness.streams(randomness.mix((sentence + 1) * randomness.GOLDEN + seed), number)
-        walker, start, end = torch.arange(len(sentence), device=sentence.device), sentence * 0, take(lengths, sentence)
+        walker = torch.arange(len(sentence), device=sentence.device)
+        start = sentence * 0
+        end = take(lengths, sentence)
         whole = self.tables.inside[sentence, start, end] + roots[sentence % len(roots)]
         found = [Nodes(walker, start, end, _pick(whole, None, self._draw(streams, start, end, _ROOT)))]
         waiting = torch.stack(found[0])
@@ -105,7 +110,8 @@ class Descent(LeanPickle):
 
     def _splits(self, sentence: Tensor, start: Tensor, width: int) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         """Where in `tables.inside` the two children [V, width - 1] are at each split."""
-        sentence, start = sentence[:, None], start[:, None]
+        sentence = sentence[:, None]
+        start = start[:, None]
         middle = start + torch.arange(1, width, device=start.device)
         return (sentence, start, middle), (sentence, middle, start + width)
 
@@ -115,8 +121,10 @@ class Descent(LeanPickle):
         Over two words a way is the right preterminal. Over more, the N * N pairs of nonterminals are followed by the N
         nonterminals after a first word, and the N before a last one.
         """
-        (terms, rules, *_), (inside, word_left, word_right) = self.potentials, self.tables
-        n, count = terms.shape[1], rules.shape[1]
+        (terms, rules, *_) = self.potentials
+        (inside, word_left, word_right) = self.tables
+        n = terms.shape[1]
+        count = rules.shape[1]
         if width == 2:
             return word_left[sentence, start, parent, count:] + terms[sentence, start + 1]
         span, span_of_item = torch.unique_consecutive(sentence * n + start, return_inverse=True)
@@ -131,17 +139,22 @@ class Descent(LeanPickle):
 
     def _children(self, parents: Nodes, width: int, sentence: Tensor, streams: Tensor) -> list[Nodes]:
         """The left and the right children of V `parents`, which all have this `width`."""
-        (terms, rules, *_), (walker, start, end, parent) = self.potentials, parents
-        n, count = terms.shape[1], rules.shape[1]
+        (terms, rules, *_) = self.potentials
+        (walker, start, end, parent) = parents
+        n = terms.shape[1]
+        count = rules.shape[1]
         item, item_of_node = torch.unique((sentence * n + start) * count + parent, return_inverse=True)
         ways = self._ways(item // (count * n), item // count % n, item % count, width)
         way = _pick(ways, item_of_node, self._draw(streams, start, end, _CHILDREN))
 
         # -1 stands for a preterminal that is yet to be chosen.
         if width == 2:
-            left, right, split = torch.full_like(way, -1), way + count, start + 1
+            left = torch.full_like(way, -1)
+            right = way + count
+            split = start + 1
         else:
-            kind, other = way // count, way % count
+            kind = way // count
+            other = way % count
             left = torch.where(kind < count, kind, torch.where(kind == count, -1, other))
             right = torch.where(kind <= count, other, -1)
             split = torch.where(kind == count, start + 1, end - 1)

@@ -18,7 +18,9 @@ def best_trees(
 
     From `lexical` [n, T], `rules` [N, S, S], `roots` [N] and extra log weights `spans` [n, n + 1, S] for the nodes.
     """
-    n, phrases, symbols = len(lexical), len(rules), rules.shape[1]
+    n = len(lexical)
+    phrases = len(rules)
+    symbols = rules.shape[1]
     extra = np.zeros((n, n + 1, symbols)) if spans is None else spans
     best = np.full((n, n + 1, symbols), -np.inf)
     best[range(n), range(1, n + 1), phrases:] = lexical + extra[range(n), range(1, n + 1), phrases:]
@@ -44,7 +46,8 @@ def best_trees(
     while agenda:
         priority, _, score, done, waiting, rank = heapq.heappop(agenda)
         while waiting and waiting[0][0] >= phrases:
-            done, waiting = (*done, waiting[0]), waiting[1:]
+            done = (*done, waiting[0])
+            waiting = waiting[1:]
         if not waiting:
             yield list(done), -priority
             continue

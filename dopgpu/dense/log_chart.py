@@ -27,8 +27,11 @@ class LogChart:
     def __init__(self, potentials: Potentials, reduce: Callable[[Tensor, int], Tensor] = log_sum) -> None:
         self.potentials = potentials
         terms, rules, roots, lengths, allowed = potentials
-        (size, n, _), count = terms.shape, rules.shape[1]
-        words, over_word, before_word = terms.unbind(1), rules[:, :, count:], rules[:, :, :count, count:]
+        (size, n, _) = terms.shape
+        count = rules.shape[1]
+        words = terms.unbind(1)
+        over_word = rules[:, :, count:]
+        before_word = rules[:, :, :count, count:]
         self.word_left = torch.stack([reduce(over_word + word[:, None, :, None], 2) for word in words], 1)
         self.word_right = torch.stack([reduce(before_word + word[:, None, None], 3) for word in words], 1)
         two_phrases = rules[:, None, :, :count, :count].flatten(3)
@@ -37,7 +40,8 @@ class LogChart:
         lefts = rights = terms.new_empty(size, n, 0, count)  # [B, starts, splits, N]
         for width in range(2, n + 1):
             narrower = self.levels[-1][:, :, None]
-            lefts, rights = torch.cat([lefts, narrower], 2)[:, :-1], torch.cat([narrower, rights], 2)[:, 1:]
+            lefts = torch.cat([lefts, narrower], 2)[:, :-1]
+            rights = torch.cat([narrower, rights], 2)[:, 1:]
             if width == 2:
                 ways = [self.word_left[:, :-1, :, count:] + terms[:, 1:, None]]
             else:

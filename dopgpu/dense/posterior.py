@@ -46,7 +46,10 @@ class DensePosterior(TreeDistribution):
         self, potentials: Potentials, shapes: tuple[Size, Size], labels: tuple[str, ...], words: list[tuple[str, ...]]
     ) -> None:
         """`shapes` are those in which the rules and the roots were given."""
-        self._potentials, self._shapes, self._labels, self._sentences = potentials, shapes, labels, words
+        self._potentials = potentials
+        self._shapes = shapes
+        self._labels = labels
+        self._sentences = words
         self._chart = dense_chart(potentials)
 
     def _words(self) -> list[tuple[str, ...]]:
@@ -88,7 +91,9 @@ class DensePosterior(TreeDistribution):
 
     def _fault(self, sentence: int, tree: Tree) -> str | None:
         """Why this is no tree of the grammar over that sentence, if it is not."""
-        symbol, count, words = self._symbols, self._potentials.roots.shape[-1], len(self._sentences[sentence])
+        symbol = self._symbols
+        count = self._potentials.roots.shape[-1]
+        words = len(self._sentences[sentence])
         for node in tree.subtrees():
             if node.label not in symbol:
                 return f"tree {sentence + 1} has the label {node.label}, which is not among `labels`"
@@ -179,7 +184,8 @@ class DensePosterior(TreeDistribution):
         A tree of a PCFG has one derivation, and all have the same length. So mpp, mpd, viterbi, shortest and sl-dop
         all give the most probable tree, exactly, whatever `mpp` says.
         """
-        options, log_z = options_among(locals()), self.log_partition.tolist()
+        options = options_among(locals())
+        log_z = self.log_partition.tolist()
         parsed = [sentence for sentence, value in enumerate(log_z) if value > -math.inf]
         if objective == "mbr":
             chosen = least_risk(self.sample(samples, seed=seed), options)
@@ -201,7 +207,8 @@ class DensePosterior(TreeDistribution):
         ]
 
     def _max_constituents(self, threshold: float) -> dict[int, Tree]:
-        spans, lengths = self.marginals.spans, self._potentials.lengths
+        spans = self.marginals.spans
+        lengths = self._potentials.lengths
         whole = (torch.arange(len(self), device=spans.device), 0, lengths)
         roots = spans[whole].argmax(1)
         spans[whole] = 0  # the root has its best label, and no chain below it
@@ -211,7 +218,8 @@ class DensePosterior(TreeDistribution):
         return constituents.best_trees(evidence, self._labels, list(map(Sentence, self._sentences)), roots, threshold)
 
     def _ranked(self, sentence: int, spans: Tensor | None = None) -> Iterator[tuple[Tree, float]]:
-        words, (terms, rules, roots, *_) = self._sentences[sentence], self._potentials
+        words = self._sentences[sentence]
+        (terms, rules, roots, *_) = self._potentials
         tensors = [terms[sentence, : len(words)], rules[sentence % len(rules)], roots[sentence % len(roots)]]
         tensors += [] if spans is None else [spans[sentence]]
         for nodes, weight in best_trees(*(tensor.detach().cpu().double().numpy() for tensor in tensors)):

@@ -16,13 +16,16 @@ class _Cells:
     """X numbers for each span, held twice so that the children of a width's spans are two views."""
 
     def __init__(self, like: Tensor, size: int, n: int, depth: int) -> None:
-        self.size, self.n = size, n
+        self.size = size
+        self.n = n
         self.by_first = like.new_zeros(n * size, n, depth)  # by the row of the first word, and width less 1
         self.by_last = like.new_zeros(n * size, n, depth)  # by the row of the last word, and n less the width
 
     def _views(self, width: int, count: int, first: int, last: int) -> tuple[Tensor, Tensor]:
-        n, depth = self.n, self.by_first.shape[2]
-        shape, strides = ((n - width + 1) * self.size, count, depth), (n * depth, depth, 1)
+        n = self.n
+        depth = self.by_first.shape[2]
+        shape = ((n - width + 1) * self.size, count, depth)
+        strides = (n * depth, depth, 1)
         return (
             self.by_first.as_strided(shape, strides, first * depth),
             self.by_last.as_strided(shape, strides, ((width - 1) * self.size * n + last) * depth),
@@ -54,12 +57,18 @@ class ScaledChart:
     def __init__(self, potentials: Potentials, *, upper_bound: bool = False) -> None:
         self.potentials = potentials
         terms, rules, roots, lengths, allowed = potentials
-        (size, n, tags), count = terms.shape, rules.shape[1]
-        self.size, self.n, self.count, self.grammars = size, n, count, len(rules)
+        (size, n, tags) = terms.shape
+        count = rules.shape[1]
+        self.size = size
+        self.n = n
+        self.count = count
+        self.grammars = len(rules)
         self.lost = 4 * torch.finfo(terms.dtype).tiny * n * (count + tags) ** 2
         terms = terms.transpose(0, 1).reshape(n * size, 1, tags)
-        term_scale, rule_scale = largest(terms, 2), largest(rules, (1, 2, 3))
-        self.terms, self.rules = (terms - term_scale).exp_(), (rules - rule_scale).exp_()
+        term_scale = largest(terms, 2)
+        rule_scale = largest(rules, (1, 2, 3))
+        self.terms = (terms - term_scale).exp_()
+        self.rules = (rules - rule_scale).exp_()
         # A span of w words has w - 1 binary rules. Each word carries the scale of one, and the root gives one back.
         self.rule_scale = rule_scale.view(-1).expand(size)
         self.word_scale = term_scale + self.rule_scale.repeat(n)[:, None, None]
@@ -70,7 +79,8 @@ class ScaledChart:
         self.word_left = (words[:, None] @ self.rules[:, :, count:]).permute(2, 0, 1, 3).reshape(n * size, count, -1)
         self.word_right = self._by_row(words.bmm(self.phrase_word.mT)).view(-1, count, count)
 
-        self.values, self.scales = _Cells(terms, size, n, count), _Cells(terms, size, n, 1)
+        self.values = _Cells(terms, size, n, count)
+        self.scales = _Cells(terms, size, n, 1)
         self.scales.put(1, self.word_scale)
         self.steps: dict[int, _Step] = {}
         sums = [terms.new_ones(1, 1, count)]
@@ -106,7 +116,8 @@ class ScaledChart:
 
     def _sums(self, width: int, factor: Tensor) -> Tensor:
         """[rows, 1, N] the inside values of one width, at the scale of each span's greatest split."""
-        rows, count = len(factor), self.count
+        rows = len(factor)
+        count = self.count
         if width == 2:
             return self.terms[-rows:].bmm(self.word_left[:rows, :, count:].mT)
         left, right = self.values.children(width)
@@ -122,7 +133,8 @@ class ScaledChart:
 
     def counts(self, weight: Tensor) -> Counts:
         """The sum over sentences of their counts times `weight` [B]: each value times the slope of the result by it."""
-        count, parsed = self.count, self.log_partition.isfinite()[:, None]
+        count = self.count
+        parsed = self.log_partition.isfinite()[:, None]
         slopes = _Cells(self.terms, self.size, self.n, count)
         at_root = torch.where(parsed, (self.root_weight - self.log_partition[:, None]).exp() * weight[:, None], 0)
         slopes.by_first[self.whole] = at_root
@@ -132,13 +144,17 @@ class ScaledChart:
         for width in range(self.n, 1, -1):
             factor, normalizer = self.steps[width]
             as_left, as_right = slopes.spans(width)
-            slope, rows = as_left.add_(as_right) * normalizer, len(factor)
+            slope = as_left.add_(as_right) * normalizer
+            rows = len(factor)
             if width == 2:
                 terms[-rows:] = slope.bmm(self.word_left[:rows, :, count:])
                 word_left[:rows, :, count:] = slope.mT * self.terms[-rows:]
                 break
-            (left, right), (to_left, to_right) = self.values.children(width), slopes.children(width)
-            right, grouped, last_factor = right * factor, self._by_grammar(slope), factor[:, -1:]
+            (left, right) = self.values.children(width)
+            (to_left, to_right) = slopes.children(width)
+            right = right * factor
+            grouped = self._by_grammar(slope)
+            last_factor = factor[:, -1:]
             two_phrases.baddbmm_(grouped.mT, self._by_grammar(left.mT.bmm(right)))
             pairs = self._by_row(grouped.bmm(self.two_phrases)).view(rows, count, count)
             to_left += right.bmm(pairs.mT)
@@ -148,7 +164,8 @@ class ScaledChart:
             word_left[:rows, :, :count].addcmul_(slope.mT, right[:, :1])
             word_right[-rows:].addcmul_(slope.mT, left[:, -1:] * last_factor)
 
-        words, word_right = self._by_grammar(self.terms), self._by_grammar(word_right)
+        words = self._by_grammar(self.terms)
+        word_right = self._by_grammar(word_right)
         word_left = self._by_grammar(word_left).unflatten(2, (count, -1)).transpose(1, 2)
         terms += self._by_row((word_left @ self.rules[:, :, count:].mT).sum(1) + word_right.bmm(self.phrase_word))
         rules = torch.empty_like(self.rules)

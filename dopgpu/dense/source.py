@@ -13,8 +13,10 @@ from dopgpu.trees.tree import Tree
 
 class DenseSource(Source):
     def __init__(self, descent: Descent, log_partition: Tensor) -> None:
-        self._descent, self._log_partition = descent, log_partition
-        self.labels, self.lengths = tuple(descent.labels), list(map(len, descent.words))
+        self._descent = descent
+        self._log_partition = log_partition
+        self.labels = tuple(descent.labels)
+        self.lengths = list(map(len, descent.words))
         self.positions = descent.potentials.terms.shape[1]
 
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
@@ -32,8 +34,10 @@ def log_weights(potentials: Potentials, sentence: Tensor, brackets: Tensor) -> T
     """[T] the sum of the potentials of binary trees over `sentence` [T], from their `brackets` [V, 4] in preorder."""
     terms, rules, roots, *_ = potentials
     tree, start, end, symbol = brackets.T
-    row, count = take(sentence, tree), roots.shape[1]
-    word, phrase = (symbol >= count).nonzero()[:, 0], (symbol < count).nonzero()[:, 0]
+    row = take(sentence, tree)
+    count = roots.shape[1]
+    word = (symbol >= count).nonzero()[:, 0]
+    phrase = (symbol < count).nonzero()[:, 0]
     # A subtree over w words has 2w - 1 nodes, so the right child follows from the left one's width.
     left = phrase + 1
     right = left + 2 * (end[left] - start[left]) - 1

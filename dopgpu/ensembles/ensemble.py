@@ -73,7 +73,8 @@ class Ensemble(Model):
         write_model(path, self._grammar, self._settings, self._members)
 
     def _engine(self, start: str | None) -> Engine:
-        engine, members = super()._engine(start), []
+        engine = super()._engine(start)
+        members = []
         for member in self._members:
             with contextlib.suppress(DopError):  # one that knows a label only by its parent cannot start from it
                 members.append(started(member, engine.grammar.symbol_labels[engine.grammar.start]))

@@ -34,8 +34,10 @@ _NO_VOTE = math.log(DOUBT / (1 + DOUBT))  # the log odds of a bracket that a mem
 
 def _kinds(grammar: Grammar) -> Tensor:
     """[R] a number for the label of each rule's parent and for what it stands on; -1 if it is hidden."""
-    host, size = grammar.host, len(grammar.labels)
-    label, child = host.symbol_label[host.rule_parent], host.rule_children[0]
+    host = grammar.host
+    size = len(grammar.labels)
+    label = host.symbol_label[host.rule_parent]
+    child = host.rule_children[0]
     is_phrase = torch.zeros_like(host.symbol_label, dtype=torch.bool)
     is_phrase[host.rule_parent[host.rule_arity > 0]] = True
     is_stacked = (host.rule_arity == 1) & is_phrase[child]
@@ -45,7 +47,8 @@ def _kinds(grammar: Grammar) -> Tensor:
 
 def _brackets(forest: Forest) -> Tensor:
     """[M] a number for each node's bracket, which is the same in all the grammars of a treebank; -1 if it is hidden."""
-    size, kind = len(forest.grammar.labels), take(forest.grammar.derived(_kinds), forest.node_rule)
+    size = len(forest.grammar.labels)
+    kind = take(forest.grammar.derived(_kinds), forest.node_rule)
     cell = take(forest.batch.cell(*forest.items[:3]), forest.node_item)
     return torch.where(kind >= 0, cell * (size * (size + 2)) + kind, -1)
 
@@ -60,8 +63,10 @@ class Votes(NamedTuple):
 
     def edge_weights(self, forest: Forest) -> Tensor:
         """[E] what each edge adds to the log weight of a tree."""
-        bracket, (sentence, start, _, _) = _brackets(forest), forest.items
-        sentence, at = take(sentence, forest.node_item), torch.searchsorted(self.brackets, bracket)
+        bracket = _brackets(forest)
+        (sentence, start, _, _) = forest.items
+        sentence = take(sentence, forest.node_item)
+        at = torch.searchsorted(self.brackets, bracket)
         vote = torch.where(take(self.brackets, at) == bracket, take(self.votes, at), take(self.unheard, sentence))
         # Every tree has one node over its first word. There it pays for all that is wanted, and earns back what it has.
         is_first = (take(forest.grammar.rule_arity, forest.node_rule) == 0) & (take(start, forest.node_item) == 0)
@@ -70,7 +75,8 @@ class Votes(NamedTuple):
 
 def _log_odds(parsed: ParsedBatch) -> tuple[Tensor, Tensor]:
     """The brackets [X] of a member's forest, and by how much their log odds exceed those of one that it lacks."""
-    forest, posteriors = parsed.forest, parsed.edge_posteriors
+    forest = parsed.forest
+    posteriors = parsed.edge_posteriors
     by_node = posteriors.new_zeros(len(forest.node_rule)).index_add_(0, forest.edge_node, posteriors)
     bracket = _brackets(forest)
     shown = ((bracket >= 0) & (by_node > _LEAST_POSTERIOR)).nonzero()[:, 0]

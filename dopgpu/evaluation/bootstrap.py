@@ -62,7 +62,8 @@ def paired_bootstrap(
     for name, value, least in (("resamples", resamples, 1), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise DopError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    settings, truth = as_params(params, encoding), load_corpus(gold, encoding, lemmas, treebank_format)
+    settings = as_params(params, encoding)
+    truth = load_corpus(gold, encoding, lemmas, treebank_format)
     outputs = []
     for output in (a, b):
         corpus = load_corpus(output, encoding, lemmas, predicted=True)

@@ -38,7 +38,8 @@ def evalb(
     >>> dopgpu.evalb(trees, trees).f1
     100.0
     """
-    settings, truth = as_params(params, encoding), load_corpus(gold, encoding, lemmas, treebank_format)
+    settings = as_params(params, encoding)
+    truth = load_corpus(gold, encoding, lemmas, treebank_format)
     return score_corpus(truth, load_corpus(predicted, encoding, lemmas, predicted=True), settings)
 
 
@@ -63,7 +64,8 @@ class _Sentence:
     """An analysis as tokens and phrases, and which tokens the parameters keep."""
 
     def __init__(self, analysis: Analysis, params: EvalParams) -> None:
-        self.path, self.line = analysis.path, analysis.line
+        self.path = analysis.path
+        self.line = analysis.line
         self.words: list[str] = []
         self.tags: list[str] = []  # "" for a bare word
         self.phrases: list[_Bracket] = []
@@ -108,7 +110,8 @@ def _replace_placeholder_tags(pairs: list[tuple[_Sentence, _Sentence]], path: st
     for gold, guess in pairs:
         kept = [gold.kept[position] for position in gold.overt]
         if len(kept) == len(guess.kept) and kept != guess.kept:
-            guess.kept, changed = kept, True
+            guess.kept = kept
+            changed = True
     if changed:
         warn(DopError(f"every predicted tag is {tags.pop()!r}, so punctuation is told by the gold tags", path))
 
@@ -144,7 +147,8 @@ def _score_sentence(gold: _Sentence, guess: _Sentence, params: EvalParams, label
         _restore_quotes(gold, guess, params)
     if not _same_words(gold.scored(gold.words), guess.scored(guess.words), params):
         return SentenceScore("error", length)
-    gold_brackets, guessed_brackets = gold.brackets(params), guess.brackets(params)
+    gold_brackets = gold.brackets(params)
+    guessed_brackets = guess.brackets(params)
     matched, unmatched_guesses = _match(gold_brackets, guessed_brackets, params)
     # A match counts under its gold label on both sides, so that no label's precision can exceed 100.
     labels.matched.update(matched)

@@ -78,7 +78,8 @@ class Summary(BracketScore):
 
 
 def bracket_score(matched: int, gold: int, predicted: int) -> BracketScore:
-    precision, recall = _percent(matched, predicted), _percent(matched, gold)
+    precision = _percent(matched, predicted)
+    recall = _percent(matched, gold)
     f1 = 2 * precision * recall / (precision + recall) if matched else 0.0
     return BracketScore(precision, recall, f1, matched, gold, predicted)
 
@@ -93,7 +94,8 @@ def summarize(sentences: Sequence[SentenceScore]) -> Summary:
     )
     exact = sum(one.matched_brackets == one.gold_brackets == one.predicted_brackets for one in valid)
     crossing = sum(one.crossing_brackets for one in valid)
-    words, correct_tags = sum(one.words for one in valid), sum(one.correct_tags for one in valid)
+    words = sum(one.words for one in valid)
+    correct_tags = sum(one.correct_tags for one in valid)
     return Summary(
         **asdict(brackets),
         exact_match=_percent(exact, len(valid)),

@@ -39,7 +39,8 @@ class _Values(NamedTuple):
 
 class FragmentCounter:
     def __init__(self, parsed: ParsedBatch) -> None:
-        self._forest, self._grammar = parsed.forest, parsed.forest.grammar
+        self._forest = parsed.forest
+        self._grammar = parsed.forest.grammar
         if self._grammar.is_latent and not self._grammar.interior_variants:
             raise DopError("the derivations of a grammar with latent labels have no fragments that trees can show")
         states, self._sites = parsed.chart.log_values()
@@ -59,10 +60,12 @@ class FragmentCounter:
 
     def counts(self, fragment: Tree, *, literal: bool = False) -> Tensor:
         """[B]. If `literal`, a word matches only the states that have that very word."""
-        forest, grammar = self._forest, self._grammar
+        forest = self._forest
+        grammar = self._grammar
         counts = self._sites.new_zeros(len(forest.batch))
         for pattern in patterns(grammar, fragment):
-            (item, log_value), block = self._values(pattern, literal), self._block(pattern)
+            (item, log_value) = self._values(pattern, literal)
+            block = self._block(pattern)
             log_gamma = grammar.log_gamma[block].masked_fill(grammar.variant[block] > 0, -torch.inf)
             site = take(forest.item_sites, item)
             share = log_ratio((log_value + log_gamma).logsumexp(1), take(self._sites, site)).exp_()
@@ -78,14 +81,17 @@ class FragmentCounter:
         return self._known[pattern, literal]
 
     def _computed(self, pattern: Pattern, literal: bool) -> _Values:
-        forest, block = self._forest, self._block(pattern)
-        edge, size = self._edges[slice(*self._rule_edges[pattern.rule : pattern.rule + 2])], block.stop - block.start
+        forest = self._forest
+        block = self._block(pattern)
+        edge = self._edges[slice(*self._rule_edges[pattern.rule : pattern.rule + 2])]
+        size = block.stop - block.start
         offset = torch.arange(size, device=edge.device)
         for side, child in enumerate(pattern.children):
             if child.rule >= 0 and len(edge):
                 edge = edge[torch.isin(take(forest.edge_children[side], edge), self._values(child, literal).item)]
         if not pattern.children:
-            item, word = take(forest.edge_item, edge), self._word_number.get(pattern.word, -1)
+            item = take(forest.edge_item, edge)
+            word = self._word_number.get(pattern.word, -1)
             edge = edge[self._tokens[take(forest.items.sentence, item), take(forest.items.start, item)] == word]
         if not len(edge):
             return _Values(edge, self._sites.new_empty(0, size))
@@ -106,18 +112,21 @@ class FragmentCounter:
 
     def _child(self, pattern: Pattern, side: int, edge: Tensor, literal: bool) -> Tensor:
         """[edges, block] the log of v on one side."""
-        forest, grammar, block, child = self._forest, self._grammar, self._block(pattern), pattern.children[side]
+        forest = self._forest
+        grammar = self._grammar
+        block = self._block(pattern)
+        child = pattern.children[side]
         item = take(forest.edge_children[side], edge)
-        log_alpha, wanted = grammar.log_alpha[side, block], grammar.child_variant[side, block]
+        log_alpha = grammar.log_alpha[side, block]
+        wanted = grammar.child_variant[side, block]
         if child.rule < 0:
             return take(self._sites, take(forest.item_sites, item))[:, None] + log_alpha.masked_fill(
                 wanted > 0, -torch.inf
             )
-        below, own = self._values(child, literal), self._block(child)
-        values, place = (
-            take(below.log_value, torch.searchsorted(below.item, item)),
-            grammar.child[side, block] - own.start,
-        )
+        below = self._values(child, literal)
+        own = self._block(child)
+        values = take(below.log_value, torch.searchsorted(below.item, item))
+        place = grammar.child[side, block] - own.start
         outside = (place < 0) | (place >= values.shape[1])
         stay = values[:, place.masked_fill(outside, 0)] + grammar.log_beta[side, block].masked_fill(outside, -torch.inf)
         if not grammar.interior_variants:
@@ -131,16 +140,19 @@ class FragmentCounter:
 
 def depth(fragment: Tree) -> int:
     """The levels of rules: 1 for `(NP (DT) (NN))` and for `(NN dog)`."""
-    levels, level = 0, [fragment]
+    levels = 0
+    level = [fragment]
     while level := [node for node in level if node.children]:
-        levels, level = levels + 1, [child for node in level for child in node.children if isinstance(child, Tree)]
+        levels = levels + 1
+        level = [child for node in level for child in node.children if isinstance(child, Tree)]
     return levels
 
 
 @torch.no_grad()
 def most_used(parsed: ParsedBatch, k: int, min_depth: int, samples: int, seed: int) -> list[list[FragmentUse]]:
     """Sampled derivations name the candidates, whose counts are then exact."""
-    counter, uses = FragmentCounter(parsed), []
+    counter = FragmentCounter(parsed)
+    uses = []
     for sentence, derivations in enumerate(draw(parsed, samples, seed, "exact").derivations()):
         by_identity = Counter(id(fragment) for derivation in derivations for fragment in derivation.fragments)
         seen: Counter[Tree] = Counter()

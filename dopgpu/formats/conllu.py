@@ -17,7 +17,8 @@ def read_conllu(lines: Iterable[str], path: str) -> Iterator[Sentence]:
         if not line.strip():
             if words:
                 yield normalized_sentence(words, tags)
-            words, tags = [], []
+            words = []
+            tags = []
         elif not line.startswith("#"):
             columns = line.strip().split("\t") if "\t" in line else line.split()
             if len(columns) != 10 or not columns[1].strip():

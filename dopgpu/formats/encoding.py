@@ -82,9 +82,11 @@ class LineGuesser:
 
     def decode(self, raw: bytes, line: int) -> str:
         try:
-            encoding, text = "UTF-8", raw.decode("utf-8")
+            encoding = "UTF-8"
+            text = raw.decode("utf-8")
         except UnicodeDecodeError:
-            encoding, text = "Latin-1", raw.decode("cp1252", "replace")
+            encoding = "Latin-1"
+            text = raw.decode("cp1252", "replace")
         if self._declared and (self._first[0] if self._first else encoding) != "UTF-8":
             self._first = self._first or (self._declared, line)
             try:

@@ -54,7 +54,8 @@ def json_estimates(rows: Iterable[Sequence[Sequence[Any]]], labels: Iterable[str
         if trees and not (are_plain and _is_plain(trees[0])):  # the others have the same words
             trees = [json_line(tree)[1:-1] for tree in trees]
         parts = [', {"tree": "'] * (3 * len(trees))
-        parts[1::3], parts[2::3] = trees, map(ending, *numbers)
+        parts[1::3] = trees
+        parts[2::3] = map(ending, *numbers)
         yield Encoded("".join(['[{"tree": "', *parts[1:], "]"]) if trees else "[]")
 
 

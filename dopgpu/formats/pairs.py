@@ -17,7 +17,9 @@ def read_pairs(source: Source, *, encoding: str | None = None, skip_broken: bool
     >>> dopgpu.read_pairs("pairs.txt")
     [Pair(source=('a', 'b'), target=('b', 'a'))]
     """
-    name, pairs, report = source_name(source), [], Report()
+    name = source_name(source)
+    pairs = []
+    report = Report()
     for number, line in enumerate(read_lines(source, encoding), 1):
         if not line.strip():
             continue

@@ -40,7 +40,8 @@ class States:
 
         `symbol` and `word` are [M], and `child_symbol` [2, M]. A symbol's weights keep their sum; a new one's sum to 1.
         """
-        size, nothing = len(self.symbols), np.zeros_like(child_symbol)
+        size = len(self.symbols)
+        nothing = np.zeros_like(child_symbol)
         starts = np.isfinite(self.log_gamma) & (True if self.variant is None else self.variant == 0)
         old = np.bincount(self.symbol[starts], self.count[starts], size)
         mass = np.where(old > 0, np.bincount(self.symbol[starts], np.exp(self.log_gamma[starts]), size), 1)
@@ -102,7 +103,8 @@ def assemble(
     size = len(states.symbol)
     symbol_order = _unary_order(states)
     renamed = np.append(np.argsort(symbol_order), -1)  # so that -1 stays -1
-    symbol, child_symbol = renamed[states.symbol], renamed[states.child_symbol]
+    symbol = renamed[states.symbol]
+    child_symbol = renamed[states.child_symbol]
     variant = np.zeros(size, np.int64) if states.variant is None else states.variant
     child_variant = np.zeros((2, size), np.int64) if states.child_variant is None else states.child_variant
     is_unary = (child_symbol[0] >= 0) & (child_symbol[1] < 0)

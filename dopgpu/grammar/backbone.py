@@ -25,7 +25,9 @@ class Backbone(NamedTuple):
 def backbone(grammar: Grammar) -> Backbone:
     """Call as `grammar.derived(backbone)`. The tensors are on the grammar's device."""
     host = grammar.host
-    parent, (left, right), count = host.rule_parent.numpy(), host.rule_children.numpy(), host.rule_count.numpy()
+    parent = host.rule_parent.numpy()
+    (left, right) = host.rule_children.numpy()
+    count = host.rule_count.numpy()
     size = len(grammar.symbols)
     symbol_count = np.bincount(parent, count, size)
     weight = count / symbol_count[parent]
@@ -60,10 +62,12 @@ def backbone(grammar: Grammar) -> Backbone:
 
 def _sum_of_powers(step: np.ndarray) -> np.ndarray:
     """step + step**2 + ..., by squaring: unlike an inverse, this leaves exact zeros where there is no chain."""
-    total, power = step, step
+    total = step
+    power = step
     for _ in range(24):
         if not power.any():
             break
-        total, power = total + power @ total, power @ power
+        total = total + power @ total
+        power = power @ power
         power[power < 1e-150] = 0
     return total

@@ -102,7 +102,8 @@ class Lexicon(LeanPickle):
     def fit_tagger(self, initial: Bools) -> Tagger:
         tagged = self._pair_tag >= 0
         rare = np.flatnonzero(tagged & (self.pair_count <= max(1.5, self.pair_count[tagged].min())))
-        examples, tags = [], self._pair_tag[rare].tolist()
+        examples = []
+        tags = self._pair_tag[rare].tolist()
         for pair, tag in zip(rare.tolist(), tags, strict=True):
             word = self.words[self.pair_word[pair]]
             others = [other for other in self._profile(word) if other != tag]
@@ -132,7 +133,8 @@ class Lexicon(LeanPickle):
         return np.searchsorted(self.pair_word[order], np.arange(len(self.words) + 2)), self._pair_tag[order]
 
     def _profile(self, word: str) -> list[int]:
-        index, (starts, tags) = self._word_index.get(word), self._profiles
+        index = self._word_index.get(word)
+        (starts, tags) = self._profiles
         return [] if index is None else tags[starts[index] : starts[index + 1]].tolist()
 
     @cached_property
@@ -195,7 +197,8 @@ class Lexicon(LeanPickle):
         """The sentence with its marks in the model's own spelling, and unknown words as classes if it has any."""
         if self.unknown == "none" or not self.respells:
             return sentence
-        words, known = sentence.words, self._usual_words
+        words = sentence.words
+        known = self._usual_words
         if self.smooths and "`" in known and "'" in words:
             words = with_opening_quotes(words)
         words = respelled(words, known)
@@ -205,13 +208,17 @@ class Lexicon(LeanPickle):
 
     def read(self, sentences: Sequence[Sentence], any_tag: bool = False) -> tuple[list[str], Leaves]:
         """The `spelled` sentences' texts and leaves. With `any_tag`, no tag is too unlikely for a smoothed word."""
-        listed, texts, headlines = list(sentences), list(map(text_of, sentences)), {}
-        has_classes, casings = ANY_CLASS in self._usual_words, self.smooths and self.respells and self._casings
+        listed = list(sentences)
+        texts = list(map(text_of, sentences))
+        headlines = {}
+        has_classes = ANY_CLASS in self._usual_words
+        casings = self.smooths and self.respells and self._casings
         for number in range(len(texts)) if has_classes else lookup.unusual_lines(self._doubtful_words, texts):
             listed[number] = sentence = self.spelled(listed[number])
             texts[number] = text_of(sentence)
             if casings and casings.is_headline(sentence.words):
-                headlines[number], listed[number] = sentence, Sentence(())
+                headlines[number] = sentence
+                listed[number] = Sentence(())
         if not headlines:
             return texts, self._read(listed, any_tag)
         recased = self._read_recased(headlines, any_tag)
@@ -231,7 +238,9 @@ class Lexicon(LeanPickle):
     def _read_recased(self, headlines: dict[int, Sentence], any_tag: bool) -> Leaves:
         """Each word stands under each rule in the casing that has the highest count there."""
         casings = {word: self._casings.of(word) for word in {word for s in headlines.values() for word in s.words}}
-        owners, variants, factors = [], [], []
+        owners = []
+        variants = []
+        factors = []
         for number, sentence in headlines.items():
             for way in zip(*map(casings.__getitem__, sentence.words), strict=True):
                 owners.append(number)
@@ -239,15 +248,18 @@ class Lexicon(LeanPickle):
                 factors += [factor for _, factor in way]
         (variant, position, rule), keys, counts, weights = self._read(variants, any_tag)
         factor = np.array(factors)[np.cumsum([0, *map(len, variants)])[variant] + position]
-        places, counts = np.stack([np.array(owners)[variant], position, rule]), counts * factor
+        places = np.stack([np.array(owners)[variant], position, rule])
+        counts = counts * factor
         order = np.lexsort((-counts, *places[::-1]))
         best = order[np.diff(places[:, order], prepend=-1).any(0)]
         return Leaves(places.take(best, 1), keys[best], counts[best], weights[best] * factor[best, None])
 
     def _read(self, sentences: Sequence[Sentence], any_tag: bool, gaps: Ints | int = 0) -> Leaves:
         """`gaps` [B] are the leaves that are left for the caller to fill."""
-        lengths, sizes = [len(sentence.words) for sentence in sentences], np.empty((2, len(sentences)), np.int64)
-        sizes[0], sizes[1] = lengths, gaps
+        lengths = [len(sentence.words) for sentence in sentences]
+        sizes = np.empty((2, len(sentences)), np.int64)
+        sizes[0] = lengths
+        sizes[1] = gaps
         labels = np.full(sum(lengths), -1)
         if any(sentence.tags for sentence in sentences):
             tags = [tag for sentence in sentences for tag in sentence.tags or (None,) * len(sentence.words)]

@@ -25,9 +25,13 @@ _LEAST_COUNT = 1e-4  # what a tag that is open to a word is worth at least
 
 _TERMS = "any case shape length has suffix prefix own cased stem tail False True 00 10 11 Lu Nd 0"
 _ANY, _CASE, _SHAPE, _LENGTH, _HAS, _SUFFIX, _PREFIX, _OWN, _CASED, _STEM, _TAIL, _FALSE = range(12)
-_CASES, _CAPITAL, _DIGIT, _NUMBERS = 13, 16, 17, 18
+_CASES = 13
+_CAPITAL = 16
+_DIGIT = 17
+_NUMBERS = 18
 _LINE_FEED, _SPACE, _HYPHEN, _LOWER_A, _LOWER_Z = map(ord, "\n -az")
-_EMPTY, _MULTIPLIER = 0x243F6A8885A308D3, np.uint64(0x5851F42D4C957F2D)
+_EMPTY = 0x243F6A8885A308D3
+_MULTIPLIER = np.uint64(0x5851F42D4C957F2D)
 _ZERO: Any = np.int64(0)  # numba compiles a subroutine anew for each plain literal that it is called with
 
 # What a word gives under one label, at a sentence's start or elsewhere: the rows from `first` to `last`.
@@ -156,7 +160,8 @@ def _word_end(codes: Codes, start: int) -> int:
 @subroutine
 def _capitalized(characters: Codes, folded: Codes) -> int:
     """The key of `folded.capitalize()`."""
-    key, title = _ZERO + _EMPTY, characters[folded[0]]
+    key = _ZERO + _EMPTY
+    title = characters[folded[0]]
     for place in range(2, 5):
         key = _join(key, title[place]) if title[place] or place == 2 else key
     for place in range(1, len(folded)):
@@ -186,9 +191,11 @@ def _keys(codes: Codes, count: int) -> Ints:
         if codes[end] == _SPACE or codes[end] == _LINE_FEED:
             field = _field(codes, start, end)
             keys[line] = _join(keys[line], field) if fields else field
-            start, fields = end + 1, fields + 1
+            start = end + 1
+            fields = fields + 1
             if codes[end] == _LINE_FEED:
-                line, fields = line + 1, 0
+                line = line + 1
+                fields = 0
     return keys
 
 
@@ -196,7 +203,8 @@ def _keys(codes: Codes, count: int) -> Ints:
 def _insert(keys: Ints, index: Ints) -> None:
     for number in range(len(keys)):
         slot = _slot(index, keys[number])
-        index[slot, 0], index[slot, 1] = keys[number], number
+        index[slot, 0] = keys[number]
+        index[slot, 1] = number
 
 
 @kernel
@@ -207,11 +215,15 @@ def _are_unusual(doubtful: Ints, codes: Codes, count: int) -> Bools:
     for end, code in enumerate(codes):
         if (code == _SPACE) | (code == _LINE_FEED):
             unusual[line] |= not is_lower and _find(doubtful, _field(codes, start, end), -1) >= 0
-            words, long_words = words + 1, long_words + (is_lower & (end - start > SHORT_WORD))
-            start, is_lower = end + 1, True
+            words = words + 1
+            long_words = long_words + (is_lower & (end - start > SHORT_WORD))
+            start = end + 1
+            is_lower = True
             if code == _LINE_FEED:
                 unusual[line] |= long_words <= words // WORDS_PER_LAPSE
-                line, words, long_words = line + 1, 0, 0
+                line = line + 1
+                words = 0
+                long_words = 0
         else:
             is_lower &= (code >= _LOWER_A) & (code <= _LOWER_Z)
             unusual[line] |= code >= 128
@@ -245,12 +257,15 @@ def _add_profile(t: Tables, found: Ints, word: int, most: int, term: int, last: 
 def _outline(t: Tables, word: Codes, characters: Codes, found: Ints) -> tuple[int, int]:
     """The keys of `tagger.shape`'s first four runs and of `lexicon.signature`. Each category is added as a feature."""
     shape = short = _ZERO + _EMPTY
-    runs, previous, plain = 0, 0, True
+    runs = 0
+    previous = 0
+    plain = True
     for code in word:
         letters = characters[code]
         category = _field(letters, _ZERO, _ZERO + 2)
         if category != previous:
-            runs, previous = runs + 1, category
+            runs = runs + 1
+            previous = category
             plain = plain and category != t.terms[_CAPITAL] and category != t.terms[_DIGIT]
             shape = _join(_join(shape, letters[0]), letters[1]) if runs <= 4 else shape
             short = shape if runs <= 3 else short
@@ -261,8 +276,11 @@ def _outline(t: Tables, word: Codes, characters: Codes, found: Ints) -> tuple[in
 @subroutine
 def _features(t: Tables, folded: Codes, size: int, shape: int, case: int, forms: tuple[int, ...], found: Ints) -> None:
     """The rest of `tagger.features`. `forms` are the word itself, in lower case and capitalized."""
-    own, unknown, end = forms[0], len(t.word_pairs) - 2, len(folded)
-    one, two = _ZERO + 1, _ZERO + 2
+    own = forms[0]
+    unknown = len(t.word_pairs) - 2
+    end = len(folded)
+    one = _ZERO + 1
+    two = _ZERO + 2
     has_tags = t.terms[_FALSE + (t.word_profile[own + 1] > t.word_profile[own])]
     _add(found, t.terms[_ANY])
     _add(found, _join(_join(t.terms[_CASE], case), has_tags))
@@ -302,7 +320,8 @@ def _divide(t: Tables, found: Ints, count: float, shares: Floats) -> None:
             weights = t.weights[found[place]]
             for tag in range(len(shares)):
                 shares[tag] += weights[tag]
-    most, total = -np.inf, 0.0
+    most = -np.inf
+    total = 0.0
     for tag in range(len(shares)):
         most = max(most, shares[tag])
     for tag in range(len(shares)):
@@ -314,7 +333,10 @@ def _divide(t: Tables, found: Ints, count: float, shares: Floats) -> None:
 
 @subroutine
 def _put(rows: Floats, row: int, rule: int, count: float, alike: float, to_any: float) -> int:
-    rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3] = rule, count, alike, to_any
+    rows[row, 0] = rule
+    rows[row, 1] = count
+    rows[row, 2] = alike
+    rows[row, 3] = to_any
     return row + 1
 
 
@@ -323,7 +345,9 @@ def _rules(
     t: Tables, word: int, sign: int, label: int, any_tag: bool, borrows: bool, shares: Floats, rows: Floats, row: int
 ) -> int:
     """From `row` on, write the rule, the count and the smoothing weights of each of a token's leaves. Give the end."""
-    pair, last, seen = t.word_pairs[word], t.word_pairs[word + 1], 0.0
+    pair = t.word_pairs[word]
+    last = t.word_pairs[word + 1]
+    seen = 0.0
     for place in range(pair, last):
         seen += t.pair_count[place] * (t.pair_tag[place] >= 0)
     least = -1.0 if label >= 0 or any_tag else _LEAST_TAG_SHARE * min(seen + 1, 100)
@@ -339,7 +363,8 @@ def _rules(
         pair += is_seen
         if (label < 0 or label == t.tag_label[tag]) and (is_seen or (borrows and shares[tag] > least)):
             # The fewer words of the tag have this signature, the more goes to any word.
-            extra, alike = max(shares[tag], _LEAST_COUNT) if borrows else 0.0, t.signature_mass[sign, tag]
+            extra = max(shares[tag], _LEAST_COUNT) if borrows else 0.0
+            alike = t.signature_mass[sign, tag]
             to_alike = extra * _SIGNATURE_SHARE / (alike + 1)
             to_any = (extra - to_alike * alike) / t.tag_mass[tag]
             row = _put(rows, row, t.tag_rule[tag], count + extra, to_alike, to_any)
@@ -370,28 +395,37 @@ def _leaves(
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """`seen` is an empty index, for the first token with each reading."""
     t = Tables(*fields)
-    unknown, tags = len(t.word_pairs) - 2, len(t.tag_rule)
-    found, shares = np.empty(tags + 64, np.int64), np.empty(tags)
+    unknown = len(t.word_pairs) - 2
+    tags = len(t.tag_rule)
+    found = np.empty(tags + 64, np.int64)
+    shares = np.empty(tags)
     rows = np.empty((2 * len(labels) + tags, 4))
     readings = np.empty(len(labels), _READING)
     token = used = total = start = low = _ZERO
     for sentence in range(sizes.shape[1]):
         total += sizes[1, sentence]
         for position in range(sizes[0, sentence]):
-            end, low_end, label = _word_end(text, start), _word_end(folded, low), labels[token]
+            end = _word_end(text, start)
+            low_end = _word_end(folded, low)
+            label = labels[token]
             key = _field(text, start, end)
-            own, reading = _find(t.words, key, unknown), readings[token]
-            is_plain, place = label < 0 and not any_tag and own < len(t.common), min(position, 1)
+            own = _find(t.words, key, unknown)
+            reading = readings[token]
+            is_plain = label < 0 and not any_tag and own < len(t.common)
+            place = min(position, 1)
             reading.is_common = is_plain and t.common[own, place, 2] > 0
             own_key = _join(key, 2 * label + (position == 0))
             slot = _ZERO if reading.is_common else _slot(seen, own_key)
             if reading.is_common:
-                reading.word, reading.sign = own, t.common[own, place, 0]
-                reading.first, reading.last = t.common[own, place, 1], t.common[own, place, 2]
+                reading.word = own
+                reading.sign = t.common[own, place, 0]
+                reading.first = t.common[own, place, 1]
+                reading.last = t.common[own, place, 2]
             elif seen[slot, 1] >= 0:
                 readings[token] = readings[seen[slot, 1]]
             else:
-                seen[slot, 0], seen[slot, 1] = own_key, token
+                seen[slot, 0] = own_key
+                seen[slot, 1] = token
                 low_key = _field(folded, low, low_end)
                 lower = _find(t.words, low_key, unknown)
                 word = lower if t.smooths_unknown and own == unknown and position == 0 else own
@@ -406,26 +440,38 @@ def _leaves(
                 needed = tags + t.word_pairs[word + 1] - t.word_pairs[word]
                 if used + needed > len(rows):
                     rows = _with_room(rows, used, needed)
-                reading.word, reading.sign = -1 if word == unknown else word, _find(t.signatures, signature, -1)
+                reading.word = -1 if word == unknown else word
+                reading.sign = _find(t.signatures, signature, -1)
                 reading.first = used
                 reading.last = used = _rules(t, word, reading.sign, label, any_tag, borrows, shares, rows, used)
             total += reading.last - reading.first
-            token, start, low = token + 1, end + 1, low_end + 1
+            token = token + 1
+            start = end + 1
+            low = low_end + 1
 
-    places, keys = np.empty((3, total), np.int64), np.empty((total, 3), np.int64)
-    counts, weights = np.empty(total), np.empty((total, 3))
+    places = np.empty((3, total), np.int64)
+    keys = np.empty((total, 3), np.int64)
+    counts = np.empty(total)
+    weights = np.empty((total, 3))
     token = leaf = 0
     for sentence in range(sizes.shape[1]):
         for _ in range(sizes[1, sentence]):
-            places[0, leaf], leaf = sentence, leaf + 1
+            places[0, leaf] = sentence
+            leaf = leaf + 1
         for position in range(sizes[0, sentence]):
             reading = readings[token]
             table = t.common_rows if reading.is_common else rows
             for row in range(reading.first, reading.last):
-                places[0, leaf], places[1, leaf], places[2, leaf] = sentence, position, int(table[row, 0])
-                keys[leaf, 0], keys[leaf, 1], keys[leaf, 2] = reading.word, reading.sign, 0
+                places[0, leaf] = sentence
+                places[1, leaf] = position
+                places[2, leaf] = int(table[row, 0])
+                keys[leaf, 0] = reading.word
+                keys[leaf, 1] = reading.sign
+                keys[leaf, 2] = 0
                 counts[leaf] = table[row, 1]
-                weights[leaf, 0], weights[leaf, 1], weights[leaf, 2] = 1.0, table[row, 2], table[row, 3]
+                weights[leaf, 0] = 1.0
+                weights[leaf, 1] = table[row, 2]
+                weights[leaf, 2] = table[row, 3]
                 leaf += 1
             token += 1
     return places, keys, counts, weights

@@ -8,7 +8,8 @@ from collections.abc import Container, Mapping, Sequence
 Words = tuple[str, ...]
 
 # Marks that can stand for each other, and then those that will do if a model has none of them; each best first.
-_OPENING, _CLOSING = "`` “ „ « ‟", "'' ” »"
+_OPENING = "`` “ „ « ‟"
+_CLOSING = "'' ” »"
 _KINDS = (
     (_OPENING, "\" ` ‘ '"),
     (_CLOSING, "\" ' ’"),
@@ -76,7 +77,8 @@ def _opens(words: Words, place: int) -> int:
     """Above 0 if the quote at `place` looks like an opening one, and below 0 if it looks like a closing one."""
     if place in (0, len(words) - 1):
         return 4 if place == 0 else -4
-    before, after = words[place - 1], words[place + 1]
+    before = words[place - 1]
+    after = words[place + 1]
     if before in (".", "?", "!") or after in (".", ",", ";", ":", ")"):
         return -2
     if before == "," and after.islower() and '"' not in words[:place]:  # as in `It is over , " she said`
@@ -91,7 +93,8 @@ def with_opening_quotes(words: Words) -> Words:
     places = [place for place, word in enumerate(words) if word == "'"]
     if len(places) < 2 or "`" in words:
         return words
-    directed, is_open = list(words), False
+    directed = list(words)
+    is_open = False
     for place in places[:-1]:
         before = words[place - 1] if place else ""
         # After an s it may be a possessive, unless the next one cannot be.
@@ -125,7 +128,8 @@ class Casings:
     def _title_evidence(self, word: str) -> float:
         """The log odds that a title, rather than ordinary text, begins this word with the case that it has."""
         folded = word.lower()
-        lower, other = self._counts.get(folded, 0), sum(map(self._counts.__getitem__, self._forms.get(folded, ())))
+        lower = self._counts.get(folded, 0)
+        other = sum(map(self._counts.__getitem__, self._forms.get(folded, ())))
         ordinary = (lower + 0.25) / (lower + other + 0.5)  # the chance of lower case
         in_title = 0.5 if len(word) <= SHORT_WORD else 0.02
         return math.log(min(in_title / ordinary, 1) if word[0].islower() else max((1 - in_title) / (1 - ordinary), 1))

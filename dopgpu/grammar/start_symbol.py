@@ -41,7 +41,8 @@ class _Start:
         state = torch.cat([torch.arange(*host.block_start[r : r + 2].tolist(), device="cpu") for r in rule.tolist()])
         occurrences = torch.bincount(host.rule_parent, host.rule_count)
         log_share = (occurrences[host.rule_parent[host.state_rule[state]]] / occurrences[symbols].sum()).log()
-        rule, state = rule.to(grammar.device), state.to(grammar.device)
+        rule = rule.to(grammar.device)
+        state = state.to(grammar.device)
 
         added = {name: getattr(grammar, name)[..., rule] for name in ("rule_children", "rule_count")}
         for name in ("child", "child_variant", "variant", "word", *WEIGHTS):

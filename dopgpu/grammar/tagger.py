@@ -19,7 +19,9 @@ from numpy.typing import NDArray
 from dopgpu.runtime.caching import LeanPickle
 
 _PENALTY = 0.5  # the weight of the squared norm against the log likelihood
-_ITERATIONS, _RATE, _MOMENTUM = 50, 0.2, 0.7
+_ITERATIONS = 50
+_RATE = 0.2
+_MOMENTUM = 0.7
 
 Profile = Callable[[str], Sequence[int]]  # a word's tags in training, most frequent first
 

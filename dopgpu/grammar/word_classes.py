@@ -18,7 +18,8 @@ _SPARE_COUNT = 0.5  # of a class, beyond its rare words
 
 def _nested_classes(word: str) -> list[str]:
     """All the classes that `word` could be in, each within the one before."""
-    outline, folded = shape(word)[:6], word.lower()
+    outline = shape(word)[:6]
+    folded = word.lower()
     endings = (folded[-size:] for size in range(1, min(len(word), 4)))
     return [ANY_CLASS, f"<class:{outline}>", *(f"<class:{outline}:{end}>" for end in endings if end.isalpha())]
 

@@ -16,10 +16,13 @@ def binarizes_one_way(grammar: Grammar) -> bool:
     If hidden nodes all branch to one side, a tree has one binary shape. Two derivations then differ only in symbols,
     so it is enough to look for a pair of different symbols that can stand at the same place of the same tree.
     """
-    host, size = grammar.host, len(grammar.symbols)
-    parent, (left, right) = host.rule_parent.numpy(), host.rule_children.numpy()
+    host = grammar.host
+    size = len(grammar.symbols)
+    parent = host.rule_parent.numpy()
+    (left, right) = host.rule_children.numpy()
     hidden = np.append(host.symbol_label.numpy() < 0, False)
-    is_unary, added = (left >= 0) & (right < 0), np.zeros(size + 1, bool)
+    is_unary = (left >= 0) & (right < 0)
+    added = np.zeros(size + 1, bool)
     added[parent[left >= 0]] = True
     added &= hidden
     if (is_unary & (hidden[parent] | hidden[left])).any() or (added[left].any() and added[right].any()):

@@ -32,7 +32,8 @@ _whole_budget = threading.Lock()  # held by the one thread that may use more tha
 def expected_bytes(engine: Engine, length: int, *, on_cpu: bool, exact: bool, samples: int) -> int:
     """Roughly what a sentence takes. Being wrong costs time only: a batch that does not fit is halved."""
     grammar = engine.grammar
-    rules, states = len(grammar.rule_parent), grammar.state_count
+    rules = len(grammar.rule_parent)
+    states = grammar.state_count
     forest = length**3 * rules * 3 + length**2 * states * 3 if exact else length * states * 3
     backbone = length**2 * len(grammar.symbols) * 8
     # A GPU has let go of the backbone's chart by the time of the block pass. A CPU keeps its buffers.
@@ -42,12 +43,14 @@ def expected_bytes(engine: Engine, length: int, *, on_cpu: bool, exact: bool, sa
 
 def _batches(order: list[int], sizes: list[int], room: int, threads: int) -> Iterator[list[int]]:
     """As large as fit in `room`, but smaller towards the end, so that the `threads` finish together."""
-    first, left = 0, sum(sizes[index] for index in order)
+    first = 0
+    left = sum(sizes[index] for index in order)
     while first < len(order):
         allowed = room if threads == 1 else min(room, max(_LEAST_BATCH_BYTES, left // threads))
         batch = order[first : first + max(1, allowed // sizes[order[first]])]
         yield batch
-        first, left = first + len(batch), left - sum(sizes[index] for index in batch)
+        first = first + len(batch)
+        left = left - sum(sizes[index] for index in batch)
 
 
 def _even_batches(order: list[int], sizes: list[int], room: int) -> list[list[int]]:

@@ -47,9 +47,12 @@ class Constraints:
 def _checked_bracket(value: Sequence) -> Bracket:
     try:
         *label, start, end = value
-        start, end = operator.index(start), operator.index(end)
+        start = operator.index(start)
+        end = operator.index(end)
     except (TypeError, ValueError):
-        label, start, end = [], 0, 0
+        label = []
+        start = 0
+        end = 0
     if not 0 <= start < end or len(label) > 1 or (label and not isinstance(label[0], str)):
         raise DopError(f"a bracket is (start, end) or (label, start, end) with 0 <= start < end, not {value!r}")
     return (label[0], start, end) if label else (start, end)
@@ -58,7 +61,8 @@ def _checked_bracket(value: Sequence) -> Bracket:
 def ban_crossing(allowed: Bools, brackets: Iterable[Bracket]) -> None:
     """Clear the spans of `allowed` [n, n + 1] that cross any of `brackets`."""
     for bracket in brackets:
-        start, end = bracket[-2], bracket[-1]
+        start = bracket[-2]
+        end = bracket[-1]
         allowed[:start, start + 1 : end] = False
         allowed[start + 1 : end, end + 1 :] = False
 
@@ -102,7 +106,8 @@ class Restriction(NamedTuple):
     def of(grammar: Grammar, batch: Batch, constraints: Sequence[Constraints]) -> Restriction:
         n = batch.longest
         allowed, uncrossed, showable = np.ones((3, len(batch), n, n + 1), bool)
-        needs, any_label = np.zeros(allowed.shape, np.int64), np.zeros(allowed.shape, bool)
+        needs = np.zeros(allowed.shape, np.int64)
+        any_label = np.zeros(allowed.shape, bool)
         bits = {2**62: 0}
 
         def code(sentence: int, label: str, start: int, end: int) -> int:
@@ -117,7 +122,8 @@ class Restriction(NamedTuple):
             for span, wanted in labels.items():
                 if len(wanted) > _MOST_LABELS:
                     raise DopError(f"at most {_MOST_LABELS} labels can be required over one span, not {len(wanted)}")
-                needs[sentence][span], any_label[sentence][span] = 2 ** max(len(wanted), 1) - 1, not wanted
+                needs[sentence][span] = 2 ** max(len(wanted), 1) - 1
+                any_label[sentence][span] = not wanted
                 bits |= {code(sentence, label, *span): 1 << rank for rank, label in enumerate(wanted)}
             for bracket in each.forbidden:
                 if len(bracket) == 3:
@@ -157,14 +163,16 @@ class Restriction(NamedTuple):
         An item over a required span becomes one *layer* for each set of needs that it and the chain below it have
         still to meet. A unary edge hands on the needs that its parent does not meet; no other edge may leave any.
         """
-        items, grammar = forest.items, forest.grammar
+        items = forest.items
+        grammar = forest.grammar
         n = self.allowed.shape[1]
         cell = (items.sentence * n + items.start) * (n + 1) + items.end
         allowed, showable, needs, any_label = (
             take(table.view(-1), cell) for table in (self.allowed, self.showable, self.needs, self.any_label)
         )
         label = take(grammar.symbol_label, items.symbol)
-        shown, code = label >= 0, cell * len(grammar.labels) + label
+        shown = label >= 0
+        code = cell * len(grammar.labels) + label
         at = torch.searchsorted(self.codes, code)
         bits = take(self.bits, at) * (shown & (take(self.codes, at) == code))
         legal = torch.where(shown, showable & (bits >= 0), allowed)

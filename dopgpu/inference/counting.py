@@ -33,7 +33,8 @@ def _count(span: Ints, item_edges: Ints, left: Ints, right: Ints, chain: int, in
     """
     size = len(span)
     zero, one = (-np.inf, 0.0) if in_logs else (0.0, 1.0)
-    count, endless = np.full(size, zero), np.zeros(size, np.bool_)
+    count = np.full(size, zero)
+    endless = np.zeros(size, np.bool_)
     newest = np.full((2, size), zero)  # by chains of one length, and of the next
     first = 0
     for last in range(1, size + 1):
@@ -41,7 +42,8 @@ def _count(span: Ints, item_edges: Ints, left: Ints, right: Ints, chain: int, in
             continue
         for item in range(first, last):
             for edge in range(item_edges[item], item_edges[item + 1]):
-                a, b = left[edge], right[edge]
+                a = left[edge]
+                b = right[edge]
                 if a < 0:
                     count[item] = _add(count[item], one, in_logs)
                 elif b >= 0 and count[a] > zero and count[b] > zero:
@@ -55,7 +57,9 @@ def _count(span: Ints, item_edges: Ints, left: Ints, right: Ints, chain: int, in
             edge = item_edges[item + 1] - 1
             acyclic += edge >= item_edges[item] and left[edge] >= 0 and right[edge] < 0
         for length in range(1, max(2 * acyclic, chain) + 1):
-            now, before, any_left = length % 2, 1 - length % 2, False
+            now = length % 2
+            before = 1 - length % 2
+            any_left = False
             for item in range(first, last):
                 newest[now, item] = zero
                 for edge in range(item_edges[item + 1] - 1, item_edges[item] - 1, -1):
@@ -78,11 +82,13 @@ def count_parses(forest: Forest, *, exact: bool = True) -> list[ParseCount]:
     """One count for each root. Where some trees of the rules have no derivation, `exact=False` gives only the bound."""
     if forest.edge_log_weight is not None:
         forest = forest.keep((forest.edge_log_weight > -math.inf).nonzero()[:, 0])
-    items, chain = forest.items, max(forest.grammar.longest_chain, 1)
+    items = forest.items
+    chain = max(forest.grammar.longest_chain, 1)
     span = forest.batch.cell(items.sentence, items.start, items.end)
     item_edges = take(forest.node_edges, forest.item_nodes)
     *columns, root_items = to_host(span, item_edges, *forest.edge_children, forest.roots)
-    graph, roots = Graph(*columns), root_items.tolist()
+    graph = Graph(*columns)
+    roots = root_items.tolist()
     counts = _counts(graph, [[root] for root in roots], chain)
     if forest.grammar.rule_complete:
         return counts
@@ -107,7 +113,8 @@ def _counts(graph: Graph, roots: list[list[int]], chain: int) -> list[ParseCount
             return count, math.log(count) if count else -math.inf
         return count, float(np.logaddexp.reduce(counted(longest, True)[0][items]))
 
-    counts, endless = [], counted(-1, False)[1]
+    counts = []
+    endless = counted(-1, False)[1]
     for items in roots:
         if any(endless[item] for item in items):
             longest = chain

@@ -82,7 +82,8 @@ class _Signatures:
         """The states of `rule` that take a tree with `signature` as their child on `side`."""
         key = (rule, side, signature)
         if key not in self.fitting:
-            block, (variants, states) = self._block(rule), self.contents[signature]
+            block = self._block(rule)
+            (variants, states) = self.contents[signature]
             fits = np.isin(self.support.site[side, block], variants) | np.isin(self.support.child[side, block], states)
             self.fitting[key] = _bits(fits)
         return self.fitting[key]

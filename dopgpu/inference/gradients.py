@@ -22,7 +22,8 @@ class _LogRoots(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, root_weight: Tensor) -> tuple[Tensor | None, ...]:
-        chart, needed = context.chart, context.needs_input_grad[1:]
+        chart = context.chart
+        needed = context.needs_input_grad[1:]
         states, sites = chart.log_values()
         counts = expected_counts(chart.forest, states, sites, root_weight, by_state=any(needed[1:]))
         return None, *(

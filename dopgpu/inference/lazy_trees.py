@@ -28,7 +28,8 @@ class LazyTree(Tree):
 
     def __init__(self, build: Callable[[], Tree], text: str | None = None) -> None:
         self._source: Tree | Callable[[], Tree] = build
-        self._text, self.head = text, None
+        self._text = text
+        self.head = None
 
     def _built(self) -> Tree:
         source = self._source
@@ -67,14 +68,20 @@ class LazyTree(Tree):
 @kernel
 def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces: Bytes, bounds: Ints) -> Bytes:
     """A line for each tree. Piece i of the labels and the words, with what goes in front, starts at `bounds[i]`."""
-    label, start, end = nodes[1], nodes[2], nodes[3]
-    room, lengths = len(which), bounds[1:] - bounds[:-1]
+    label = nodes[1]
+    start = nodes[2]
+    end = nodes[3]
+    room = len(which)
+    lengths = bounds[1:] - bounds[:-1]
     for tree in which:  # as if each node had a word; a piece's newline makes room for the closing bracket
         for node in range(first_node[tree], first_node[tree + 1]):
             room += lengths[max(label[node], 0)] + lengths[first_word[tree] + start[node]]
-    text, open_ends, size = np.empty(room, np.uint8), np.empty(len(label), np.int64), 0
+    text = np.empty(room, np.uint8)
+    open_ends = np.empty(len(label), np.int64)
+    size = 0
     for tree in which:
-        depth, line = 0, size
+        depth = 0
+        line = size
         for node in range(first_node[tree], first_node[tree + 1]):
             has_word = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
             for piece in (np.int64(label[node]), first_word[tree] + start[node] if has_word else -1):
@@ -88,7 +95,8 @@ def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces
             depth += label[node] >= 0
             while has_word and depth and open_ends[depth - 1] == end[node]:
                 text[size] = _CLOSING
-                size, depth = size + 1, depth - 1
+                size = size + 1
+                depth = depth - 1
         text[size] = _NEWLINE
         size += 1
     return text[:size]
@@ -98,14 +106,18 @@ class TreeTable:
     """T trees on the host, over the `sentences` at `sentence` [T]. They share the subtrees that they have in common."""
 
     def __init__(self, labels: Sequence[str], sentences: Sequence[Sentence], sentence: Ints, nodes: Nodes) -> None:
-        self._labels, self._sentences, self._sentence, self._nodes = labels, sentences, sentence, nodes
+        self._labels = labels
+        self._sentences = sentences
+        self._sentence = sentence
+        self._nodes = nodes
         self._first_word = np.array([0, *accumulate([len(each.words) for each in sentences])])[sentence]
         self._first_node = nodes[0].searchsorted(np.arange(len(sentence) + 1, dtype=np.int32))
         self._subtrees: dict[tuple[int, ...], Tree] = {}  # by label, and by the identity or the place of each child
 
     def trees(self, which: Sequence[int] | Ints | None = None) -> list[Tree]:
         """All of them, or those at `which`."""
-        chosen, build = np.arange(len(self._sentence)) if which is None else np.array(which, np.int64), self._build
+        chosen = np.arange(len(self._sentence)) if which is None else np.array(which, np.int64)
+        build = self._build
         pairs = zip(chosen.tolist(), self.texts(chosen), strict=True)
         return [LazyTree(partial(build, index), text) for index, text in pairs]
 
@@ -114,7 +126,8 @@ class TreeTable:
         words = escape(" ".join(["", *filter(None, map(text_of, self._sentences))])).replace(" ", "\n ")
         lines = "\n (".join(["", *self._labels]) + words + "\n"
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
-        bounds, first_word = (pieces == _NEWLINE).nonzero()[0] + 1, self._first_word + len(self._labels)
+        bounds = (pieces == _NEWLINE).nonzero()[0] + 1
+        first_word = self._first_word + len(self._labels)
         text = _spell(self._nodes, self._first_node, first_word, which, pieces, bounds)
         printed = str(text.data, "utf-8", "surrogatepass")
         # Many samples make a long text, and the words tell more quickly whether it needs guarding.
@@ -122,14 +135,18 @@ class TreeTable:
 
     def _build(self, index: int) -> Tree:
         labels, starts, ends = self._nodes[1:, self._first_node[index] : self._first_node[index + 1]].tolist()
-        words, first_word, closing = self._sentences[self._sentence[index]].words, int(self._first_word[index]), -1
+        words = self._sentences[self._sentence[index]].words
+        first_word = int(self._first_word[index])
+        closing = -1
         unfinished: list[tuple[list[int], list[Tree | str], int]] = []
         key: list[int] = []
         siblings: list[Tree | str] = []
         for label, start, end, following in zip(labels, starts, ends, [*starts[1:], -1], strict=True):
             if label >= 0:
                 unfinished.append((key, siblings, closing))
-                key, siblings, closing = [label], [], end
+                key = [label]
+                siblings = []
+                closing = end
             if following == start:
                 continue
             key.append(~(first_word + start))

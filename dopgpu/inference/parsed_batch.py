@@ -47,7 +47,9 @@ class ParsedBatch(LeanPickle):
             span_scores = engine.scorer(list(batch.sentences))
         self.votes = None if engine.voter is None else engine.voter(engine, batch.sentences)
         # What is parsed on this batch's behalf, such as the pieces of a fallback, is not the scorer's to judge.
-        self.engine, self.batch, self.prune = engine._replace(scorer=None, voter=None), batch, prune
+        self.engine = engine._replace(scorer=None, voter=None)
+        self.batch = batch
+        self.prune = prune
         self.span_scores: Tensor | None = None
         if span_scores is not None or engine.scorer is not None:
             self.span_scores = checked_scores(engine.grammar, batch, span_scores)
@@ -77,7 +79,8 @@ class ParsedBatch(LeanPickle):
         """Whether a pass over these alone shows that none has a parse. Under constraints it is not tried."""
         if self._restriction is not None:
             return False
-        batch, exact = self.batch.select(self.index(sentences)), self.batch.leaf_count.new_zeros(len(sentences))
+        batch = self.batch.select(self.index(sentences))
+        exact = self.batch.leaf_count.new_zeros(len(sentences))
         return not self.engine.backend.prune(self.engine.grammar, batch, exact, self.engine.memory)[1].any()
 
     def _listed(self) -> tuple[Forest, Tensor]:
@@ -101,7 +104,8 @@ class ParsedBatch(LeanPickle):
             self.constraints, self._restriction = checked, Restriction.of(self.engine.grammar, self.batch, checked)
 
     def _prune(self, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
-        engine, prune = self.engine, self.engine.backend.prune
+        engine = self.engine
+        prune = self.engine.backend.prune
         if engine.prunes_with_scores and self.span_scores is not None and any(self.thresholds):
             # An exact sentence's pass is over truth values, which no score may upset.
             scores = self.span_scores.masked_fill((threshold == 0).view(-1, *[1] * (self.span_scores.dim() - 1)), 0)
@@ -165,7 +169,8 @@ class ParsedBatch(LeanPickle):
 
         With `by_edge` [E], the sums of those values instead, over the edges of `forest` if that is given.
         """
-        forest, by_edge = forest or self.forest, self.edge_posteriors if by_edge is None else by_edge
+        forest = forest or self.forest
+        by_edge = self.edge_posteriors if by_edge is None else by_edge
         posterior = by_edge.new_zeros(len(forest.items.symbol)).index_add_(0, forest.edge_item, by_edge)
         label = take(forest.grammar.symbol_label, forest.items.symbol)
         shown = ((label >= 0) & (posterior > 0)).nonzero()[:, 0]
@@ -187,7 +192,8 @@ class ParsedBatch(LeanPickle):
 
     def holds(self, trees: TreeArrays) -> Tensor:
         """[T] whether pruning has left all the anchored rules of each tree."""
-        own, every = trees.forest(self.engine.memory), self.forest
+        own = trees.forest(self.engine.memory)
+        every = self.forest
         keys = [forest.edge_key + take(forest.items.sentence, forest.edge_item) for forest in (own, every)]
         # With the missing rules forbidden, only the trees that are held keep a value.
         chart = self.engine.inside(own.keep(torch.isin(*keys).nonzero()[:, 0]))

@@ -17,10 +17,12 @@ def _readable(symbol: str) -> str:
 
 def rule_counts(forest: Forest, edge_posteriors: Tensor) -> list[dict[str, float]]:
     """For each sentence, the rules whose expected count is above 0, the greatest first."""
-    grammar, sentences = forest.grammar, forest.batch.sentences
+    grammar = forest.grammar
+    sentences = forest.batch.sentences
     mass = edge_posteriors.new_zeros(len(forest.node_rule)).index_add_(0, forest.edge_node, edge_posteriors)
     node = (mass > 0).nonzero()[:, 0]
-    item, rule = take(forest.node_item, node), take(forest.node_rule, node)
+    item = take(forest.node_item, node)
+    rule = take(forest.node_rule, node)
     sentence, start, _, symbol = (take(column, item) for column in forest.items)
     rows = torch.stack([sentence, start, symbol, *grammar.rule_children[:, rule]]).T.tolist()
     names = [*map(_readable, grammar.symbols), ""]

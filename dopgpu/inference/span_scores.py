@@ -32,7 +32,8 @@ def checked_scores(grammar: Grammar, batch: Batch, scores: Tensor | None) -> Ten
 
 def edge_scores(forest: Forest, scores: Tensor) -> Tensor:
     """[E] the score of each edge's parent, or 0 if that is hidden; less what keeps cycles finite. Differentiable."""
-    grammar, (sentence, start, end, symbol) = forest.grammar, forest.items
+    grammar = forest.grammar
+    (sentence, start, end, symbol) = forest.items
     label = take(grammar.symbol_label, symbol)
     where = (sentence, start, end, label)[: scores.dim()]
     by_edge = take(torch.where(label >= 0, scores[where], 0), forest.edge_item)
@@ -41,7 +42,8 @@ def edge_scores(forest: Forest, scores: Tensor) -> Tensor:
     edge = take(closing, forest.edge_rule).nonzero()[:, 0]
     if not len(edge):
         return by_edge
-    item, n = take(forest.edge_item, edge), scores.shape[1]
+    item = take(forest.edge_item, edge)
+    n = scores.shape[1]
     span, place = take((sentence * n + start) * (n + 1) + end, item).unique(return_inverse=True)
     by_label = take(scores.detach().flatten(0, 2), span).view(len(span), -1).expand(-1, len(grammar.labels))
     penalty = torch.from_numpy(log_penalties(grammar, by_label.cpu().double().numpy())).to(by_edge.dtype)

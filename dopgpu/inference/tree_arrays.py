@@ -34,7 +34,8 @@ class TreeArrays(LeanPickle):
     def of_edges(forest: Forest, sentence: Tensor, tree: Tensor, edge: Tensor) -> TreeArrays:
         """From the `edge` [V] of each node, in preorder."""
         item = take(forest.edge_item, edge)
-        start, end = take(forest.items.start, item), take(forest.items.end, item)
+        start = take(forest.items.start, item)
+        end = take(forest.items.end, item)
         return TreeArrays(forest.grammar, forest.batch, sentence, tree, take(forest.edge_rule, edge), start, end)
 
     def __len__(self) -> int:
@@ -48,7 +49,8 @@ class TreeArrays(LeanPickle):
     @property
     def children(self) -> Tensor:
         """[2, V] the nodes below each node, or -1."""
-        left, arity = torch.arange(1, len(self.rule) + 1, device=self.rule.device), self._arity
+        left = torch.arange(1, len(self.rule) + 1, device=self.rule.device)
+        arity = self._arity
         right = take(self._after, left.clamp(max=len(left) - 1))
         return torch.stack([left.masked_fill_(arity < 1, -1), right.masked_fill_(arity < 2, -1)])
 

@@ -41,7 +41,9 @@ class _Reader:
     """A small CKY over the children of each node, in which only hidden symbols may stand below the node's own."""
 
     def __init__(self, grammar: Grammar, leaves: dict[int, list[int]]) -> None:
-        self.rules, self.labels, self.leaves = grammar.derived(_rules), grammar.symbol_labels, leaves
+        self.rules = grammar.derived(_rules)
+        self.labels = grammar.symbol_labels
+        self.leaves = leaves
 
     def read(self, tree: Tree) -> list[_Reading]:
         position = 0
@@ -91,7 +93,8 @@ class _Reader:
                     usable += fresh
                     if len(usable) > _MOST_READINGS:
                         raise DopError(f"the grammar has too many ways to build one {label} from its hidden symbols")
-                    fresh, is_child = self._apply(((reading,) for reading in fresh), wanted), False
+                    fresh = self._apply(((reading,) for reading in fresh), wanted)
+                    is_child = False
                 cells[first, last] = usable
         return whole
 

@@ -45,11 +45,13 @@ def cyclic_chains(grammar: Grammar) -> Chains:
     sites: dict[tuple[int, int], int] = {}
     weights: dict[tuple[int, int, bool, tuple[int, ...]], float] = defaultdict(float)
     for state, (symbol, _, variant, *_, log_weight) in rows.items():
-        top, closes = sites.setdefault((symbol, variant), len(sites)), False
+        top = sites.setdefault((symbol, variant), len(sites))
+        closes = False
         labels: list[int] = []
         while state in rows and log_weight > -math.inf:
             parent, below, _, below_variant, state, log_alpha, log_beta, _ = rows[state]
-            closes, labels = closes or parent <= below, [*labels, label[parent]]
+            closes = closes or parent <= below
+            labels = [*labels, label[parent]]
             bottom = sites.setdefault((below, below_variant), len(sites))
             weights[top, bottom, closes, tuple(labels)] += math.exp(log_weight + log_alpha)
             log_weight += log_beta
@@ -80,18 +82,21 @@ def _log_radius(chains: Chains, log_weight: Floats, least: float) -> Floats:
 
     For any positive x, the radius is at most the largest ratio of Gx to x (Collatz and Wielandt).
     """
-    log_x, bound = np.zeros((len(log_weight), chains.site_count)), np.full(len(log_weight), np.inf)
+    log_x = np.zeros((len(log_weight), chains.site_count))
+    bound = np.full(len(log_weight), np.inf)
     undecided = np.arange(len(log_weight))
     # A chain without a closing rule leads to an earlier symbol, and states come in the order of their symbols.
     order = [*np.flatnonzero(chains.closes), *np.flatnonzero(~chains.closes)]
     for _ in range(_ITERATIONS):
         log_gx = np.full_like(log_x, -np.inf)
         for kind in order:
-            top, below = chains.top[kind], (log_x if chains.closes[kind] else log_gx)[:, chains.bottom[kind]]
+            top = chains.top[kind]
+            below = (log_x if chains.closes[kind] else log_gx)[:, chains.bottom[kind]]
             log_gx[:, top] = np.logaddexp(log_gx[:, top], log_weight[undecided, kind] + below)
         bound[undecided] = np.minimum(bound[undecided], (log_gx - log_x).max(1, initial=-np.inf))
         above = bound[undecided] > least
-        undecided, log_x = undecided[above], np.logaddexp(log_gx, log_x + _LOG_SHIFT)[above]
+        undecided = undecided[above]
+        log_x = np.logaddexp(log_gx, log_x + _LOG_SHIFT)[above]
         if not len(undecided):
             break
     return np.maximum(bound, least)

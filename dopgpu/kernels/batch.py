@@ -86,7 +86,8 @@ class Batch(LeanPickle):
         """The batch of the sentences at `sentence` [C], which may recur."""
         first_leaf = torch.searchsorted(self.leaf_sentence, torch.arange(len(self) + 1, device=sentence.device))
         owner, rank = expand(take(first_leaf.diff(), sentence))
-        own, indexes = take(take(first_leaf, sentence), owner) + rank, sentence.tolist()
+        own = take(take(first_leaf, sentence), owner) + rank
+        indexes = sentence.tolist()
         return Batch(
             tuple(self.sentences[index] for index in indexes),
             take(self.length, sentence),

@@ -93,7 +93,8 @@ class Forest(LeanPickle):
         counting = torch.arange(max(nodes, len(items.symbol)) + 1, device=grammar.device)
         node_edges = torch.searchsorted(edge_node, counting[: nodes + 1])
         first_edge = node_edges[:-1]
-        node_item, node_rule = take(edge_item, first_edge), take(edge_rule, first_edge)
+        node_item = take(edge_item, first_edge)
+        node_rule = take(edge_rule, first_edge)
         return Forest(
             grammar=grammar,
             batch=batch,
@@ -122,12 +123,14 @@ class Forest(LeanPickle):
         cell = batch.cell(rules.sentence, rules.start, rules.end)
         parent = cell * symbols + take(grammar.rule_parent, rules.rule)
         length = take(batch.length, rules.sentence)
-        left_width, right_width = rules.split - rules.start, rules.end - rules.split
+        left_width = rules.split - rules.start
+        right_width = rules.end - rules.split
         left_symbol, right_symbol = (take(side, rules.rule) for side in grammar.rule_children)
         left = (cell - right_width * length) * symbols + left_symbol
         right = (cell - left_width * (length - 1)) * symbols + right_symbol
         nothing = batch.cell_count * symbols
-        left, right = left.masked_fill_(left_symbol < 0, nothing), right.masked_fill_(right_symbol < 0, nothing)
+        left = left.masked_fill_(left_symbol < 0, nothing)
+        right = right.masked_fill_(right_symbol < 0, nothing)
         first_cell = offsets(batch.length**2)
         root = (first_cell[1:] - batch.length) * symbols + batch.start_symbol
 
@@ -141,12 +144,14 @@ class Forest(LeanPickle):
 
         item_cell = item_code // symbols
         sentence = torch.searchsorted(first_cell, item_cell, right=True) - 1
-        local, item_length = item_cell - take(first_cell, sentence), take(batch.length, sentence)
+        local = item_cell - take(first_cell, sentence)
+        item_length = take(batch.length, sentence)
         narrower = local // item_length
         start = local - narrower * item_length
         items = Items(sentence, start, start + narrower + 1, item_code - item_cell * symbols)
         children = torch.stack([take(number, left), take(number, right)]).long()
-        roots, edge_item = take(number, root).long(), take(number, parent).long()
+        roots = take(number, root).long()
+        edge_item = take(number, parent).long()
         return Forest.of_edges(grammar, batch, items, roots, edge_item, rules.rule, children, memory)
 
     def replace(self, **changes: Any) -> Forest:
@@ -180,7 +185,8 @@ class Forest(LeanPickle):
     @cached_property
     def edge_key(self) -> Tensor:
         """[E] what each edge adds to the key of a tree."""
-        start, end = take(self.items.start, self.edge_item), take(self.items.end, self.edge_item)
+        start = take(self.items.start, self.edge_item)
+        end = take(self.items.end, self.edge_item)
         left, right = self.edge_children
         split = torch.where(right >= 0, take(self.items.end, left.clamp(min=0)), end)
         return randomness.edge_key(self.edge_rule, start, split, end)

@@ -43,7 +43,8 @@ def _shifted(value: Tensor, bits: int) -> Tensor:
     return (value >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
-_FIRST, _SECOND = np.uint64(FIRST_MULTIPLIER % 2**64), np.uint64(SECOND_MULTIPLIER % 2**64)
+_FIRST = np.uint64(FIRST_MULTIPLIER % 2**64)
+_SECOND = np.uint64(SECOND_MULTIPLIER % 2**64)
 
 
 @subroutine

@@ -24,18 +24,24 @@ _SIZE_BITS = 20  # of a subtree's number of nodes
 def hashed(
     arity: Ints, length: Ints, sentence: Ints, tree: Ints, rule: Ints, start: Ints, end: Ints
 ) -> tuple[Ints, Ints]:
-    first_cell, mask = np.zeros(len(length) + 1, np.int64), 1
+    first_cell = np.zeros(len(length) + 1, np.int64)
+    mask = 1
     for index in range(len(length)):
         first_cell[index + 1] = first_cell[index] + length[index] * length[index]
     while mask < 2 * len(rule):
         mask = 2 * mask + 1
-    slots, place = np.zeros(mask + 1, np.int64), np.zeros(first_cell[-1] + 1, np.int64)
+    slots = np.zeros(mask + 1, np.int64)
+    place = np.zeros(first_cell[-1] + 1, np.int64)
     found = np.empty((len(rule) + 1, 5), np.int64)  # from 1 on: the cell, rule and children, and a node
-    stack, height, count = np.empty(len(rule), np.int64), 0, 0
+    stack = np.empty(len(rule), np.int64)
+    height = 0
+    count = 0
     for node in range(len(rule) - 1, -1, -1):  # which leaves the whole trees on the stack
-        own, children = sentence[tree[node]], arity[rule[node]]
+        own = sentence[tree[node]]
+        children = arity[rule[node]]
         cell = first_cell[own] + (end[node] - start[node] - 1) * length[own] + start[node]
-        left, right = stack[height - 1] if children else 0, stack[height - 2] if children == 2 else 0
+        left = stack[height - 1] if children else 0
+        right = stack[height - 2] if children == 2 else 0
         slot = np.int64(mixed(np.uint64((left or cell) << 24 ^ right << 44 ^ rule[node]))) & mask
         while slots[slot]:
             row = found[slots[slot]]
@@ -45,20 +51,31 @@ def hashed(
         if not slots[slot]:
             slots[slot] = count = count + 1
             row = found[count]
-            row[0], row[1], row[2], row[3], row[4] = cell, rule[node], left, right, node
+            row[0] = cell
+            row[1] = rule[node]
+            row[2] = left
+            row[3] = right
+            row[4] = node
             place[cell + 1] += 1
-        stack[height - children], height = slots[slot], height - children + 1
+        stack[height - children] = slots[slot]
+        height = height - children + 1
 
     for cell in range(1, len(place)):
         place[cell] += place[cell - 1]
-    rows, roots, number = np.empty((6, count), np.int64), np.empty(height, np.int64), slots
+    rows = np.empty((6, count), np.int64)
+    roots = np.empty(height, np.int64)
+    number = slots
     number[0] = -1
     for index in range(1, count + 1):
         row = found[index]
         number[index] = at = place[row[0]]
         place[row[0]] += 1
-        rows[0, at], rows[1, at], rows[2, at] = sentence[tree[row[4]]], start[row[4]], end[row[4]]
-        rows[3, at], rows[4, at], rows[5, at] = row[1], number[row[2]], number[row[3]]
+        rows[0, at] = sentence[tree[row[4]]]
+        rows[1, at] = start[row[4]]
+        rows[2, at] = end[row[4]]
+        rows[3, at] = row[1]
+        rows[4, at] = number[row[2]]
+        rows[5, at] = number[row[3]]
     for index in range(height):
         roots[index] = number[stack[height - 1 - index]]
     return rows, roots
@@ -78,14 +95,16 @@ def following(tree: Tensor, start: Tensor, end: Tensor) -> Tensor:
 
 def by_sorting(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor, Tensor]:
     sentence, tree, rule, start, end = columns
-    after, here = following(tree, start, end), torch.arange(len(rule), device=rule.device)
+    after = following(tree, start, end)
+    here = torch.arange(len(rule), device=rule.device)
     # A subtree's size does not depend on its context, and tells apart the nodes of a unary chain.
     own = take(sentence, tree)
     place = (batch.cell(own, start, end) << _SIZE_BITS) + after - here
     running = offsets(mix(place * GOLDEN + rule))
     order, opens = group(place, take(running, after) - running[:-1])
     number = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
-    arity, next_one = take(grammar.rule_arity, rule), after.roll(-1).clamp_(max=len(rule) - 1)
+    arity = take(grammar.rule_arity, rule)
+    next_one = after.roll(-1).clamp_(max=len(rule) - 1)
     children = (number.roll(-1).masked_fill_(arity < 1, -1), take(number, next_one).masked_fill_(arity < 2, -1))
     rows = torch.stack([own, start, end, rule, *children]).index_select(1, order[opens])
     return rows, take(number, torch.searchsorted(tree, here[: len(sentence)]))
@@ -104,7 +123,8 @@ def forest(grammar: Grammar, batch: Batch, rows: Tensor, roots: Tensor, memory: 
     sites, table, states = sums[:, -1].tolist()
     check_size(len(rule), states, sites, memory)
     bounds = torch.arange(len(rule) + 1, device=grammar.device)
-    each, (item_sites, item_rules, node_states) = bounds[:-1], sums.unbind()
+    each = bounds[:-1]
+    (item_sites, item_rules, node_states) = sums.unbind()
     return Forest(
         grammar=grammar,
         batch=batch,

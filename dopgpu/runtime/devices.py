@@ -38,7 +38,8 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 def _own_index(kind: str, count: int) -> int:
     """The current device; under `torchrun` that of the local rank, unless the program has chosen another already."""
-    current, rank = torch.accelerator.current_device_index(), int(os.environ.get("LOCAL_RANK", "0"))
+    current = torch.accelerator.current_device_index()
+    rank = int(os.environ.get("LOCAL_RANK", "0"))
     if current or kind != "cuda":
         return current
     if rank >= count:

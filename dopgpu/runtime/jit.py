@@ -24,7 +24,8 @@ def _digest(module: str) -> int:
 
     numba notices only a change in a kernel's own file.
     """
-    names, package = vars(sys.modules[module]), module.partition(".")[0]
+    names = vars(sys.modules[module])
+    package = module.partition(".")[0]
     parts: list[object] = [Path(names["__file__"]).read_bytes()]
     for name, value in names.items():
         compiled = value if isinstance(value, Dispatcher | _Intrinsic) else None

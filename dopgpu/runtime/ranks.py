@@ -47,7 +47,8 @@ class Ranks(NamedTuple):
         """The results of all `tasks` in order, each rank having `run` about an equal part of the `costs`."""
         if self.size == 1:
             return list(run(list(tasks)))
-        loads, mine = [0.0] * self.size, []
+        loads = [0.0] * self.size
+        mine = []
         for index in sorted(range(len(tasks)), key=lambda index: -costs[index]):
             lightest = loads.index(min(loads))
             loads[lightest] += costs[index]
@@ -68,7 +69,9 @@ class _Heartbeat(threading.Thread):
 
     def __init__(self, group: Any) -> None:
         super().__init__(daemon=True)
-        self._group, self._state, self._leaving = group, _RUNNING, threading.Event()
+        self._group = group
+        self._state = _RUNNING
+        self._leaving = threading.Event()
 
     def run(self) -> None:
         worst = _RUNNING

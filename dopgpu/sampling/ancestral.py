@@ -58,7 +58,8 @@ class Ancestral(LeanPickle):
 
     def keys(self, sentences: Tensor, first: int, last: int) -> Tensor:
         """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse."""
-        count, size = len(sentences), last - first
+        count = len(sentences)
+        size = last - first
         if count * size > self.piece and count > 1:
             return torch.cat([self.keys(part, first, last) for part in sentences.split(max(1, self.piece // size))])
         if count * size > self.piece:
@@ -89,7 +90,8 @@ class Ancestral(LeanPickle):
 
     def derivations(self, sentence: Tensor, number: Tensor, forest: Forest | None = None) -> list[Derivation]:
         """They are weighed by the grammar of `forest`, which is the chart's unless that is a proposal."""
-        reader, found = DerivationReader(forest or self.chart.forest), []
+        reader = DerivationReader(forest or self.chart.forest)
+        found = []
         for piece in trace_pieces(self.chart.forest, sentence, number):
             trace = self.trace(*piece)
             found += reader.read(trace.walker, trace.edge, starts_fragment(self.chart.forest, trace))
@@ -105,6 +107,7 @@ def starts_fragment(forest: Forest, trace: Trace) -> Tensor:
 
 
 def exact(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
-    source, has_parse = Ancestral(parsed.chart, seed), parsed.chart.log_roots().isfinite()
+    source = Ancestral(parsed.chart, seed)
+    has_parse = parsed.chart.log_roots().isfinite()
     keys = source.keys(parsed.index(parsed.with_parse), 0, samples)
     return Samples(by_sentence(keys, has_parse, samples), has_parse, ForestSource(parsed, source))

@@ -19,7 +19,8 @@ _BYTES_PER_SITE = 4000  # of one sample: an entry in the table, and the walkers 
 
 
 def bottom_up(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
-    forest, has_parse = parsed.forest, parsed.chart.log_roots().isfinite()
+    forest = parsed.forest
+    has_parse = parsed.chart.log_roots().isfinite()
     logs = LogChart(forest, *parsed.chart.log_values())
     source = Ancestral(logs, seed)
     sentence, number = every_sample(has_parse.nonzero()[:, 0], samples)

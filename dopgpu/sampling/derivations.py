@@ -37,7 +37,9 @@ class DerivationReader:
         forest = self._forest
         item = take(forest.edge_item, edge)
         sentences, starts, ends, symbols = (take(column, item).tolist() for column in forest.items)
-        edges, sites, marks = edge.tolist(), (~item).tolist(), substituted.tolist()
+        edges = edge.tolist()
+        sites = (~item).tolist()
+        marks = substituted.tolist()
         new: dict[_Shape, Tree] = {}
         derivations: list[list[_Shape]] = []
         for low, high in pairwise([*run_starts(walker).nonzero()[:, 0].tolist(), len(edges)]):
@@ -55,7 +57,8 @@ class DerivationReader:
         return [Derivation(tuple(tree for tree, _ in part), sum(weight for _, weight in part)) for part in parts]
 
     def _weigh(self, shapes: list[_Shape]) -> list[float]:
-        forest, host = self._forest, self._forest.grammar.host
+        forest = self._forest
+        host = self._forest.grammar.host
         edge = torch.tensor([entry for shape in shapes for entry in shape], device=forest.grammar.device)
         node, distinct = take(forest.edge_node, edge.clamp(min=0)).unique(return_inverse=True)
         rule = take(forest.node_rule, node)
@@ -95,7 +98,8 @@ def _log_weights(
             if rule[node] < 0:
                 stack.append((-1, np.empty(0), np.empty(0)))
                 continue
-            low, high = block_start[rule[node]], block_start[rule[node] + 1]
+            low = block_start[rule[node]]
+            high = block_start[rule[node] + 1]
             values = np.zeros(high - low)
             if arity[rule[node]] == 0:
                 for state in range(high - low):
@@ -103,7 +107,9 @@ def _log_weights(
             for side in range(arity[rule[node]]):
                 first, below, variants = stack.pop()
                 for state in range(low, high):
-                    wanted, place, value = child_variant[side, state], child[side, state] - first, -np.inf
+                    wanted = child_variant[side, state]
+                    place = child[side, state] - first
+                    value = -np.inf
                     if first < 0:
                         value = log_alpha[side, state] if wanted == 0 else value
                     elif 0 <= place < len(below):

@@ -30,10 +30,14 @@ class _Choices(NamedTuple):
 
 def _choices(grammar: Grammar) -> _Choices:
     host = grammar.host
-    first_site, children = offsets(host.variants), host.rule_children[:, host.state_rule]
-    site, size = first_site[host.rule_parent[host.state_rule]] + host.variant, int(first_site[-1])
+    first_site = offsets(host.variants)
+    children = host.rule_children[:, host.state_rule]
+    site = first_site[host.rule_parent[host.state_rule]] + host.variant
+    size = int(first_site[-1])
     child_site = (first_site[children] + host.child_variant).masked_fill_(children < 0, -1)
-    alpha, beta, gamma = host.log_alpha.exp(), host.log_beta.exp(), host.log_gamma.exp()
+    alpha = host.log_alpha.exp()
+    beta = host.log_beta.exp()
+    gamma = host.log_gamma.exp()
 
     def sweep(mass: Tensor, site_mass: Tensor) -> tuple[Tensor, Tensor]:
         """The summed weight of all that can grow from each state [N] and each site [K], one level deeper."""
@@ -48,7 +52,8 @@ def _choices(grammar: Grammar) -> _Choices:
     ):
         masses = torch.zeros_like(gamma), gamma.new_zeros(size)
         for _ in range(_MOST_SWEEPS):
-            before, masses = masses, sweep(*masses)
+            before = masses
+            masses = sweep(*masses)
             if not masses[1].isfinite().all() or all(map(torch.allclose, before, masses, [1e-9] * 2, [0.0] * 2)):
                 break
         if not 0 < masses[1][first_site[host.start]] < torch.inf or not torch.allclose(before[1], masses[1], 1e-6, 0):
@@ -71,8 +76,10 @@ def _start(choices: _Choices, site: Tensor, draw: Tensor) -> Tensor:
 
 def _grow(grammar: Grammar, streams: Tensor, max_words: int) -> list[Tree | None]:
     """A tree for each of the `streams`; None where it grew beyond `max_words`."""
-    choices, tree = grammar.derived(_choices), torch.arange(len(streams), device=streams.device)
-    state, words = _start(choices, torch.full_like(tree, choices.root), streams), torch.ones_like(tree)
+    choices = grammar.derived(_choices)
+    tree = torch.arange(len(streams), device=streams.device)
+    state = _start(choices, torch.full_like(tree, choices.root), streams)
+    words = torch.ones_like(tree)
     levels: list[tuple[Tensor, Tensor]] = []  # each level's states, and the number of children that each has got
     while len(state):
         arity = take(grammar.rule_arity, take(grammar.state_rule, state))
@@ -80,16 +87,22 @@ def _grow(grammar: Grammar, streams: Tensor, max_words: int) -> list[Tree | None
         arity = arity * (take(words, tree) <= max_words)
         levels.append((state, arity))
         parent, side = (torch.arange(2, device=arity.device) < arity[:, None]).nonzero().T
-        state, tree, streams = take(state, parent), take(tree, parent), randomness.streams(take(streams, parent), side)
+        state = take(state, parent)
+        tree = take(tree, parent)
+        streams = randomness.streams(take(streams, parent), side)
         substituted = (streams >> 32 & randomness.LOW_BITS < choices.substitutes[side, state]).nonzero()[:, 0]
-        site, state = choices.child_site[side, state], grammar.child[side, state]
+        site = choices.child_site[side, state]
+        state = grammar.child[side, state]
         state[substituted] = _start(choices, take(site, substituted), take(streams, substituted))
 
-    labels, vocabulary = grammar.symbol_labels, grammar.lexicon.words
+    labels = grammar.symbol_labels
+    vocabulary = grammar.lexicon.words
     below: list[tuple[Any, ...]] = []  # for each node of the level below: itself, or its children if it is hidden
     for state, arity in reversed(levels):
         symbol = take(grammar.rule_parent, take(grammar.state_rule, state))
-        rows, parts, below = torch.stack([symbol, take(grammar.word, state), arity]).T.tolist(), iter(below), []
+        rows = torch.stack([symbol, take(grammar.word, state), arity]).T.tolist()
+        parts = iter(below)
+        below = []
         for symbol_number, word, count in rows:
             children = next(parts) + next(parts) if count == 2 else next(parts) if count else (vocabulary[word],)
             below.append((Tree(labels[symbol_number], children),) if labels[symbol_number] else children)

@@ -44,10 +44,12 @@ def hoogweg(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
 
 
 def _weighted(parsed: ParsedBatch, grammar: Grammar, samples: int, seed: int, method: str) -> Samples:
-    forest, has_parse = parsed.forest, parsed.chart.log_roots().isfinite()
+    forest = parsed.forest
+    has_parse = parsed.chart.log_roots().isfinite()
     proposal = Ancestral(parsed.chart.proposal(grammar), seed)
     sentence, number = every_sample(has_parse.nonzero()[:, 0], samples)
-    keys, log_weights = torch.empty_like(number), grammar.log_gamma.new_zeros(len(number))
+    keys = torch.empty_like(number)
+    log_weights = grammar.log_gamma.new_zeros(len(number))
     for *piece, some_keys, some_weights in trace_pieces(forest, sentence, number, keys, log_weights):
         trace = proposal.trace(*piece)
         parses = TreeArrays.of_edges(forest, piece[0], trace.walker, trace.edge)
@@ -65,7 +67,8 @@ def _unit_weights(grammar: Grammar) -> Grammar:
 
 def _log_factors(forest: Forest, trace: Trace, parses: TreeArrays) -> Tensor:
     """[V] what each node of a `trace` in preorder adds to the log probability of its derivation."""
-    grammar, children = forest.grammar, parses.children
+    grammar = forest.grammar
+    children = parses.children
     factors = torch.where(trace.substituted, take(grammar.log_gamma, trace.state), 0)
     for child, log_alpha, log_beta in zip(children, grammar.log_alpha, grammar.log_beta, strict=True):
         link = torch.where(trace.substituted[child], take(log_alpha, trace.state), take(log_beta, trace.state))

@@ -34,8 +34,10 @@ class Recording(LeanPickle):
         subforest, tree, size = drawn.subforest.unique_consecutive(return_inverse=True, return_counts=True)
         where = take(sentence, subforest), take(number, subforest)
         self.keys[where] = TreeArrays.of_edges(self._forest, where[0], tree, drawn.edge).keys()
-        self._first[where], self._size[where] = offsets(size)[:-1] + self._used, size
-        first, self._used = self._used, self._used + len(tree)
+        self._first[where] = offsets(size)[:-1] + self._used
+        self._size[where] = size
+        first = self._used
+        self._used = self._used + len(tree)
         if self._used > len(self._nodes):
             self._nodes.resize_(self._used * 3 // 2)
         self._nodes[first : self._used] = 2 * drawn.edge + drawn.substituted
@@ -44,7 +46,8 @@ class Recording(LeanPickle):
         return self._recall(sentence, number)[:2]
 
     def derivations(self, sentence: Tensor, number: Tensor) -> list[Derivation]:
-        reader, pieces = DerivationReader(self._forest), trace_pieces(self._forest, sentence, number)
+        reader = DerivationReader(self._forest)
+        pieces = trace_pieces(self._forest, sentence, number)
         return [derivation for piece in pieces for derivation in reader.read(*self._recall(*piece))]
 
     def _recall(self, sentence: Tensor, number: Tensor) -> Drawn:

@@ -155,11 +155,13 @@ class Samples(LeanPickle):
 
     def _ranked(self, top: int | None, show: Callable[[Tensor, Tensor], list[Any]]) -> list[list[list[Any]]]:
         """For each sentence, the four columns of its `estimates`, with the trees as `show` gives them."""
-        tally, shares = self._tally, self._shares()
+        tally = self._tally
+        shares = self._shares()
         order, _ = group(tally.sentence, -shares)
         if top is not None:
             order = order[tally.rank < top]
-        sentence, errors = take(tally.sentence, order), self._variances(shares).sqrt()
+        sentence = take(tally.sentence, order)
+        errors = self._variances(shares).sqrt()
         on_host, *numbers = to_host(sentence, *(take(column, order) for column in (tally.count, shares, errors)))
         columns = [show(sentence, take(tally.first, order)), *(column.tolist() for column in numbers)]
         bounds = on_host.searchsorted(range(len(self.keys) + 1)).tolist()
@@ -171,7 +173,8 @@ class Samples(LeanPickle):
         >>> list(posterior.sample(100).to_pandas().columns)
         ['sentence', 'tree', 'count', 'estimate', 'standard_error', 'log_prob']
         """
-        tally, shares = self._tally, self._shares()
+        tally = self._tally
+        shares = self._shares()
         numbers = (tally.count, shares, self._variances(shares).sqrt(), self._tree_log_probs)
         columns = {"sentence": tally.sentence.cpu().numpy(), "tree": self._source.texts(tally.sentence, tally.first)}
         names = ("count", "estimate", "standard_error", "log_prob")
@@ -202,14 +205,17 @@ class Samples(LeanPickle):
 
     def derivations(self) -> list[list[Derivation]]:
         """The derivations in the order drawn. A fragment weighs what all its occurrences in the grammar do."""
-        size, parsed = self.keys.shape[1], self.parsed.nonzero()[:, 0]
+        size = self.keys.shape[1]
+        parsed = self.parsed.nonzero()[:, 0]
         numbers = torch.arange(size, device=parsed.device).repeat(len(parsed))
         listed = self._source.derivations(parsed.repeat_interleave(size), numbers)
         rows = (listed[first : first + size] for first in range(0, len(listed), size))
         return [next(rows) if ok else [] for ok in self.parsed.tolist()]
 
     def _repr_html_(self) -> str:
-        (sentences, size), most_sentences, top = self.keys.shape, 10, 5
+        (sentences, size) = self.keys.shape
+        most_sentences = 10
+        top = 5
         rows: list[tuple[object, ...]] = []
         for number, listed in enumerate(self.estimates(top)[:most_sentences]):
             rows += [(number, *one[1:], one.tree) for one in listed] or [(number, "", "", "", "no parse")]
@@ -222,7 +228,8 @@ class Samples(LeanPickle):
         return widest_float(self.keys.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        state, size = super().__getstate__(), self.keys.shape[1]
+        state = super().__getstate__()
+        size = self.keys.shape[1]
         if size * sum(self._source.lengths) <= _MOST_STORED_WORDS:
             state["_source"] = StoredSource(self._source, self._key_tally.sentence, self._key_tally.first, size)
         return state
@@ -266,11 +273,10 @@ class Samples(LeanPickle):
         """For batch means: each sample's batch [S], and the batches' sizes."""
         assert self._chains is not None
         # Whole chains are independent however slowly they mix, so they are cut only where there are too few.
-        size, chains = self.keys.shape[1], self._chains.count
-        number, pieces = (
-            torch.arange(size, device=self.keys.device),
-            min(-(-_FEWEST_BATCHES // chains), -(-size // chains)),
-        )
+        size = self.keys.shape[1]
+        chains = self._chains.count
+        number = torch.arange(size, device=self.keys.device)
+        pieces = min(-(-_FEWEST_BATCHES // chains), -(-size // chains))
         batch = number % chains + number * pieces // size * chains
         return batch, torch.bincount(batch).to(self._dtype)
 
@@ -307,7 +313,8 @@ class Samples(LeanPickle):
         batches = len(batch_size)
         code = (self._distinct * batches + batch).flatten().sort().values
         opens = run_starts(code).nonzero()[:, 0]
-        count, code = opens.diff(append=opens.new_tensor([len(code)])).to(shares.dtype), take(code, opens)
+        count = opens.diff(append=opens.new_tensor([len(code)])).to(shares.dtype)
+        code = take(code, opens)
         squares = self._sums(code // batches, count**2 / take(batch_size, code % batches)) / size
         return torch.maximum((squares - shares**2) / (batches - 1), independent)
 
@@ -315,7 +322,8 @@ class Samples(LeanPickle):
     def _mixing(self) -> Mixing:
         """The worse of the chains' own statistic and of whether a sample is the most frequent tree."""
         assert self._chains is not None
-        (chains, statistic), tally = self._chains, self._tally
+        (chains, statistic) = self._chains
+        tally = self._tally
         leads = torch.zeros_like(statistic)
         if len(tally.count):
             leads[self.parsed] = (self._distinct == tally.leader[self._distinct]).to(leads.dtype)

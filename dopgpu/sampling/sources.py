@@ -86,8 +86,11 @@ class Replay(Protocol):
 class ForestSource(Source):
     def __init__(self, parsed: ParsedBatch, replay: Replay, forest: Forest | None = None) -> None:
         """The edges that `replay` names are those of `forest`, which is that of `parsed` by default."""
-        self._parsed, self._replay, self._forest = parsed, replay, forest or parsed.forest
-        self.labels, self.positions = parsed.engine.grammar.labels, parsed.batch.longest
+        self._parsed = parsed
+        self._replay = replay
+        self._forest = forest or parsed.forest
+        self.labels = parsed.engine.grammar.labels
+        self.positions = parsed.batch.longest
         self.lengths = list(map(len, parsed.batch.sentences))
 
     @property
@@ -110,7 +113,8 @@ class ForestSource(Source):
         return self._replay.derivations(sentence, number)
 
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
-        forest, parts = self._forest, [sentence.new_empty(0, 4)]
+        forest = self._forest
+        parts = [sentence.new_empty(0, 4)]
         label = take(forest.grammar.symbol_label, forest.items.symbol)
         by_edge = take(torch.stack([label, forest.items.start, forest.items.end, label], 1), forest.edge_item)
         for *piece, place in trace_pieces(forest, sentence, number, torch.arange(len(number), device=number.device)):
@@ -153,17 +157,22 @@ class StoredSource(Source):
 
     def __init__(self, source: Source, sentence: Tensor, number: Tensor, size: int) -> None:
         """From the distinct samples [D] among the `size` of each sentence."""
-        self.labels, self.lengths, self.positions = source.labels, source.lengths, source.positions
-        self.keys_are_trees, self._size = source.keys_are_trees, size
+        self.labels = source.labels
+        self.lengths = source.lengths
+        self.positions = source.positions
+        self.keys_are_trees = source.keys_are_trees
+        self._size = size
         self._codes = (sentence * size + number).sort().values
         kept = self._codes // size, self._codes % size
-        self._trees, self._brackets = source.trees(*kept), source.brackets(*kept)
+        self._trees = source.trees(*kept)
+        self._brackets = source.brackets(*kept)
         self._log_probs: Tensor | str
         try:
             self._log_probs = source.log_probs(*kept)
         except OverBudget as error:  # slices can sample from a forest that does not fit
             self._log_probs = error.cause
-        parsed, every = sentence.unique(), torch.arange(size, device=sentence.device)
+        parsed = sentence.unique()
+        every = torch.arange(size, device=sentence.device)
         self._derivations: list[Derivation] | str
         try:
             self._derivations = source.derivations(parsed.repeat_interleave(size), every.repeat(len(parsed)))

@@ -95,7 +95,8 @@ class Subforests:
 
     def draw(self, subforest: Tensor, edge: Tensor, streams: Tensor) -> Drawn:
         """Parse with only the `useful` pairs, and sample once from each that parses."""
-        whole, ends = self.forest, self._ends(subforest, edge)
+        whole = self.forest
+        ends = self._ends(subforest, edge)
         if not len(edge):
             return Drawn(subforest, edge, edge.bool())
         kept = torch.zeros_like(self._item_span, dtype=torch.bool).index_fill_(0, ends[0], True)

@@ -22,7 +22,9 @@ def by_subsets(parsed: ParsedBatch, samples: int, seed: int, *, share: float = 0
     """Each sample parses with `share` of the candidates, which is doubled for as long as that gives no parse."""
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share <= 1:
         raise DopError(f"share must be above 0 and at most 1, not {share!r}")
-    forest, backend, recording = parsed.forest, parsed.engine.backend, Recording(parsed.forest, samples)
+    forest = parsed.forest
+    backend = parsed.engine.backend
+    recording = Recording(parsed.forest, samples)
     sentence, number = every_sample(torch.arange(len(forest.batch), device=forest.grammar.device), samples)
     for doubling in range(1100):  # enough to take any float to 1
         streams = sample_streams(forest.batch, seed, sentence, number)
@@ -31,7 +33,8 @@ def by_subsets(parsed: ParsedBatch, samples: int, seed: int, *, share: float = 0
             drawn = _round(Subforests(forest, backend, sentence[some]), streams[some], doubling, share)
             recording.add(drawn, sentence[some], number[some])
             missing[some].index_fill_(0, drawn.subforest, False)
-        sentence, number = sentence[missing], number[missing]
+        sentence = sentence[missing]
+        number = number[missing]
         if share >= 1 or not len(sentence):
             break
         share *= 2

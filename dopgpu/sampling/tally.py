@@ -25,17 +25,23 @@ _AHEAD = 16  # keys whose slots are on their way into the cache
 @kernel
 def _hashed_standings(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) -> int:
     """Fill the start of each row of `found`, and give the most that one has. Keys are hashes, and serve as they are."""
-    size, mask, most = keys.shape[1], len(slots) - 1, 0
+    size = keys.shape[1]
+    mask = len(slots) - 1
+    most = 0
     for row in range(len(keys)):
         slots.fill(-1)
-        own, standing, count = keys[row], found[row], 0
+        own = keys[row]
+        standing = found[row]
+        count = 0
         for number in range(size):
             prefetch(slots, own[min(number + _AHEAD, size - 1)] >> 32 & mask)
             slot = own[number] >> 32 & mask
             while slots[slot] >= 0 and seen[slots[slot]] != own[number]:
                 slot = slot + 1 & mask
             if slots[slot] < 0:
-                slots[slot], seen[count], standing[count] = count, own[number], size - 1 - number
+                slots[slot] = count
+                seen[count] = own[number]
+                standing[count] = size - 1 - number
                 count += 1
             standing[slots[slot]] += size
         most = max(most, count)
@@ -44,7 +50,8 @@ def _hashed_standings(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) ->
 
 def sorted_standings(keys: Tensor, top: int) -> Tensor:
     """`standings` by tensor operations."""
-    size, (ordered, number) = keys.shape[1], keys.sort(dim=1, stable=True)
+    size = keys.shape[1]
+    (ordered, number) = keys.sort(dim=1, stable=True)
     first = torch.searchsorted(ordered, ordered)
     standing = (torch.searchsorted(ordered, ordered, right=True) - first + 1) * size - 1 - number
     return standing.masked_fill_(first != torch.arange(size, device=keys.device), 0).topk(min(top, size)).values
@@ -58,7 +65,8 @@ def standings(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
 
 
 def standings_on_host(keys: Ints, top: int) -> Ints:
-    size, found = keys.shape[1], np.zeros(keys.shape, np.int64)
+    size = keys.shape[1]
+    found = np.zeros(keys.shape, np.int64)
     room = np.empty(1 << (3 * size // 2).bit_length(), np.int32), np.empty(size, np.int64)
     found = found[:, : _hashed_standings(keys, *room, found)]
     found.sort()

@@ -13,7 +13,8 @@ def useful_edges(span: Ints, item: Ints, left: Ints, right: Ints, roots: Ints) -
     Edges [E] are sorted by `item`, and have the children `left` and `right`, or -1. Items come narrow before wide,
     and `span` [I] is equal for neighbours over the same words, among which unary edges may form cycles.
     """
-    derivable, reached = np.zeros(len(span) + 1, np.bool_), np.zeros(len(span) + 1, np.bool_)
+    derivable = np.zeros(len(span) + 1, np.bool_)
+    reached = np.zeros(len(span) + 1, np.bool_)
     derivable[-1] = reached[-1] = True  # these answer for -1
     useful = np.zeros(len(item), np.bool_)
     bounds = [0]

@@ -25,7 +25,8 @@ class _Setting(NamedTuple):
 
 
 def _keywords(function: Callable[..., Any], *without: str) -> dict[str, _Setting]:
-    hints, parameters = get_type_hints(inspect.unwrap(function)), inspect.signature(function).parameters
+    hints = get_type_hints(inspect.unwrap(function))
+    parameters = inspect.signature(function).parameters
     return {name: _Setting(p.default, hints[name]) for name, p in parameters.items() if name not in without}
 
 
@@ -58,12 +59,15 @@ def _completed(given: Settings, defaults: Settings) -> tuple[Settings, str | Non
     """The settings with their defaults, and the reason if one of them does not apply to this kind of model."""
     fixed: Settings = {}
     if given.get("estimator") == INDUCED:
-        kind, own = f"the {INDUCED} estimator", {"estimator": INDUCED} | _defaults(_INDUCTION)
+        kind = f"the {INDUCED} estimator"
+        own = {"estimator": INDUCED} | _defaults(_INDUCTION)
     elif given.keys() & (LISTING.keys() - _TRAINING.keys()):
-        kind, fixed = "a list of fragments", _UNBINARIZED
+        kind = "a list of fragments"
+        fixed = _UNBINARIZED
         own = _defaults(LISTING) | {"unknown": _TRAINING["unknown"].default} | fixed
     else:
-        kind, own = "a trained DOP model", _defaults(_TRAINING)
+        kind = "a trained DOP model"
+        own = _defaults(_TRAINING)
     own |= _defaults(_DATA, PARSING)
     own |= {name: value for name, value in defaults.items() if name in own}
     foreign = [(name, value) for name, value in given.items() if name not in own or fixed.get(name, value) != value]

@@ -37,7 +37,8 @@ class _Journal:
     """The finished cells, kept in `OUTPUT.unfinished` until the table is written."""
 
     def __init__(self, output: Source | None, settings: dict[str, Any]) -> None:
-        self._output, self._settings = output, json.loads(json.dumps(settings))
+        self._output = output
+        self._settings = json.loads(json.dumps(settings))
         self._path = None if output is None else Path(f"{os.path.expanduser(source_name(output))}.unfinished")
 
     def read(self) -> dict[int, Outcome]:
@@ -139,7 +140,9 @@ def experiment_rows(
         listed, _ = checked_trees(values)
         return list(map(over_tags, listed)) if input == "tags" else listed
 
-    bank, held, scoring = prepared(trees), None if dev is None else prepared(dev), as_params(params, None)
+    bank = prepared(trees)
+    held = None if dev is None else prepared(dev)
+    scoring = as_params(params, None)
     ways: dict[str, Any] = {"dev": held, "splits": splits, "test_share": test_share, "folds": folds, "blocks": blocks}
     parts, division = splits_of(bank, **ways, max_length=max_length, seed=int(seed))
     record = {

@@ -57,12 +57,14 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
     posterior = _posterior(model, sentence, prune)
     words = posterior.sentences[0].words
     # Rounded, so that the last bits do not choose between labels that are equally likely.
-    n, (best, label) = len(words), posterior.marginals[0, :, 1:].detach().cpu().round(decimals=4).max(-1)
+    n = len(words)
+    (best, label) = posterior.marginals[0, :, 1:].detach().cpu().round(decimals=4).max(-1)
     side = 1.6 + n * (0.5 if n <= _LONGEST_WITH_FIGURES else 0.36)
     ax = _axes(ax, side + 1, side)
     image = ax.imshow(np.ma.array(best.numpy(), mask=np.tri(n, k=-1, dtype=bool)), cmap="Blues", vmin=0, vmax=1)
     for first, last in (best >= _LEAST_SHOWN).nonzero().tolist():
-        p, name = best[first, last].item(), posterior.labels[label[first, last]]
+        p = best[first, last].item()
+        name = posterior.labels[label[first, last]]
         text, size = (f"{name}\n{p:.2f}", 9) if n <= _LONGEST_WITH_FIGURES else (name, 7)
         colour = "white" if p > 0.65 else "black"
         ax.text(last, first, text, ha="center", va="center", size=size, color=colour, parse_math=False)
@@ -75,7 +77,9 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
 
 def _difference(tree: Tree, best: Tree) -> str:
     """The brackets that `tree` has and `best` lacks, and the reverse."""
-    words, own, other = tree.leaves(), Counter(tree.spans()), Counter(best.spans())
+    words = tree.leaves()
+    own = Counter(tree.spans())
+    other = Counter(best.spans())
     changes = [
         f"{sign}{label}[{start}:{end}] {words[start]}" + f"…{words[end - 1]}" * (end > start + 1)
         for sign, spans in (("+", own - other), ("−", other - own))
@@ -156,7 +160,8 @@ def plot_convergence(
         ]
         low, median, high = np.percentile(curves, [5, 50, 95], axis=0)
         (line,) = ax.plot(range(1, samples + 1), median, label=method, zorder=-place)
-        face, edge = (line.get_color(), 0.15), (line.get_color(), 0.6)
+        face = (line.get_color(), 0.15)
+        edge = (line.get_color(), 0.6)
         ax.fill_between(range(1, samples + 1), low, high, facecolor=face, edgecolor=edge, lw=0.6, zorder=-place)
     ax.axhline(posterior.log_prob([best]).exp().item(), color="black", linestyle="--", linewidth=1, label="true value")
     ax.set(xscale="log", xlabel="samples", ylabel="estimate for the best parse", ylim=(-0.02, 1.02))

@@ -91,7 +91,8 @@ def score_reordering(targets: Iterable[Any], predicted: Iterable[Any]) -> Reorde
     -1.0
     """
     sacrebleu = require("sacrebleu")
-    gold, guessed = list(as_sentences(targets)), list(as_sentences(predicted))
+    gold = list(as_sentences(targets))
+    guessed = list(as_sentences(predicted))
     if not gold or len(gold) != len(guessed):
         raise DopError(f"expected one predicted order for each target; there are {len(guessed)} for {len(gold)}")
     pairs = []

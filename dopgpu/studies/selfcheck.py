@@ -74,7 +74,9 @@ class _Timed:
     """A back end or a chart that notes how long each call takes, from an idle device to an idle device."""
 
     def __init__(self, inner: Any, device: torch.device, seconds: list[float]) -> None:
-        self._inner, self._device, self._seconds = inner, device, seconds
+        self._inner = inner
+        self._device = device
+        self._seconds = seconds
 
     def _clock(self) -> float:
         if self._device.type != "cpu":
@@ -96,7 +98,10 @@ class _Timed:
 
 def _host_share(model: Model, sentences: Sequence[Sentence]) -> float:
     """The share of parsing that no faster kernel would shorten. Batches take turns here, on one thread."""
-    engine, prune, threads, seconds = engine_of(model), model.info()["prune"], torch.get_num_threads(), [0.0]
+    engine = engine_of(model)
+    prune = model.info()["prune"]
+    threads = torch.get_num_threads()
+    seconds = [0.0]
     engine = engine._replace(backend=cast(Backend, _Timed(engine.backend, model.device, seconds)))
     run = partial(decode, options=Options(samples=_SAMPLES), prune=prune, fallback=True, log_probs=False)
     torch.set_num_threads(1)
@@ -160,7 +165,8 @@ def selfcheck(
     device: str | torch.device = "auto", model: Model | None = None, sentences: Iterable[Any] | None = None
 ) -> SelfCheck:
     """By default the `model` is that of the bundled treebank, and the `sentences` are that treebank's."""
-    target, trees = choose_device(device), demo_treebank()
+    target = choose_device(device)
+    trees = demo_treebank()
     reference = (train(trees) if model is None else model).to("cpu", backend="torch", dtype=torch.float64)
     listed = [sentence for sentence in as_sentences(trees if sentences is None else sentences) if len(sentence)]
     parsed = (sentence for sentence in listed if reference.posterior([sentence]).log_partition.isfinite().item())

@@ -87,7 +87,8 @@ def splits_of(
     record: dict[str, Any] = {"test_share": None}
     if folds is not None or blocks is not None:
         ranges = _contiguous(len(trees), folds, blocks)
-        parts, record["blocks"] = list(map(without, ranges)), ",".join(map(_spelled, ranges))
+        parts = list(map(without, ranges))
+        record["blocks"] = ",".join(map(_spelled, ranges))
     elif dev is None:
         parts = [without(_at_random(len(trees), share, seed + number)) for number in range(count)]
         record["test_share"] = float(share)

@@ -127,7 +127,8 @@ class Trials:
         induced = condition.settings["estimator"] == INDUCED
         if induced and self.input != "tags":
             raise DopError(f"the {INDUCED} estimator needs tag sequences as input")
-        model, options = self._model(split, condition), {name: condition.settings[name] for name in PARSING}
+        model = self._model(split, condition)
+        options = {name: condition.settings[name] for name in PARSING}
         sentences = [as_sentence(tree if self.input == "tagged" else tree.leaves()) for tree in split.test]
 
         def parsed(count: int | None = None) -> list[Parse]:
@@ -151,7 +152,8 @@ class Trials:
 
     def _scores(self, gold: Sequence[Tree], predicted: Sequence[Tree], induced: bool) -> dict[str, float]:
         if self.input == "tags":
-            gold, predicted = list(map(_with_tag_nodes, gold)), list(map(_with_tag_nodes, predicted))
+            gold = list(map(_with_tag_nodes, gold))
+            predicted = list(map(_with_tag_nodes, predicted))
         binary = evalb(gold, map(binary_brackets, predicted), _EVERY_BRACKET)
         measures = {"binary_consistent_brackets": binary.consistent_brackets, "binary_no_crossing": binary.no_crossing}
         if induced:  # its labels mean nothing, and its trees are binary anyway

@@ -18,7 +18,12 @@ from dopgpu.trees.tree import Tree
 
 Node = tuple[str, int, int]
 
-_MARKOV, _SEQUENCE, _WORD, _SPLIT, _MARK, _HEAD = " ~", " =", " '", " >", " /", " @"
+_MARKOV = " ~"
+_SEQUENCE = " ="
+_WORD = " '"
+_SPLIT = " >"
+_MARK = " /"
+_HEAD = " @"
 
 
 def label_of(symbol: str) -> str:
@@ -133,7 +138,8 @@ class Binarization:
         return first < phrase.head.position if self.direction == "right" else last - 1 == phrase.head.position
 
     def _open(self, phrase: _Phrase, first: int, last: int, marks: dict[int, str]) -> tuple[str, _Phrase, int, int]:
-        owner, part = phrase.symbol, phrase.children[first:last]
+        owner = phrase.symbol
+        part = phrase.children[first:last]
         if len(part) == 1:
             child = part[0]
             if isinstance(child, str):

@@ -46,7 +46,8 @@ def clean_tree(tree: Tree, *, keep_function_tags: bool = False, known: Container
                 kept.append(node if tag == node.label else Tree(tag, node.children, node.head))
             elif node.children or node is tree:
                 ancestors.append((node, kept, unread))
-                kept, unread = [], iter(node.children)
+                kept = []
+                unread = iter(node.children)
                 break
             else:
                 raise DopError(f"the node {str(node)[:40]} has a label but no word")

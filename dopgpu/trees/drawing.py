@@ -65,14 +65,18 @@ def _composed(fragments: Sequence[Tree], coloured: bool) -> list[_Node]:
             if fragments[used].label != item.label:
                 raise DopError(f"fragment {used + 1} starts with {fragments[used].label}, but its site is {item.label}")
             if coloured:
-                colour, other = _COLOURS[used % len(_COLOURS)], _COLOURS[(used + 3) % len(_COLOURS)]
-                node.colour, node.starts_fragment = other if colour == node.colour else colour, True
-            item, used = fragments[used], used + 1
+                colour = _COLOURS[used % len(_COLOURS)]
+                other = _COLOURS[(used + 3) % len(_COLOURS)]
+                node.colour = other if colour == node.colour else colour
+                node.starts_fragment = True
+            item = fragments[used]
+            used = used + 1
         if not isinstance(item, str):
             node.text = item.label if item.children else f"{item.label}↓"
             pending += [(child, node) for child in reversed(item.children)]
         else:
-            node.text, node.is_word = item, True
+            node.text = item
+            node.is_word = True
         nodes.append(node)
         if parent:
             parent.children.append(node)
@@ -103,7 +107,8 @@ def drawn(fragments: Sequence[Tree], *, coloured: bool) -> str:
     def y(depth: int) -> int:
         return _MARGIN + _FONT + depth * _ROW
 
-    lines, texts = [], []
+    lines = []
+    texts = []
     for node in nodes:
         top = y(deepest if node.is_word else node.depth)
         for child in node.children:
@@ -116,7 +121,8 @@ def drawn(fragments: Sequence[Tree], *, coloured: bool) -> str:
             texts.append(f'<rect {box} fill="{node.colour}"/>')
         style = f'fill="{"#fff" if node.starts_fragment else node.colour}"' + ' font-style="italic"' * node.is_word
         texts.append(f'<text x="{node.x:.0f}" y="{top + 5}" {style}>{_escaped(node.text)}</text>')
-    width, height = round(nodes[0].width) + 2 * _MARGIN, y(deepest) + _FONT + _MARGIN
+    width = round(nodes[0].width) + 2 * _MARGIN
+    height = y(deepest) + _FONT + _MARGIN
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
         f'role="img" font-family="Helvetica, Arial, sans-serif" font-size="{_FONT}" text-anchor="middle">'

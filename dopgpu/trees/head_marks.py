@@ -72,7 +72,8 @@ def find_head_marks(trees: Sequence[Tree], rules: HeadRules) -> HeadMarks:
             if not is_phrase(node):
                 tags[id(node)] = node.label
                 continue
-            tags[id(node)], before = tags.get(id(node.children[rules.head(node).position]), ""), ""
+            tags[id(node)] = tags.get(id(node.children[rules.head(node).position]), "")
+            before = ""
             nests[node.label, any(map(is_phrase, node.children))] += 1
             for child in (child for child in node.children if isinstance(child, Tree)):
                 if is_phrase(child):

@@ -144,7 +144,8 @@ def marked_rules(trees: Sequence[Tree]) -> HeadRules:
         raise DopError("these trees do not mark their heads; take the heads from collins, guess or a file of rules")
     rules = {}
     for parent, all_phrases in by_label.items():
-        steps, phrases = [], all_phrases
+        steps = []
+        phrases = all_phrases
         while phrases:
             tried: Counter[tuple[str, bool]] = Counter()
             right: Counter[tuple[str, bool]] = Counter()
@@ -176,7 +177,9 @@ def guessed_rules(trees: Sequence[Tree]) -> HeadRules:
         anywhere.update(_holding(phrases))
     rules = {}
     for parent, all_phrases in by_label.items():
-        steps, phrases, here = [], all_phrases, _holding(all_phrases)
+        steps = []
+        phrases = all_phrases
+        here = _holding(all_phrases)
         while holding := {label: n for label, n in sorted(_holding(phrases).items()) if not _is_punctuation(label)}:
             label = max(holding, key=lambda label: holding[label] * here[label] / anywhere[label])
             lean = sum(n * (ls.index(label) - ls[::-1].index(label)) for (ls, _), n in phrases.items() if label in ls)

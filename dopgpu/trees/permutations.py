@@ -74,13 +74,19 @@ def permutation_tree(source: Any, target: Any) -> Tree:
     stack: list[_Block] = []
     for word, position in zip(pair.source, target_positions(pair), strict=True):
         stack.append(_Block(position, position, Tree(_TAG, [word])))
-        taken, low, high, size = 1, position, position, 1
+        taken = 1
+        low = position
+        high = position
+        size = 1
         while taken < len(stack):
             taken += 1
             block = stack[-taken]
-            low, high, size = min(low, block.low), max(high, block.high), size + block.high - block.low + 1
+            low = min(low, block.low)
+            high = max(high, block.high)
+            size = size + block.high - block.low + 1
             if high - low + 1 == size:
-                stack[-taken:], taken = [_joined(stack[-taken:])], 1
+                stack[-taken:] = [_joined(stack[-taken:])]
+                taken = 1
     return Tree(ROOT_LABEL, [stack[0].tree])
 
 

@@ -85,5 +85,6 @@ def distinctive(seen: Sightings, grounds: Sequence[tuple[int, float, float]], tr
 
 def _divergence(part: Counter[Place], whole: Counter[Place]) -> float:
     """Kullback and Leibler's, less one nat for each place, which is more than chance alone would give."""
-    size, ratio = part.total(), whole.total() / part.total()
+    size = part.total()
+    ratio = whole.total() / part.total()
     return (sum(count * math.log(count * ratio / whole[place]) for place, count in part.items()) - len(part)) / size

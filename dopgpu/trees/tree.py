@@ -287,11 +287,15 @@ def _checked_items(root: Any) -> Iterator[_Opening | str | None]:
             if len(unread) > MAX_DEPTH + 1:
                 raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")
             if isinstance(node, Tree):
-                label, children, head = node.label, node.children, node.head
+                label = node.label
+                children = node.children
+                head = node.head
                 if head is not None and not (isinstance(head, int) and 0 <= head < len(children)):
                     raise DopError(f"the head of a node {label} is {head!r}, which is not the index of a child")
             else:
-                label, children, head = node.label(), node, None
+                label = node.label()
+                children = node
+                head = None
             yield _opening(ROOT_LABEL if label == "" and node is root else _checked_label(label), head)
             unread.append(iter(children))
             break

@@ -35,14 +35,16 @@ def machine() -> ctypes.CDLL:
         subprocess.run(["g++", *_FLAGS, *_EXACT, str(source), "-o", str(unfinished)], check=True)
         unfinished.replace(library)
     loaded = ctypes.CDLL(str(library))
-    loaded.operation.restype, loaded.run.restype = ctypes.c_uint64, ctypes.c_int64
+    loaded.operation.restype = ctypes.c_uint64
+    loaded.run.restype = ctypes.c_int64
     loaded.run.argtypes = [ctypes.c_void_p] * 6
     return loaded
 
 
 def _statements(ptx: str) -> Iterator[tuple[str, str]]:
     """Each label and instruction of the entry, with the place in the Python source that it came from."""
-    files, origin = dict(re.findall(r'\.file\s+(\d+) "(.*?)"', ptx)), ""
+    files = dict(re.findall(r'\.file\s+(\d+) "(.*?)"', ptx))
+    origin = ""
     body = ptx[ptx.index("\n{", ptx.index(".entry")) : ptx.index("\n}", ptx.index(".entry"))]
     for line in re.sub(r"//.*", "", body).splitlines():
         if place := re.match(r"\s*\.loc\s+(\d+) (\d+)", line):
@@ -102,7 +104,8 @@ class Program:
         parts[1:] = [re.sub(r"^b(\d+)$", r"u\1", part) for part in parts[1:]]
         address = re.search(r"\[\s*([^\s+\]]+)\s*(?:\+\s*(-?\d+))?\s*\]", rest)
         operands = re.findall(r"[^\s,{}]+", re.sub(r"\[.*?\]", "", rest))
-        name, first = ".".join(parts), parts[0]
+        name = ".".join(parts)
+        first = parts[0]
         if first in ("bra", "ret", "bar", "fence", "membar"):
             kind = {"bra": BRANCH, "ret": RETURN, "bar": COLLECTIVE if ".warp" in opcode else BARRIER}.get(first, PLAIN)
             yield self._row("nothing", kind, guard, [], operands[0] if first == "bra" else 0)
@@ -110,7 +113,8 @@ class Program:
             yield self._row(f"mov.{parts[-1]}", FREE, guard, [*operands, address[1]])
         elif address:
             if first in ("atom", "red"):
-                name, operands = ".".join(["atom", *parts[2:]]), ["unused"] * (first == "red") + operands
+                name = ".".join(["atom", *parts[2:]])
+                operands = ["unused"] * (first == "red") + operands
             else:
                 name = re.sub(r"\.f(\d+)$", r".u\1", name)
             yield self._row(name, PLAIN, guard, operands, int(address[2] or 0), address[1])

@@ -46,7 +46,9 @@ class Gpu:
     """As much of a Triton driver as compiling needs, and what it has compiled and counted, by kernel."""
 
     def __init__(self, capability: int, races: bool, seed: int) -> None:
-        self.capability, self.races, self.seed = capability, races, seed
+        self.capability = capability
+        self.races = races
+        self.seed = seed
         self.counts: dict[str, Counter[str]] = defaultdict(Counter)
         self.compiled: dict[str, dict[str, Any]] = defaultdict(dict)  # by name and hash
 
@@ -61,7 +63,8 @@ class Gpu:
         return GPUTarget("cuda", self.capability, 32)
 
     def launch(self, kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
-        program, grid = _program(kernel.asm["ptx"]), (*grid, 1, 1)[:3]
+        program = _program(kernel.asm["ptx"])
+        grid = (*grid, 1, 1)[:3]
         passed = [(kind, arguments[name]) for name, kind in kernel.src.signature.items() if kind != "constexpr"]
         given = {str(at): _bits(*pair) for at, pair in enumerate(passed)}
         given |= {f"%nctaid.{axis}": size for axis, size in zip("xyz", grid, strict=True)}
@@ -71,7 +74,8 @@ class Gpu:
         bounds = np.array([(each.data_ptr(), each.data_ptr() + each.nbytes()) for each in storages], np.uint64)
         self.seed += 1
         shape = (kernel.metadata.num_warps, len(program.registers), kernel.metadata.shared, len(bounds))
-        sizes, counts = np.array([*grid, *shape, self.races, self.seed], np.int64), np.zeros(len(COUNTS), np.int64)
+        sizes = np.array([*grid, *shape, self.races, self.seed], np.int64)
+        counts = np.zeros(len(COUNTS), np.int64)
         fault = ctypes.create_string_buffer(200)
         arrays = (program.code, constants, bounds, sizes, counts)
         failed = machine().run(*(array.ctypes.data for array in arrays), fault)
@@ -84,7 +88,9 @@ class Gpu:
 @contextmanager
 def emulated(capability: int = 80, *, races: bool = True, seed: int = 0) -> Iterator[Gpu]:
     """Within this, Triton kernels are compiled for sm_`capability` and run here. `seed` orders programs and warps."""
-    gpu, compiled, driver = Gpu(capability, races, seed), triton.JITFunction.run, triton.runtime.driver
+    gpu = Gpu(capability, races, seed)
+    compiled = triton.JITFunction.run
+    driver = triton.runtime.driver
 
     def run(function: Any, *arguments: Any, grid: Any, warmup: bool, **options: Any) -> Any:
         kernel = compiled(function, *arguments, grid=grid, warmup=True, **options)

@@ -47,7 +47,8 @@ def gpu():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_values_counts_and_bounds(dtype, gpu):
-    x, out = torch.randn(5, 200, dtype=dtype, generator=torch.manual_seed(0)) * 30, torch.empty(5, dtype=dtype)
+    x = torch.randn(5, 200, dtype=dtype, generator=torch.manual_seed(0)) * 30
+    out = torch.empty(5, dtype=dtype)
     row_logsumexp[(5,)](x, out, 200, 256)
     torch.testing.assert_close(out, x.logsumexp(1))
     counts = gpu.counts["row_logsumexp"]
@@ -58,7 +59,8 @@ def test_values_counts_and_bounds(dtype, gpu):
 
 
 def test_a_race_within_a_program(gpu):
-    x, out = torch.arange(1, 129), torch.zeros(128, dtype=torch.long)
+    x = torch.arange(1, 129)
+    out = torch.zeros(128, dtype=torch.long)
     reverse[(1,)](x, torch.zeros_like(x), out, True, 128)
     assert out.equal(x.cumsum(0).flip(0))
     with pytest.raises(ptxrun.KernelFault, match=r"race with an earlier \w+ at test_emulator.py:\d+"):

@@ -71,7 +71,8 @@ class Derivations:
         return -float(self._lengths.values.sites[self._host.item_sites[self._roots[root]]])
 
     def viterbi(self, roots: list[int]) -> dict[int, Parse]:
-        items, device = self._roots[roots], self._forest.grammar.device
+        items = self._roots[roots]
+        device = self._forest.grammar.device
         if device.type == "cpu":
             values = best_values(self._host, self._scores)
             steps = best_derivations(self._host, self._scores, values, items)
@@ -87,9 +88,12 @@ class Derivations:
         return self._parses(roots, steps, [each.log_weight for each in found], [each.exhaustive for each in found])
 
     def _search(self, root: int, beam: int, shortest: bool) -> Outcome:
-        forest, host, item = self._forest, self._host, self._roots[root]
+        forest = self._forest
+        host = self._host
+        item = self._roots[root]
         first, last = host.span_items.searchsorted([self._first_item[self._sentence[root]], item + 1])
-        spans, most = host.span_items[first : last + 1], min(forest.memory // BYTES_PER_ENTRY, 2**31)
+        spans = host.span_items[first : last + 1]
+        most = min(forest.memory // BYTES_PER_ENTRY, 2**31)
         limits = Shortest(self._scores, Values(np.zeros(0), np.zeros(0)), np.zeros(0, bool))
         if shortest:
             limits = self._lengths._replace(ties=ties(host, *self._lengths[:2], spans, item))
@@ -105,7 +109,9 @@ class Derivations:
 
     def _parses(self, roots: list[int], steps: Ints, log_weights: list[float], proved: list[bool]) -> dict[int, Parse]:
         """`steps` [V, 3] are as `best_derivations` gives them."""
-        forest, grammar, sentences = self._forest, self._forest.grammar, self._sentence[roots]
+        forest = self._forest
+        grammar = self._forest.grammar
+        sentences = self._sentence[roots]
         columns = (torch.from_numpy(each.copy()).to(grammar.device) for each in (sentences, steps[:, 0], steps[:, 1]))
         parses = TreeArrays.of_edges(forest, *columns)
         table, anchors = parses.read(take(grammar.rule_parent, parses.rule), parses.start, parses.end)
@@ -145,7 +151,8 @@ def simplest_of_likeliest(parsed: ParsedBatch, options: Options) -> dict[int, Pa
     simplest: dict[int, int] = {}
     for root in sorted(range(len(source)), key=derivations.length):
         simplest.setdefault(listed[source[root]][0], root)
-    parses, derived = {}, derivations.most_probable(list(simplest.values()), None, shortest=True)
+    parses = {}
+    derived = derivations.most_probable(list(simplest.values()), None, shortest=True)
     for sentence, root in simplest.items():
         found = derived[root]
         parses[sentence] = replace(

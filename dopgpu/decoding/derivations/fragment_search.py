@@ -59,13 +59,15 @@ class _Columns(NamedTuple):
 @subroutine
 def _number_columns(forest: HostForest, scores: Scores, columns: _Columns, edge: int, side: int, place: Ints) -> None:
     """Give columns to the states in which an edge goes on at one side."""
-    item, beta = forest.edge_children[side, edge] - columns.first_item, scores.beta[side, forest.edge_state[edge] :]
+    item = forest.edge_children[side, edge] - columns.first_item
+    beta = scores.beta[side, forest.edge_state[edge] :]
     child_places(forest, edge, side, 0, forest.edge_size[edge], place)
     count = columns.width[item]
     for offset in range(forest.edge_size[edge]):
         own = np.uint64(place[offset] - columns.first_place)
         if place[offset] >= 0 and beta[offset] > -np.inf and columns.of_place[own] < 0:
-            columns.of_place[own], count = count, count + 1
+            columns.of_place[own] = count
+            count = count + 1
     columns.width[item] = count
 
 
@@ -83,10 +85,12 @@ def _ways(
     source: Ints,
 ) -> None:
     """The `alpha`, `beta` and `source` that `linked` takes for one side of an edge, whose states have a `weight`."""
-    own_alpha, own_beta = scores.alpha[side, forest.edge_state[edge] :], scores.beta[side, forest.edge_state[edge] :]
+    own_alpha = scores.alpha[side, forest.edge_state[edge] :]
+    own_beta = scores.beta[side, forest.edge_state[edge] :]
     child_places(forest, edge, side, 0, len(weight), source)
     for offset in range(len(weight)):
-        alpha[offset], beta[offset] = own_alpha[offset] + weight[offset], own_beta[offset] + weight[offset]
+        alpha[offset] = own_alpha[offset] + weight[offset]
+        beta[offset] = own_beta[offset] + weight[offset]
     for offset in range(len(weight) if len(shortest.ties) else 0):
         if weight[offset] > -np.inf:
             _, substitute, stay = options(forest, shortest.scores, shortest.values, edge, side, offset, source[offset])
@@ -102,16 +106,19 @@ def _ways(
 def _rename(names: Ints, lefts: Ints, rights: Ints, edge: int, origins: list[tuple[int, int, int]]) -> None:
     """Give new rows the next `names`. Their old ones tell how they were made of their sides, which `origins` keeps."""
     for row in range(len(names)):
-        left, right = names[row], -1
+        left = names[row]
+        right = -1
         if len(rights):
-            left, right = lefts[names[row] // len(rights)], rights[names[row] % len(rights)]
+            left = lefts[names[row] // len(rights)]
+            right = rights[names[row] % len(rights)]
         names[row] = 2 * len(origins)
         origins.append((edge, left, right))
 
 
 @routine
 def _word_rows(weight: Floats) -> Rows:
-    rows, used = room_for(1, len(weight)), 0
+    rows = room_for(1, len(weight))
+    used = 0
     for offset in range(len(weight)):
         if weight[offset] > -np.inf:
             used = put(rows, used, offset, weight[offset])
@@ -126,23 +133,36 @@ def search(
 
     A row is named by twice its number, so that `SUBSTITUTED` can be added.
     """
-    first_item, first_edge, first_site = spans[0], forest.item_edges[spans[0]], forest.item_sites[spans[0]]
-    item_count, edge_count = spans[-1] - first_item, forest.item_edges[spans[-1]] - first_edge
-    first_place, sites = forest.node_states[forest.item_nodes[first_item]], forest.item_sites[first_item:]
+    first_item = spans[0]
+    first_edge = forest.item_edges[spans[0]]
+    first_site = forest.item_sites[spans[0]]
+    item_count = spans[-1] - first_item
+    edge_count = forest.item_edges[spans[-1]] - first_edge
+    first_place = forest.node_states[forest.item_nodes[first_item]]
+    sites = forest.item_sites[first_item:]
     best = np.empty(sites[item_count] - first_site)
     best_name = np.empty(len(best), np.int64)  # of the top row of each site's best derivation
     of_place = np.empty(forest.node_states[forest.item_nodes[spans[-1]]] - first_place + 1, np.int32)
     columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
-    best[:], of_place[:], empty = -np.inf, -1, room_for(0, 0)
-    edge_rows, item_rows = [empty] * edge_count, [empty] * item_count
+    best[:] = -np.inf
+    of_place[:] = -1
+    empty = room_for(0, 0)
+    edge_rows = [empty] * edge_count
+    item_rows = [empty] * item_count
     # Each item has a chain of the edges that have had rows, in the order in which they got them, counted from 1.
-    first_part, next_part = np.zeros(item_count, np.int64), np.zeros(edge_count + 1, np.int64)
-    wanted, stale = np.zeros(edge_count, np.bool_), np.zeros(edge_count, np.bool_)
+    first_part = np.zeros(item_count, np.int64)
+    next_part = np.zeros(edge_count + 1, np.int64)
+    wanted = np.zeros(edge_count, np.bool_)
+    stale = np.zeros(edge_count, np.bool_)
     is_changed = np.zeros(item_count, np.bool_)
     origins = [(0, 0, 0)][:0]  # of each row: its edge, and the names of its children's rows or -1
-    weights, alpha, beta = np.empty(forest.widest), np.empty(forest.widest), np.empty(forest.widest)
-    source, terms = np.empty(forest.widest, np.int64), forest.edge_terms[first_edge:]
-    entries, exhaustive = 0, True
+    weights = np.empty(forest.widest)
+    alpha = np.empty(forest.widest)
+    beta = np.empty(forest.widest)
+    source = np.empty(forest.widest, np.int64)
+    terms = forest.edge_terms[first_edge:]
+    entries = 0
+    exhaustive = True
     for index in range(edge_count):
         is_tied = not len(shortest.ties) or shortest.ties[terms[index] - terms[0] : terms[index + 1] - terms[0]].any()
         wanted[index] = stale[index] = is_tied
@@ -151,14 +171,19 @@ def search(
                 _number_columns(forest, scores, columns, first_edge + index, side, source)
 
     for span in range(len(spans) - 1):
-        low, high = forest.item_edges[spans[span]], forest.item_edges[spans[span + 1]]
+        low = forest.item_edges[spans[span]]
+        high = forest.item_edges[spans[span + 1]]
         for sweep in range(1 + spans[span + 1] - spans[span] + _MOST_SWEEPS):
             for edge in range(low, high):
-                index, item, state = edge - first_edge, forest.edge_item[edge] - first_item, forest.edge_state[edge]
+                index = edge - first_edge
+                item = forest.edge_item[edge] - first_item
+                state = forest.edge_state[edge]
                 if not stale[index] or (sweep == 0 and is_unary(forest, edge)):
                     continue
-                stale[index], size = False, forest.edge_size[edge]
-                weight, tied = weights[:size], shortest.ties[terms[index] - terms[0] :][:size]
+                stale[index] = False
+                size = forest.edge_size[edge]
+                weight = weights[:size]
+                tied = shortest.ties[terms[index] - terms[0] :][:size]
                 weight[:] = scores.edge[edge]
                 # Every path of the reduction through a shortest derivation is shortest, so no weight of one is lost.
                 for offset in range(len(tied)):
@@ -173,18 +198,23 @@ def search(
                     if child < 0:
                         break
                     if is_changed[child]:
-                        parts, part = [empty][:0], first_part[child]
+                        parts = [empty][:0]
+                        part = first_part[child]
                         while part:
                             parts.append(edge_rows[part - 1])
                             part = next_part[part]
-                        item_rows[child], is_changed[child] = stacked(parts) if len(parts) > 1 else parts[0], False
+                        item_rows[child] = stacked(parts) if len(parts) > 1 else parts[0]
+                        is_changed[child] = False
                     if side:
-                        left, weight[:] = rows, -np.inf
+                        left = rows
+                        weight[:] = -np.inf
                         for column in left.column:
                             weight[column] = 0.0
                     _ways(forest, scores, shortest, columns, edge, side, weight, alpha, beta, source)
                     own = slice(sites[child] - first_site, sites[child + 1] - first_site)
-                    below, width, variant = item_rows[child], columns.width[child], forest.child_variant[side, state:]
+                    below = item_rows[child]
+                    width = columns.width[child]
+                    variant = forest.child_variant[side, state:]
                     rows = linked(below, source[:size], width, beta, variant, alpha, best[own], best_name[own])
                     if len(rows.name) > 1:
                         rows, whole = undominated(rows, size, beam)
@@ -197,7 +227,8 @@ def search(
                         return np.empty((0, 2), np.int64), -np.inf, False, False
                 _rename(rows.name, left.name, right.name, edge, origins)
 
-                gamma, variant = scores.gamma[state:], forest.variant[state:]
+                gamma = scores.gamma[state:]
+                variant = forest.variant[state:]
                 if len(tied):
                     for column in rows.column:
                         starts = starts_best(forest, shortest.scores, shortest.values, edge, column)
@@ -209,7 +240,9 @@ def search(
                 rows, changed = completed(rows, gamma, variant, slot, interior, best[own], best_name[own])
                 if not same_entries(rows, edge_rows[index]):
                     entries += len(rows.value) - len(edge_rows[index].value)
-                    edge_rows[index], is_changed[item], changed = rows, True, True
+                    edge_rows[index] = rows
+                    is_changed[item] = True
+                    changed = True
                     # Append the edge to its item's chain, unless it is there.
                     part = first_part[item] = first_part[item] or index + 1
                     while part != index + 1:
@@ -223,7 +256,8 @@ def search(
         else:
             exhaustive = False
 
-    site, names = forest.item_sites[root] - first_site, [0][:0]
+    site = forest.item_sites[root] - first_site
+    names = [0][:0]
     stack = [best_name[site] + SUBSTITUTED if best[site] > -np.inf else -1]
     while stack:
         name = stack.pop()
@@ -233,5 +267,6 @@ def search(
             stack.append(origins[name // 2][1])
     steps = np.empty((len(names), 2), np.int64)
     for index, name in enumerate(names):
-        steps[index, 0], steps[index, 1] = origins[name // 2][0], name & SUBSTITUTED
+        steps[index, 0] = origins[name // 2][0]
+        steps[index, 1] = name & SUBSTITUTED
     return steps, best[site], exhaustive, True

@@ -17,14 +17,19 @@ def best_values(forest: HostForest, scores: Scores) -> Values:
 @subroutine
 def add_matches(forest: HostForest, scores: Scores, edge: int, value: Floats, room: Floats) -> None:
     """Add to the `value` of each state of a lexical edge how well it matches its token."""
-    leaf, first, total = scores.edge_leaf[edge], scores.edge_lexical[edge], room[: forest.edge_size[edge]]
+    leaf = scores.edge_leaf[edge]
+    first = scores.edge_lexical[edge]
+    total = room[: forest.edge_size[edge]]
     total[:] = 0.0
     for kind in range(len(scores.keys)):
-        key, weight = scores.leaf_keys[leaf, kind], scores.leaf_weights[leaf, kind]
-        keys, shares = scores.keys[kind, first:], scores.shares[kind, first:]
+        key = scores.leaf_keys[leaf, kind]
+        weight = scores.leaf_weights[leaf, kind]
+        keys = scores.keys[kind, first:]
+        shares = scores.shares[kind, first:]
         for offset in range(len(total) if weight else 0):
             total[offset] += shares[offset] * weight if keys[offset] == key else 0.0
-    known, log = 0.0, -np.inf
+    known = 0.0
+    log = -np.inf
     for offset in range(len(total)):
         if total[offset] != known:  # neighbours often match alike
             known = total[offset]
@@ -50,30 +55,40 @@ def _through(
 
 @kernel
 def _fill(forest: HostForest, scores: Scores, values: Values) -> None:
-    value, place = np.empty(forest.widest), np.empty(forest.widest, np.int64)
-    raised_at, seen_at = np.zeros(len(forest.item_nodes), np.int64), np.full(len(forest.edge_item), -1)
+    value = np.empty(forest.widest)
+    place = np.empty(forest.widest, np.int64)
+    raised_at = np.zeros(len(forest.item_nodes), np.int64)
+    seen_at = np.full(len(forest.edge_item), -1)
     clock = 0
     for span in range(len(forest.span_items) - 1):
-        low, high = forest.span_items[span], forest.span_items[span + 1]
+        low = forest.span_items[span]
+        high = forest.span_items[span + 1]
         values.states[
             forest.node_states[forest.item_nodes[low]] : forest.node_states[forest.item_nodes[high]]
         ] = -np.inf
         # No cycle gains, or the inside pass would have diverged. So the sweeps over unary edges end.
-        sweep, began = 0, clock
+        sweep = 0
+        began = clock
         while sweep < 2 or began < clock:
             began = clock
             for edge in range(forest.item_edges[low], forest.item_edges[high]):
                 unary = is_unary(forest, edge)
                 if unary == (sweep == 0) or (unary and raised_at[forest.edge_children[0, edge]] <= seen_at[edge]):
                     continue
-                seen_at[edge], item, size = clock, forest.edge_item[edge], forest.edge_size[edge]
+                seen_at[edge] = clock
+                item = forest.edge_item[edge]
+                size = forest.edge_size[edge]
                 _through(forest, scores, values, edge, 0, size, value, place)
-                states, sites = values.states[forest.edge_place[edge] :], values.sites[forest.item_sites[item] :]
-                gamma, variant = scores.gamma[forest.edge_state[edge] :], forest.variant[forest.edge_state[edge] :]
+                states = values.states[forest.edge_place[edge] :]
+                sites = values.sites[forest.item_sites[item] :]
+                gamma = scores.gamma[forest.edge_state[edge] :]
+                variant = forest.variant[forest.edge_state[edge] :]
                 raised = False
                 for offset in range(size):
                     if value[offset] > states[offset]:
-                        states[offset], raised, site = value[offset], True, np.uint64(variant[offset])
+                        states[offset] = value[offset]
+                        raised = True
+                        site = np.uint64(variant[offset])
                         if value[offset] + gamma[offset] > sites[site]:
                             sites[site] = value[offset] + gamma[offset]
                 if raised:
@@ -93,26 +108,37 @@ def starts_best(forest: HostForest, scores: Scores, values: Values, edge: int, o
 @kernel
 def ties(forest: HostForest, scores: Scores, values: Values, spans: Ints, root: int) -> Bools:
     """Which terms, from the first of the `spans` [K + 1] on, any best derivation of `root` uses. For whole scores."""
-    low, high = spans[0], spans[-1]
-    first_place, first_term = forest.node_states[forest.item_nodes[low]], forest.edge_terms[forest.item_edges[low]]
+    low = spans[0]
+    high = spans[-1]
+    first_place = forest.node_states[forest.item_nodes[low]]
+    first_term = forest.edge_terms[forest.item_edges[low]]
     entered = np.zeros(forest.node_states[forest.item_nodes[high]] - first_place, np.bool_)
     used = np.zeros(forest.edge_terms[forest.item_edges[high]] - first_term, np.bool_)
-    substituted, waiting = np.zeros(len(values.sites), np.bool_), np.zeros(high, np.bool_)
-    value, place, fresh = np.empty(forest.widest), np.empty(forest.widest, np.int64), np.empty(forest.widest, np.int64)
+    substituted = np.zeros(len(values.sites), np.bool_)
+    waiting = np.zeros(high, np.bool_)
+    value = np.empty(forest.widest)
+    place = np.empty(forest.widest, np.int64)
+    fresh = np.empty(forest.widest, np.int64)
     substituted[forest.item_sites[root]] = waiting[root] = True
     item = root
     while item >= low:  # widest first, so that only unary chains make an item come up twice
-        following, was_waiting, waiting[item] = item - 1, waiting[item], False
+        following = item - 1
+        was_waiting = waiting[item]
+        waiting[item] = False
         for edge in range(forest.item_edges[item], forest.item_edges[item + was_waiting]):
-            own, term, count = forest.edge_place[edge], forest.edge_terms[edge] - first_term, 0
+            own = forest.edge_place[edge]
+            term = forest.edge_terms[edge] - first_term
+            count = 0
             for offset in range(forest.edge_size[edge]):
                 site = forest.item_sites[item] + forest.variant[forest.edge_state[edge] + offset]
                 starts = substituted[site] and starts_best(forest, scores, values, edge, offset)
                 if not used[term + offset] and (starts or entered[own - first_place + offset]):
-                    fresh[count], count = offset, count + 1
+                    fresh[count] = offset
+                    count = count + 1
             if not count:
                 continue
-            first, last = fresh[0], fresh[count - 1] + 1
+            first = fresh[0]
+            last = fresh[count - 1] + 1
             _through(forest, scores, values, edge, first, last, value, place)
             for offset in fresh[:count]:
                 used[term + offset] = value[offset] == values.states[own + offset]
@@ -127,7 +153,8 @@ def ties(forest: HostForest, scores: Scores, values: Values, spans: Ints, root: 
                         substituted[site] |= substitute >= stay
                         if stay >= substitute and place[offset] >= 0:
                             entered[place[offset] - first_place] = True
-                        waiting[child], following = True, max(following, child)
+                        waiting[child] = True
+                        following = max(following, child)
         item = following
     return used
 
@@ -137,8 +164,10 @@ def _best_start(forest: HostForest, scores: Scores, values: Values, item: int, v
     """The place of the first state at which a best derivation of a site starts."""
     best = values.sites[forest.item_sites[item] + variant]
     for node in range(forest.item_nodes[item], forest.item_nodes[item + 1]):
-        state, place = forest.edge_state[forest.node_edges[node]], forest.node_states[node]
-        own, gamma = values.states[place : forest.node_states[node + 1]], scores.gamma[state:]
+        state = forest.edge_state[forest.node_edges[node]]
+        place = forest.node_states[node]
+        own = values.states[place : forest.node_states[node + 1]]
+        gamma = scores.gamma[state:]
         for offset in range(len(own)):
             if own[offset] + gamma[offset] == best and forest.variant[state + offset] == variant:
                 return place + offset
@@ -148,7 +177,8 @@ def _best_start(forest: HostForest, scores: Scores, values: Values, item: int, v
 @kernel
 def best_derivations(forest: HostForest, scores: Scores, values: Values, roots: Ints) -> Ints:
     """[V, 3] in preorder, for `roots` that have a derivation: which one, an edge, and if a fragment starts there."""
-    value, places = np.empty(forest.widest), np.empty(forest.widest, np.int64)
+    value = np.empty(forest.widest)
+    places = np.empty(forest.widest, np.int64)
     steps = [0][:0]
     for number, root in enumerate(roots):
         stack = [(root, 0, -1)]  # an item, and the variant to substitute or else the place of the state to stay in
@@ -160,11 +190,14 @@ def best_derivations(forest: HostForest, scores: Scores, values: Values, roots: 
             node = forest.item_nodes[item]
             while forest.node_states[node + 1] <= place:
                 node += 1
-            offset, edge, best = place - forest.node_states[node], forest.node_edges[node], -np.inf
+            offset = place - forest.node_states[node]
+            edge = forest.node_edges[node]
+            best = -np.inf
             for other in range(edge, forest.node_edges[node + 1] if forest.edge_children[1, edge] >= 0 else edge):
                 _through(forest, scores, values, other, offset, offset + 1, value, places)
                 if value[offset] > best:
-                    edge, best = other, value[offset]
+                    edge = other
+                    best = value[offset]
             steps.extend((number, edge, 1 if starts else 0))
             for side in range(1, -1, -1):
                 child = forest.edge_children[side, edge]

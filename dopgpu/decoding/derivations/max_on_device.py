@@ -44,7 +44,8 @@ def _by_state(grammar: Grammar) -> tuple[Tensor, Tensor, Tensor]:
     """[N, 8] what a state adds to the row of `_by_edge`, [N, 2] its children's offsets, and [N, 3, 2] its weights."""
     absent = take(grammar.rule_children.T, grammar.state_rule) < 0
     links = torch.stack([grammar.child_variant.T.masked_fill(absent, 0), grammar.child_rank.T], 2).flatten(1)
-    alpha, beta = grammar.log_alpha.T.masked_fill(absent, 0), grammar.log_beta.T.masked_fill(absent, -torch.inf)
+    alpha = grammar.log_alpha.T.masked_fill(absent, 0)
+    beta = grammar.log_beta.T.masked_fill(absent, -torch.inf)
     weights = torch.cat([torch.stack([alpha, beta], 2), pad(grammar.log_gamma[:, None, None], (1, 0))], 1)
     places = pad(torch.cat([grammar.variant[:, None], links], 1), (3, 0))
     return places, grammar.child_offset.T.contiguous(), weights.to(widest_float(grammar.device))
@@ -56,11 +57,14 @@ def _by_edge(forest: Forest, order: list[Step]) -> tuple[Tensor, Tensor]:
     It has the edge; its first state and that one's place, each less the number of its first term; the place of its
     first site; and for each child, that place and the child's row in `block_table`.
     """
-    grammar, nodes = forest.grammar, torch.cat([step.nodes for step in order])
+    grammar = forest.grammar
+    nodes = torch.cat([step.nodes for step in order])
     owner, rank = expand(take(forest.node_edges.diff(), nodes), len(forest.edge_node))
     node = take(nodes, owner)
-    edge, rule = take(forest.node_edges, node) + rank, take(forest.node_rule, node)
-    size, sites = take(grammar.block_size, rule), pad(forest.item_sites[:-1] + forest.state_count, (0, 1), value=_ZERO)
+    edge = take(forest.node_edges, node) + rank
+    rule = take(forest.node_rule, node)
+    size = take(grammar.block_size, rule)
+    sites = pad(forest.item_sites[:-1] + forest.state_count, (0, 1), value=_ZERO)
     state, place = torch.stack([take(grammar.block_start, rule), take(forest.node_states, node)]) - offsets(size)[:-1]
     links = torch.stack([sites, pad(forest.item_rules[:-1], (0, 1))], 1)[take(forest.edge_children.T, edge)]
     own = torch.stack([edge, state, place, take(sites, take(forest.node_item, node))], 1)
@@ -72,8 +76,10 @@ def _terms(forest: Forest, size: Tensor, rows: Tensor, first: int, group: list[S
     places, child_offset, weights = forest.grammar.derived(_by_state)
     rows = rows.repeat_interleave(size, 0, output_size=sum(step.term_count for step in group))
     rows[:, 1:3].add_(torch.arange(first, first + len(rows), device=rows.device)[:, None])
-    edge, state = rows[:, 0], rows[:, 1]
-    source, weights = rows.add_(take(places, state))[:, 4:].view(-1, 2, 2), take(weights, state)
+    edge = rows[:, 0]
+    state = rows[:, 1]
+    source = rows.add_(take(places, state))[:, 4:].view(-1, 2, 2)
+    weights = take(weights, state)
     source[..., 1] = forest.block_table[source[..., 1]].add_(take(child_offset, state)).clamp_(min=_IMPOSSIBLE)
     constant = None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge).to(weights.dtype)[:, None]
     if group[0].arity == LEXICAL:
@@ -109,7 +115,8 @@ def _raise_values(values: Tensor, group: list[Step], terms: _Terms) -> None:
         sizes[step.width, step.arity] += step.term_count
     parts = ([None] * len(sizes) if column is None else column.split(list(sizes.values())) for column in terms)
     for (_, arity), *columns in zip(sizes, *parts, strict=True):
-        part, last = _Terms._make(columns), None
+        part = _Terms._make(columns)
+        last = None
         target = part.target.flatten()
         # No cycle gains, or the inside pass would have diverged. So the sweeps over unary edges end.
         while last is None or arity == UNARY:
@@ -133,20 +140,26 @@ def _note_winners(best: _Best, terms: _Terms, states: int) -> None:
 
 
 def _best(forest: Forest) -> _Best:
-    states, sites, order = forest.state_count, forest.site_count, steps(forest)
-    (size, rows), full = _by_edge(forest, order), forest.roots.int().new_full
+    states = forest.state_count
+    sites = forest.site_count
+    order = steps(forest)
+    (size, rows) = _by_edge(forest, order)
+    full = forest.roots.int().new_full
     values = full((states + sites + 2,), -torch.inf, dtype=widest_float(size.device))
     values[_ZERO:], site_values = 0, values[states:_IMPOSSIBLE]
     best = _Best(values, full((len(values) - 1,), _NONE), full((len(values) - 1, 2), -1), full((sites,), _NONE))
-    edges, first_term = slice(0, 0), 0
+    edges = slice(0, 0)
+    first_term = 0
     for group in _groups(forest, order):
         edges = slice(edges.stop, edges.stop + sum(step.edge_count for step in group))
-        terms, before = _terms(forest, size[edges], rows[edges], first_term, group), site_values.clone()
+        terms = _terms(forest, size[edges], rows[edges], first_term, group)
+        before = site_values.clone()
         _raise_values(values, group, terms)
         best.start.masked_fill_(site_values > before, _NONE)
         _note_winners(best, terms, states)
         first_term += len(terms.edge)
-    best.edge[-1:], best.children[-1:] = -1, -1
+    best.edge[-1:] = -1
+    best.children[-1:] = -1
     start = best.start.masked_fill(best.start == _NONE, -1)
     best.edge[states:-1], best.children[states:-1] = best.edge[start], best.children[start]
     return best
@@ -157,7 +170,9 @@ def best_derivations(forest: Forest, roots: Tensor) -> tuple[Ints, Floats]:
 
     The derivations are followed down level by level. No two nodes of a level start at the same word.
     """
-    best, states, n = _best(forest), forest.state_count, forest.batch.longest
+    best = _best(forest)
+    states = forest.state_count
+    n = forest.batch.longest
     right = forest.edge_children[1]
     split = pad(take(forest.items.start, right.clamp(min=0)).masked_fill_(right < 0, n), (0, 1), value=n)
     at = best.edge.new_full((len(roots), n + 1), -1)  # by first word; the last column is for what has no place
@@ -171,7 +186,8 @@ def best_derivations(forest: Forest, roots: Tensor) -> tuple[Ints, Floats]:
     at = torch.stack(levels, 2)
     number, start, level = (at >= 0).nonzero().T
     place = at[number, start, level].long()
-    edge, site = take(best.edge, place).long(), place - states
+    edge = take(best.edge, place).long()
+    site = place - states
     # A variant above 0 may lie inside a fragment.
     starts = (
         site == take(forest.item_sites, take(forest.edge_item, edge)) if forest.grammar.interior_variants else site >= 0

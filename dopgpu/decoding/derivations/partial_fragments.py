@@ -53,7 +53,8 @@ def first_rows(rows: Rows, count: int) -> Rows:
 @subroutine
 def put(rows: Rows, entry: int, column: int, value: float) -> int:
     """Write an entry, and give the place of the next."""
-    rows.column[np.uint64(entry)], rows.value[np.uint64(entry)] = column, value
+    rows.column[np.uint64(entry)] = column
+    rows.value[np.uint64(entry)] = value
     return entry + 1
 
 
@@ -62,7 +63,8 @@ def end_row(rows: Rows, count: int, used: int, name: int) -> int:
     """Make a row of the entries up to `used`, if there are any new ones, and give the number of rows."""
     if used == rows.first[count]:
         return count
-    rows.name[count], rows.first[count + 1] = name, used
+    rows.name[count] = name
+    rows.first[count + 1] = used
     return count + 1
 
 
@@ -71,8 +73,11 @@ def stacked(parts: list[Rows]) -> Rows:
     """A copy of the rows of all `parts`."""
     count = used = 0
     for part in parts:
-        count, used = count + len(part.name), used + len(part.value)
-    rows, count, used = room_for(count, used), 0, 0
+        count = count + len(part.name)
+        used = used + len(part.value)
+    rows = room_for(count, used)
+    count = 0
+    used = 0
     for part in parts:
         for row in range(len(part.name)):
             count = end_row(rows, count, used + part.first[row + 1], part.name[row])
@@ -102,21 +107,27 @@ def linked(
     First comes a row for each `variant` [Y] that is substituted, with `alpha` [Y], by its `best` derivation. Then each
     of `rows` is continued: a state sums its `source` [Y] column with `beta` [Y], and its variant's with `alpha`.
     """
-    size, interior, room = len(source), False, len(source)
+    size = len(source)
+    interior = False
+    room = len(source)
     for column in rows.column if len(best) > 1 else rows.column[:0]:
         interior |= column >= columns
     # Chains of the states that read each column. They are counted from 1, and again from `size` + 1 for variants.
-    last_reader, readers = np.zeros(columns + len(best), np.uint32), np.zeros(columns + len(best), np.uint32)
+    last_reader = np.zeros(columns + len(best), np.uint32)
+    readers = np.zeros(columns + len(best), np.uint32)
     earlier_reader = np.empty(2 * size + 1, np.uint32)
     for reader in range(size * (1 + interior) if len(rows.name) else 0):
         state = np.uint64(reader if reader < size else reader - size)
         own = source[state] if reader < size else columns + variant[state]
         if own >= 0 and (beta[state] if reader < size else alpha[state]) > -np.inf:
-            earlier_reader[reader + 1], last_reader[own] = last_reader[own], reader + 1
+            earlier_reader[reader + 1] = last_reader[own]
+            last_reader[own] = reader + 1
             readers[own] += 1
     for column in rows.column:
         room += readers[column]
-    made, count, used = room_for(len(best) + len(rows.name), room), 0, 0
+    made = room_for(len(best) + len(rows.name), room)
+    count = 0
+    used = 0
 
     for own in range(len(best)):
         for offset in range(size if best[own] > -np.inf else 0):
@@ -127,12 +138,15 @@ def linked(
     entry_of = np.zeros(size if interior else 0, np.uint32)  # counted from 1
     for row in range(len(rows.name)):
         for entry in range(rows.first[row], rows.first[row + 1]):
-            link, value = last_reader[rows.column[entry]], rows.value[entry]
+            link = last_reader[rows.column[entry]]
+            value = rows.value[entry]
             while link and not interior:
-                used, link = put(made, used, link - 1, value + beta[np.uint64(link - 1)]), earlier_reader[link]
+                used = put(made, used, link - 1, value + beta[np.uint64(link - 1)])
+                link = earlier_reader[link]
             while link:
                 offset = (link - 1) % size
-                term, link = value + (beta[offset] if link <= size else alpha[offset]), earlier_reader[link]
+                term = value + (beta[offset] if link <= size else alpha[offset])
+                link = earlier_reader[link]
                 if entry_of[offset] > made.first[count]:
                     made.value[entry_of[offset] - 1] = np.logaddexp(made.value[entry_of[offset] - 1], term)
                 else:
@@ -144,7 +158,8 @@ def linked(
 @subroutine
 def _rough_sum(rows: Rows, row: int, weight: Floats) -> float:
     """The log of a row's sum under the logs `weight`, or up to 0.06 more. It never falls where an entry rises."""
-    top, total = -np.inf, 0.0
+    top = -np.inf
+    total = 0.0
     for entry in range(rows.first[row], rows.first[row + 1]):
         top = max(top, rows.value[entry] + weight[rows.column[entry]])
     if top == -np.inf:
@@ -160,16 +175,21 @@ def _rough_sum(rows: Rows, row: int, weight: Floats) -> float:
 @routine
 def undominated(rows: Rows, columns: int, beam: int) -> tuple[Rows, bool]:
     """At most `beam` of the rows that no other dominates, the heaviest first, and whether that is all."""
-    left, dense = len(rows.name), np.zeros(columns)
-    kept, mass, waiting = room_for(left, len(rows.value)), np.empty(left), np.empty(left, np.int64)
+    left = len(rows.name)
+    dense = np.zeros(columns)
+    kept = room_for(left, len(rows.value))
+    mass = np.empty(left)
+    waiting = np.empty(left, np.int64)
     count = used = heaviest = 0
     for row in range(left):
-        mass[row], waiting[row] = _rough_sum(rows, row, dense), row
+        mass[row] = _rough_sum(rows, row, dense)
+        waiting[row] = row
         heaviest = row if mass[row] > mass[heaviest] else heaviest
         beam += rows.name[row] & SUBSTITUTED  # these are not what a beam is to save, and each variant has one
     dense[:] = -np.inf
     while left and count < beam:
-        row, survivors = heaviest, 0
+        row = heaviest
+        survivors = 0
         for entry in range(rows.first[row], rows.first[row + 1]):
             used = put(kept, used, rows.column[entry], rows.value[entry])
             dense[rows.column[entry]] = rows.value[entry] + _ROUNDING
@@ -178,11 +198,13 @@ def undominated(rows: Rows, columns: int, beam: int) -> tuple[Rows, bool]:
             for entry in range(rows.first[other], rows.first[other + (other != row)]):
                 if rows.value[entry] > dense[rows.column[entry]]:
                     heaviest = other if not survivors or mass[other] > mass[heaviest] else heaviest
-                    waiting[survivors], survivors = other, survivors + 1
+                    waiting[survivors] = other
+                    survivors = survivors + 1
                     break
         for entry in range(rows.first[row], rows.first[row + 1]):
             dense[rows.column[entry]] = -np.inf
-        count, left = end_row(kept, count, used, rows.name[row]), survivors
+        count = end_row(kept, count, used, rows.name[row])
+        left = survivors
     return first_rows(kept, count), left == 0
 
 
@@ -192,14 +214,18 @@ def products(left: Rows, right: Rows, columns: int, most_entries: int) -> tuple[
 
     Empty products are left out. With them comes whether they fit in `most_entries`; if not, there are none.
     """
-    on_left, room, dense = np.zeros(columns, np.uint32), 0, np.empty(columns)
+    on_left = np.zeros(columns, np.uint32)
+    room = 0
+    dense = np.empty(columns)
     for own in left.column:
         on_left[own] += 1
     for own in right.column:
         room += on_left[own]
     if room > most_entries:
         return room_for(0, 0), False
-    made, count, used = room_for(min(len(left.name) * len(right.name), room), room + 1), 0, 0
+    made = room_for(min(len(left.name) * len(right.name), room), room + 1)
+    count = 0
+    used = 0
     dense[:] = -np.inf
     for row in range(len(left.name)):
         for entry in range(left.first[row], left.first[row + 1]):
@@ -225,10 +251,15 @@ def completed(
     is not negative, the sum for a variant above 0 starts no fragment, but is an entry in column `interior + variant`.
     """
     made = room_for(len(rows.name), len(rows.column) * (1 + (interior >= 0)) + 1)
-    top, total = np.empty(len(best)), np.zeros(len(best))
-    count, used, raised, top[:] = 0, 0, False, -np.inf
+    top = np.empty(len(best))
+    total = np.zeros(len(best))
+    count = 0
+    used = 0
+    raised = False
+    top[:] = -np.inf
     for row in range(len(rows.name)):
-        first, last = rows.first[row], rows.first[row + 1]
+        first = rows.first[row]
+        last = rows.first[row + 1]
         for entry in range(first, last):
             put(made, used, slot[rows.column[entry]], rows.value[entry])
             used += slot[rows.column[entry]] >= 0
@@ -245,10 +276,13 @@ def completed(
             own = variant[rows.column[entry]]
             if total[own] > 0:
                 whole = top[own] + np.log(total[own])
-                top[own], total[own] = -np.inf, 0.0
+                top[own] = -np.inf
+                total[own] = 0.0
                 if own > 0 and interior >= 0:
                     used = put(made, used, interior + own, whole)
                 elif whole > best[own] + _ROUNDING:
-                    best[own], best_name[own], raised = whole, rows.name[row], True
+                    best[own] = whole
+                    best_name[own] = rows.name[row]
+                    raised = True
         count = end_row(made, count, used, rows.name[row])
     return stacked([first_rows(made, count)]), raised

@@ -57,7 +57,8 @@ def _parse(grammar: Grammar, sentence: Sentence, options: Options, prune: float,
         return None
 
     key = randomness.signed(batch.key.item() + options.seed * randomness.SALT_STEP)
-    roots, streams = root.repeat(options.samples), _streams(key, options.samples)
+    roots = root.repeat(options.samples)
+    streams = _streams(key, options.samples)
     keys = keys_of(grammar, graph, values, Routes.of(graph, whole=False), roots, streams)
     standings = standings_on_host(keys.view(np.int64)[None], MOST_CONTENDERS)[0].tolist()
     first, counts = zip(*(first_and_count(standing, options.samples) for standing in standings), strict=True)
@@ -92,18 +93,29 @@ def _rules(grammar: Grammar) -> Ints:
 @kernel
 def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, count: int) -> tuple:
     """From the `tree` and the `edge` [V] of the nodes of `count` trees: their `Nodes`, roots and `Graph`."""
-    nodes, columns = np.empty((4, len(edge)), np.int32), np.empty((3, len(edge)), np.int64)
+    nodes = np.empty((4, len(edge)), np.int32)
+    columns = np.empty((3, len(edge)), np.int64)
     for at in range(len(edge)):
-        rule, span = graph.node_rule[edge_node[edge[at]]], graph.item_span[graph.node_item[edge_node[edge[at]]]]
-        columns[0, at], columns[1, at], columns[2, at] = rule, span & 0xFFFF, span >> 16
-        nodes[0, at], nodes[1, at], nodes[2, at], nodes[3, at] = tree[at], rules[2, rule], span & 0xFFFF, span >> 16
-    length, sentence = columns[2][:1], np.zeros(count, np.int64)
+        rule = graph.node_rule[edge_node[edge[at]]]
+        span = graph.item_span[graph.node_item[edge_node[edge[at]]]]
+        columns[0, at] = rule
+        columns[1, at] = span & 0xFFFF
+        columns[2, at] = span >> 16
+        nodes[0, at] = tree[at]
+        nodes[1, at] = rules[2, rule]
+        nodes[2, at] = span & 0xFFFF
+        nodes[3, at] = span >> 16
+    length = columns[2][:1]
+    sentence = np.zeros(count, np.int64)
     rows, roots = subtrees.hashed(rules[0], length, sentence, tree, columns[0], columns[1], columns[2])
 
     size = rows.shape[1]
-    items, sums, ends = np.empty((2, size), np.int64), np.zeros((4, size + 1), np.int64), np.zeros(2, np.int64)
+    items = np.empty((2, size), np.int64)
+    sums = np.zeros((4, size + 1), np.int64)
+    ends = np.zeros(2, np.int64)
     for item in range(size):  # each of which is one node and one edge too
-        items[0, item], items[1, item] = rows[2, item] << 16 | rows[1, item], rules[1, rows[3, item]]
+        items[0, item] = rows[2, item] << 16 | rows[1, item]
+        items[1, item] = rules[1, rows[3, item]]
         sums[0, item + 1] = ends[1] = item + 1
         for kind in range(1, 4):
             sums[kind, item + 1] = sums[kind, item] + rules[2 + kind, rows[3, item]]

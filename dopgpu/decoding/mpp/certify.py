@@ -47,7 +47,9 @@ class _Proofs:
     """For each sentence with a parse, the trees found so far by their notation, and a bound on all others."""
 
     def __init__(self, parsed: ParsedBatch, options: Options) -> None:
-        self.parsed, self.options, self.k = parsed, options, options.k_best or 1
+        self.parsed = parsed
+        self.options = options
+        self.k = options.k_best or 1
         # The relative difference up to which two probabilities count as equal.
         self.rounding = 1e-9 if parsed.engine.grammar.dtype == torch.float64 else 5e-4
         self.log_z = parsed.chart.log_roots().tolist()
@@ -71,15 +73,18 @@ class _Proofs:
                 self.found[sentence][str(found.tree)] = found
 
     def _search(self) -> None:
-        forest, budget = self.parsed.forest, self.options.budget or max(DEFAULT_BUDGET, 10 * self.k)
-        host, inside = HostForest.of(forest), Inside.of(self.parsed.chart)
+        forest = self.parsed.forest
+        budget = self.options.budget or max(DEFAULT_BUDGET, 10 * self.k)
+        host = HostForest.of(forest)
+        inside = Inside.of(self.parsed.chart)
         roots, first_item = to_host(forest.roots, forest.sentence_items)
         first_span = host.span_items.searchsorted(first_item)
 
         def listing(sentence: int, threshold: float, count: int) -> Listing:
             spans = host.span_items[first_span[sentence] : first_span[sentence + 1] + 1]
             most = budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence])
-            margin, floor = math.exp(-3 * self.rounding), max(threshold * _STEP, self._to_beat(sentence))
+            margin = math.exp(-3 * self.rounding)
+            floor = max(threshold * _STEP, self._to_beat(sentence))
             limits = Limits(count, margin, threshold, floor, most, forest.memory // 3)
             return Listing(*best_trees(host, inside, spans, roots[sentence], limits))
 
@@ -119,7 +124,8 @@ class _Proofs:
         return [each for tie in ties for each in sorted(tie, key=lambda each: str(each.tree))][: self.k]
 
     def parse(self, sentence: int, *, sampled: bool) -> Parse:
-        best, proved = tuple(each[:2] for each in self.ranked(sentence)), self.is_proved(sentence)
+        best = tuple(each[:2] for each in self.ranked(sentence))
+        proved = self.is_proved(sentence)
         return Parse(
             best[0][0],
             log_prob=best[0][1],

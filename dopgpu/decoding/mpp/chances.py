@@ -43,7 +43,8 @@ class Inside(NamedTuple):
 
     @staticmethod
     def of(chart: Chart) -> Inside:
-        grammar, edge = chart.forest.grammar, edge_log_weights(chart.forest)
+        grammar = chart.forest.grammar
+        edge = edge_log_weights(chart.forest)
         if isinstance(chart, ScaledChart):
             values = (chart.values.states, chart.values.sites, chart.scale * math.log(2))
             return Inside._make([*values, *grammar.derived(_weights), edge])
@@ -76,8 +77,10 @@ def _enter(
     forest: HostForest, inside: Inside, edge: int, states: Floats, sites: Floats, start: Floats, flow: Floats
 ) -> None:
     """The `start` of the states of an edge's node, and their `flow`, from what has reached `states` and `sites`."""
-    values, whole = inside.states[forest.edge_place[edge] :], inside.sites[forest.item_sites[forest.edge_item[edge]] :]
-    gamma, variant = inside.gamma[forest.edge_state[edge] :], forest.variant[forest.edge_state[edge] :]
+    values = inside.states[forest.edge_place[edge] :]
+    whole = inside.sites[forest.item_sites[forest.edge_item[edge]] :]
+    gamma = inside.gamma[forest.edge_state[edge] :]
+    variant = forest.variant[forest.edge_state[edge] :]
     if not len(inside.log_scale):
         for offset in range(len(flow)):
             start[offset] = np.exp(values[offset] + gamma[offset] - max(whole[variant[offset]], _LEAST_LOG))
@@ -85,7 +88,8 @@ def _enter(
         for offset in range(len(flow)):
             start[offset] = values[offset] * gamma[offset] / max(whole[variant[offset]], _LEAST)
     else:  # the usual case, in vector instructions
-        share, reached = 1 / max(whole[0], _LEAST), sites[0]
+        share = 1 / max(whole[0], _LEAST)
+        reached = sites[0]
         for offset in range(len(flow)):
             start[offset] = values[offset] * gamma[offset] * share
             flow[offset] = states[offset] + reached * start[offset]
@@ -99,9 +103,14 @@ def _fill(
     forest: HostForest, inside: Inside, edge: int, has_rivals: bool, table: Floats, places: Ints, origin: int
 ) -> None:
     """All of an edge's table but `START`. Without rivals in its node, the edge is certain."""
-    state, size, scaled = forest.edge_state[edge], forest.edge_size[edge], len(inside.log_scale) > 0
-    split, log_factor = table[SPLIT], table[FLOW]
-    split[:], log_factor[:], factor = 1.0, 0.0, 1.0
+    state = forest.edge_state[edge]
+    size = forest.edge_size[edge]
+    scaled = len(inside.log_scale) > 0
+    split = table[SPLIT]
+    log_factor = table[FLOW]
+    split[:] = 1.0
+    log_factor[:] = 0.0
+    factor = 1.0
     if has_rivals and scaled:
         below = inside.log_scale[forest.edge_children[0, edge]] + inside.log_scale[forest.edge_children[1, edge]]
         factor = np.exp((inside.log_edge[edge] + below - inside.log_scale[forest.edge_item[edge]]) / 2)
@@ -109,8 +118,12 @@ def _fill(
         child = forest.edge_children[side, edge]
         if child < 0:
             break
-        substitute, stay, place = table[SUBSTITUTE + side], table[STAY + side], places[side]
-        alpha, beta, variant = inside.alpha[side, state:], inside.beta[side, state:], forest.child_variant[side, state:]
+        substitute = table[SUBSTITUTE + side]
+        stay = table[STAY + side]
+        place = places[side]
+        alpha = inside.alpha[side, state:]
+        beta = inside.beta[side, state:]
+        variant = forest.child_variant[side, state:]
         sites = inside.sites[forest.item_sites[child] :]
         child_places(forest, edge, side, 0, size, place)
         for offset in range(size):
@@ -120,15 +133,18 @@ def _fill(
             substitute[offset] *= alpha[offset]
             stay[offset] *= beta[offset] * (place[offset] >= 0)
         for offset in range(0 if scaled else size):
-            out, within = alpha[offset] + substitute[offset], beta[offset] + stay[offset]
+            out = alpha[offset] + substitute[offset]
+            within = beta[offset] + stay[offset]
             within = within if place[offset] >= 0 else -np.inf
             top = max(out, within, _LEAST_LOG)
-            substitute[offset], stay[offset] = np.exp(out - top), np.exp(within - top)
+            substitute[offset] = np.exp(out - top)
+            stay[offset] = np.exp(within - top)
             log_factor[offset] += top
         for offset in range(size):
             both = substitute[offset] + stay[offset]
             share = 1 / max(both, _LEAST)
-            substitute[offset], stay[offset] = substitute[offset] * share, stay[offset] * share
+            substitute[offset] = substitute[offset] * share
+            stay[offset] = stay[offset] * share
             split[offset] *= both * factor if has_rivals else 1.0
             place[offset] = max(place[offset] - origin, 0)
     values = inside.states[forest.edge_place[edge] :]
@@ -142,14 +158,18 @@ def _fill(
 @subroutine
 def _pass_down(forest: HostForest, chances: Chances, edge: int, table: Floats, places: Ints, flow: Floats) -> None:
     """Hand on to an edge's children what is new of its node's `flow`."""
-    split, old = table[SPLIT], table[FLOW]
+    split = table[SPLIT]
+    old = table[FLOW]
     for side in range(2):
         child = forest.edge_children[side, edge]
         if child < 0:
             break
-        substitute, stay, place = table[SUBSTITUTE + side], table[STAY + side], places[side]
+        substitute = table[SUBSTITUTE + side]
+        stay = table[STAY + side]
+        place = places[side]
         sites = chances.sites[forest.item_sites[child] - chances.first_site :]
-        variant, first = forest.child_variant[side, forest.edge_state[edge] :], 0.0
+        variant = forest.child_variant[side, forest.edge_state[edge] :]
+        first = 0.0
         for offset in range(len(flow)):
             new = flow[offset] * split[offset] - old[offset]
             chances.states[np.uint64(place[offset])] += new * stay[offset]
@@ -171,38 +191,52 @@ def likely_part(
     The sentence's `spans` [K + 1] start at these items. The room is left zero. The bound exceeds the threshold only if
     the tables have outgrown `memory`.
     """
-    low, high, first_edge = spans[0], spans[-1], forest.item_edges[spans[0]]
-    origin, first_site = forest.node_states[forest.item_nodes[low]], forest.item_sites[low]
+    low = spans[0]
+    high = spans[-1]
+    first_edge = forest.item_edges[spans[0]]
+    origin = forest.node_states[forest.item_nodes[low]]
+    first_site = forest.item_sites[low]
     room = (
         np.zeros(forest.node_states[forest.item_nodes[high]] - origin),
         np.zeros(forest.item_sites[high] - first_site),
     )
-    table, places = np.empty((0, 0)), np.empty((0, 0), np.int64)
+    table = np.empty((0, 0))
+    places = np.empty((0, 0), np.int64)
     chances = Chances([0][:0], [table][:0], [places][:0], origin, first_site, *room)
     index_of = np.full(forest.item_edges[high] - first_edge, -1)
-    grown_at, seen_at = np.zeros(high - low, np.int64), np.zeros(len(index_of), np.int64)
-    starts, flows, ones, left_out = np.empty(forest.widest), np.empty(forest.widest), np.ones(forest.widest), 0.0
+    grown_at = np.zeros(high - low, np.int64)
+    seen_at = np.zeros(len(index_of), np.int64)
+    starts = np.empty(forest.widest)
+    flows = np.empty(forest.widest)
+    ones = np.ones(forest.widest)
+    left_out = 0.0
     chances.sites[forest.item_sites[root] - first_site] = grown_at[root - low] = clock = 1
     span, unary = len(spans) - 2, True  # a span's unary edges go first, until their flows have settled
     while span >= 0:
         began = clock
         for node in range(forest.item_nodes[spans[span]], forest.item_nodes[spans[span + 1]]):
-            first, last = forest.node_edges[node], forest.node_edges[node + 1]
-            item, size = forest.edge_item[first], forest.edge_size[first]
+            first = forest.node_edges[node]
+            last = forest.node_edges[node + 1]
+            item = forest.edge_item[first]
+            size = forest.edge_size[first]
             if is_unary(forest, first) != unary or grown_at[item - low] <= seen_at[first - first_edge]:
                 continue
-            seen_at[first - first_edge], flow = clock, flows[:size]
+            seen_at[first - first_edge] = clock
+            flow = flows[:size]
             sites = chances.sites[forest.item_sites[item] - first_site : forest.item_sites[item + 1] - first_site]
             _enter(forest, inside, first, chances.states[forest.edge_place[first] - origin :], sites, starts, flow)
             whole = dot(flow, ones, ones)
             for edge in range(first, last):
-                index, mass = index_of[edge - first_edge], whole
+                index = index_of[edge - first_edge]
+                mass = whole
                 if index >= 0:
-                    table, places = chances.tables[index], chances.places[index]
+                    table = chances.tables[index]
+                    places = chances.places[index]
                     if whole - dot(table[FLOW], ones, ones) <= whole * _NEGLIGIBLE:
                         continue
                 elif whole > threshold and memory > 0:
-                    table, places = np.empty((FLOW + 1, size)), np.empty((2, size), np.int64)
+                    table = np.empty((FLOW + 1, size))
+                    places = np.empty((2, size), np.int64)
                     _fill(forest, inside, edge, last - first > 1, table, places, origin)
                     mass = dot(flow, table[SPLIT], ones)
                 if mass <= threshold or (index < 0 and memory <= 0):
@@ -221,7 +255,8 @@ def likely_part(
                 for side in range(2):
                     if forest.edge_children[side, edge] >= 0:
                         grown_at[forest.edge_children[side, edge] - low] = clock
-        span, unary = span if unary else span - 1, not unary or began < clock
+        span = span if unary else span - 1
+        unary = not unary or began < clock
     chances.states[:] = 0.0
     chances.sites[:] = 0.0
     return chances, left_out

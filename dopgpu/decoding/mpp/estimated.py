@@ -34,7 +34,8 @@ def by_estimates(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
 
     found = {}
     for sentence in samples.parsed.nonzero()[:, 0].tolist():
-        leading, rescored = estimates[sentence], scores.get(sentence)
+        leading = estimates[sentence]
+        rescored = scores.get(sentence)
         # The margin keeps rounding from deciding a tie, which goes to the greater estimate.
         best = int(np.argmax(np.array(rescored) >= max(rescored) - 1e-9)) if rescored else 0
         second = leading[1].estimate if leading[1:] else 0

@@ -59,7 +59,8 @@ def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     rescore = options.mpp == "rescore"
     counts, chosen, parses = leading_trees(parsed, parsed.with_parse, options, contenders=rescore)
     table, (log_probs,) = parses.read(parsed.score(parses) if rescore else parses.sentence)
-    scores, sizes = np.full(chosen.shape, -np.inf), chosen.sum(1)
+    scores = np.full(chosen.shape, -np.inf)
+    sizes = chosen.sum(1)
     scores[chosen] = log_probs
     best = sizes.cumsum() - sizes + (scores >= scores.max(1, keepdims=True) - TIE).argmax(1)
     rows = zip(parsed.with_parse, table.trees(best), log_probs[best].tolist(), counts[:, :2].tolist(), strict=True)

@@ -39,7 +39,8 @@ def _build(
     table: Floats, variant: Ints, left: Floats, right: Floats, states: Floats, sites: Floats, ones: Floats
 ) -> None:
     """The chances of drawing the subtree that an edge makes of two halves, from its `states` and its `sites`."""
-    start, split = table[START], table[SPLIT]
+    start = table[START]
+    split = table[SPLIT]
     for offset in range(len(states)):
         states[offset] = split[offset] * left[offset] * right[offset]
     if len(sites) == 1:
@@ -51,10 +52,14 @@ def _build(
 @routine
 def _as_child(forest: HostForest, chances: Chances, slot: int, sites: Floats) -> Floats:
     """The chances of drawing the subtree in the room as one child, from each of an edge's states."""
-    index, side = slot // 2, slot % 2
-    substitute, stay = chances.tables[index][SUBSTITUTE + side], chances.tables[index][STAY + side]
-    place, variant = chances.places[index][side], forest.child_variant[side, forest.edge_state[chances.edges[index]] :]
-    half, states = np.empty(len(place)), chances.states
+    index = slot // 2
+    side = slot % 2
+    substitute = chances.tables[index][SUBSTITUTE + side]
+    stay = chances.tables[index][STAY + side]
+    place = chances.places[index][side]
+    variant = forest.child_variant[side, forest.edge_state[chances.edges[index]] :]
+    half = np.empty(len(place))
+    states = chances.states
     for at in range(len(half)):
         half[at] = substitute[at] * sites[np.uint64(variant[at])] + stay[at] * states[np.uint64(place[at])]
     return half
@@ -68,7 +73,9 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
     are halves, with their slots, and pairs of halves, with their left slots. Half 0 stands for no child.
     """
     chances, left_out = likely_part(forest, inside, spans, root, limits.threshold, limits.memory)
-    edges, low, ones = chances.edges, spans[0], np.ones(forest.widest)
+    edges = chances.edges
+    low = spans[0]
+    ones = np.ones(forest.widest)
     halves, origins = [ones], [(-1, 0, 0)]  # the top edge of each half, and that edge's halves
     earlier, latest = [-1], np.full(2 * len(edges), -1)  # chains of the halves of a slot that have had their turn
     other_use, last_use = np.full(2 * len(edges), -1), np.full(spans[-1] - low, -1)  # and of the slots of an item
@@ -76,22 +83,32 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
     for slot in range(2 * len(edges)):
         child = forest.edge_children[slot % 2, edges[slot // 2]]
         if child >= 0:
-            other_use[slot], last_use[child - low] = last_use[child - low], slot
+            other_use[slot] = last_use[child - low]
+            last_use[child - low] = slot
         elif slot % 2:
             latest[slot] = 0
         else:
             heapq.heappush(waiting, (-dot(chances.tables[slot // 2][FLOW], ones, ones), slot, 0, 0))
 
-    trees, posteriors, leading = [latest][:0], [0.0][:0], [0.0][:0]
-    floor, dropped, weighed, used = limits.floor, left_out, 0, 0
+    trees = [latest][:0]
+    posteriors = [0.0][:0]
+    leading = [0.0][:0]
+    floor = limits.floor
+    dropped = left_out
+    weighed = 0
+    used = 0
     while waiting and -waiting[0][0] > floor and weighed < limits.candidates and used < limits.memory:
         _, slot, left, right = heapq.heappop(waiting)
-        edge, table = edges[slot // 2], chances.tables[slot // 2]
+        edge = edges[slot // 2]
+        table = chances.tables[slot // 2]
         if right < 0:
-            half, other = left, latest[slot ^ 1]
-            earlier[half], latest[slot] = latest[slot], half
+            half = left
+            other = latest[slot ^ 1]
+            earlier[half] = latest[slot]
+            latest[slot] = half
             while other >= 0:
-                posterior, weighed = dot(table[FLOW], halves[half], halves[other]), weighed + 1
+                posterior = dot(table[FLOW], halves[half], halves[other])
+                weighed = weighed + 1
                 if posterior > floor:
                     left, right = (other, half) if slot % 2 else (half, other)
                     heapq.heappush(waiting, (-posterior, slot & ~1, left, right))
@@ -101,12 +118,14 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
                 other = earlier[other]
             continue
 
-        item, origin = forest.edge_item[edge], chances.first_site
+        item = forest.edge_item[edge]
+        origin = chances.first_site
         states = chances.states[forest.edge_place[edge] - chances.first_place :][: forest.edge_size[edge]]
         sites = chances.sites[forest.item_sites[item] - origin : forest.item_sites[item + 1] - origin]
         _build(table, forest.variant[forest.edge_state[edge] :], halves[left], halves[right], states, sites, ones)
         if item == root and sites[0] > 0:
-            tree, pending = [edge], [right, left]
+            tree = [edge]
+            pending = [right, left]
             while pending:
                 top, left_half, right_half = origins[pending.pop()]
                 if top >= 0:
@@ -121,7 +140,8 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
         slot = last_use[item - low]
         while slot >= 0:
             vector = _as_child(forest, chances, slot, sites)
-            posterior, weighed = dot(vector, chances.tables[slot // 2][FLOW], ones), weighed + 1
+            posterior = dot(vector, chances.tables[slot // 2][FLOW], ones)
+            weighed = weighed + 1
             if posterior > floor:
                 heapq.heappush(waiting, (-posterior, slot, len(halves), -1))
                 halves.append(vector)

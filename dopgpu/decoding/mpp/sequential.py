@@ -61,13 +61,15 @@ def bks_statistics(
 
 def _runs(parsed: ParsedBatch, rule: StoppingRule, seed: int) -> Iterator[tuple[int, Stop, Tensor, float]]:
     """Each parsed sentence as it finishes: its index, its stop, the keys drawn and the log of its number of parses."""
-    source, counts = Ancestral(parsed.chart, seed), count_parses(parsed.forest)
+    source = Ancestral(parsed.chart, seed)
+    counts = count_parses(parsed.forest)
     plans = {sentence: rule.plan(counts[sentence].log_bounded_count, 0) for sentence in parsed.with_parse}
     on_cpu = parsed.engine.grammar.device.type == "cpu"
     waiting = [(parsed.with_parse, parsed.index([]).view(len(plans), 0))] if plans else []
     while waiting:
         running, keys = waiting.pop()
-        drawn, own = keys.shape[1], [plans[sentence] for sentence in running]
+        drawn = keys.shape[1]
+        own = [plans[sentence] for sentence in running]
         size = max(2 * drawn, FIRST_BLOCK) if on_cpu else max(_GPU_GROWTH * drawn, _GPU_FIRST_BLOCK)
         size = min(max(size, min(rule.wanted(drawn, plan.log_parses) for plan in own)), max(plan.last for plan in own))
         if len(running) > 1 and len(running) * size * _BYTES_PER_SAMPLE > parsed.engine.memory:

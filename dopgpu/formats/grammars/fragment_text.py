@@ -16,8 +16,11 @@ _INDEX = re.compile(r"(?<!\S)\d+=")
 def read(lines: Lines) -> list[Fragment]:
     fragments = []
     for place, text in without_comments(lines):
-        first, last = text.find("("), text.rfind(")") + 1
-        before, brackets, after = text[:first].strip(), text[first:last], text[last:].strip()
+        first = text.find("(")
+        last = text.rfind(")") + 1
+        before = text[:first].strip()
+        brackets = text[first:last]
+        after = text[last:].strip()
         if first < 0 or not brackets or bool(before) == bool(after):
             raise DopError(f"expected a fragment and one weight, like (S (A x) (B)) 2/9, found {text[:40]!r}", *place)
         with at(place):

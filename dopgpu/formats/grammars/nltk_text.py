@@ -66,7 +66,8 @@ def read(lines: Lines) -> Read:
 
 def _joined(lines: Lines) -> Iterator[tuple[Place, str]]:
     """The lines without comments, each joined to the next if it ends in a backslash."""
-    first, pending = Place(), ""
+    first = Place()
+    pending = ""
     for place, text in lines:
         if not text.startswith("#"):
             first = first if pending else place
@@ -90,7 +91,8 @@ def _alternatives(text: str, place: Place) -> Iterator[Rule]:
             raise DopError(f"the {token['stray']} in column {token.end()} has no partner", *place)
         if token["bar"]:
             yield Rule(head[1], tuple(children), number, place)
-            children, number = [], None
+            children = []
+            number = None
         elif token.lastgroup and number is not None:
             raise DopError(f"expected | or the end of the line after a probability, found {token[0].strip()}", *place)
         elif token["word"]:

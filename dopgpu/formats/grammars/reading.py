@@ -140,11 +140,13 @@ def read_grammar(
             rules, declared, exported = nltk_text.read(content)
             latent = (exported or None) if latent is None else latent
         else:
-            rules, declared = _rules(detected, path, content, lexicon, encoding), None
+            rules = _rules(detected, path, content, lexicon, encoding)
+            declared = None
         if not rules:
             raise DopError("the file holds no rules")
         start = start or declared or (rules[0].parent if detected == "nltk" else None)
         start = start or guess_start(rules, first_rule=detected == "bitpar")
-        weights, symbol_of = weights or FORMATS[detected].guess_weights(rules), FORMATS[detected].symbol_of
+        weights = weights or FORMATS[detected].guess_weights(rules)
+        symbol_of = FORMATS[detected].symbol_of
         grammar, settings = grammar_of_rules(rules, start, weights, latent=latent, unknown=unknown, symbol_of=symbol_of)
     return grammar, {"format": detected} | settings

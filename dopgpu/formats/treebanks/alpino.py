@@ -32,12 +32,14 @@ def _tree(sentence: Element, file: TreeFile) -> Tree:
 
 
 def _node(element: Element) -> Node:
-    word, function = element.get("word"), element.get("rel", "")
+    word = element.get("word")
+    function = element.get("rel", "")
     if word is None:  # a phrase, or an empty node whose index points to a phrase elsewhere
         if "cat" not in element.attrib and ("index" not in element.attrib or element.find("node") is not None):
             raise DopError("a <node> has neither a word nor a cat")
         return Node(element.get("cat", ""), function)
-    tag, begin = element.get("pos") or element.get("pt") or element.get("postag"), element.get("begin", "")
+    tag = element.get("pos") or element.get("pt") or element.get("postag")
+    begin = element.get("begin", "")
     if not tag or not re.fullmatch("[0-9]{1,9}", begin):
         raise DopError(f"the word {word[:40]!r} needs a tag in pos or pt, and a number in begin")
     return Node(tag, function, word, int(begin))

@@ -178,7 +178,8 @@ def _is_comment_inside_tree(text: str) -> bool:
 def _without_trailing_comment(text: str, depth: int) -> str:
     end = 0
     for match in _TRAILING_COMMENT.finditer(text):
-        start, end = end, match.start() + 1
+        start = end
+        end = match.start() + 1
         depth += text.count("(", start, end) - text.count(")", start, end)
         if depth <= 0:
             return text[:end]

@@ -44,7 +44,8 @@ def continuous_tree(root: Node, file: TreeFile) -> Tree:
     for index, node in enumerate(words):
         if index and node.position == words[index - 1].position:
             raise DopError(f"the words {words[index - 1].word!r} and {node.word!r} have the same position")
-        node.start, node.end = index, index + 1
+        node.start = index
+        node.end = index + 1
     for node in reversed(nodes):
         node.children = [child for child in node.children if child.end]
         if node.children:
@@ -52,7 +53,8 @@ def continuous_tree(root: Node, file: TreeFile) -> Tree:
             node.end = max(child.end for child in node.children)
     lowered = 0
     if root.label in VIRTUAL_ROOTS and root.word is None:
-        root.label, root.function = ROOT_LABEL, ""
+        root.label = ROOT_LABEL
+        root.function = ""
         lowered = _lower_unattached(root, words)
     tree, raised = _raise_crossing(root, file)
     file.count("resolved crossing branches; nodes moved: {}", lowered + raised)
@@ -90,7 +92,8 @@ def _top_down(root: Node) -> list[Node]:
 
 def _lower_unattached(root: Node, words: list[Node]) -> int:
     placed: list[int] = []  # the positions of the words that have their place
-    unattached, root.children = sorted(root.children, key=lambda node: node.start - node.end), []
+    unattached = sorted(root.children, key=lambda node: node.start - node.end)
+    root.children = []
     for node in unattached:  # widest first, so that whatever surrounds a node is there before it
         after = bisect.bisect(placed, node.start)
         is_enclosed = 0 < after < len(placed) and placed[after] >= node.end
@@ -126,7 +129,8 @@ def _raise_crossing(root: Node, file: TreeFile) -> tuple[Tree, int]:
         runs = _runs(own + [each for child in own for each in rising.pop(child, ())])
         kept = max(runs, key=lambda run: (head in run, _own_words(run, node)), default=[])
         if kept:
-            node.start, node.end = kept[0].start, kept[-1].end
+            node.start = kept[0].start
+            node.end = kept[-1].end
         rising[node] = [child for run in runs if run is not kept for child in run]
         moved.update(rising[node])
         trees[node] = Tree(label, [trees.pop(child) for child in kept], None if head is None else kept.index(head))

@@ -27,7 +27,9 @@ def read(lines: Iterable[str], file: TreeFile) -> Iterator[Located]:
         if keyword == "#BOS":
             if first:
                 file.broken("the sentence has no #EOS", first, number - 1)
-            first, rows, in_table = number, [], False
+            first = number
+            rows = []
+            in_table = False
         elif first and keyword == "#EOS":
             try:
                 yield Located(_tree(rows, file), first, number)

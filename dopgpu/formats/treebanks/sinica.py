@@ -32,7 +32,9 @@ def _root(text: str) -> Node:
     ancestors = [Node(ROOT_LABEL)]
     is_closed = False
     while item := _ITEM.match(text, position):
-        name, delimiter, position = item[1].strip(), item[2], item.end()
+        name = item[1].strip()
+        delimiter = item[2]
+        position = item.end()
         if is_closed and (name or delimiter == "("):
             raise DopError(f"expected '|' or ')' before {name[:40] or delimiter!r}")
         if delimiter == "(":

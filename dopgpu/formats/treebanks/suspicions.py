@@ -30,7 +30,8 @@ def _signs(trees: Sequence[Tree]) -> Iterator[str]:
             elif node.label != TRACE_TAG:
                 leaves.append((node.label, node.children[0]))
         last_words += [word for _, word in leaves[-1:]]
-    tags, words = Counter(tag for tag, _ in leaves), Counter(word for _, word in leaves)
+    tags = Counter(tag for tag, _ in leaves)
+    words = Counter(word for _, word in leaves)
     for kind, labels in (("tags", tags), ("phrase labels", phrases)):
         if len(labels) > 1000 or len(labels) > max(200, labels.total() / 5):
             rare = labels.most_common()[-1][0]

@@ -21,7 +21,8 @@ def read(lines: Iterable[str], file: TreeFile) -> Iterator[Located]:
 
 
 def _tree(graph: Element, file: TreeFile) -> Tree:
-    terminals, phrases = list(graph.iter("t")), list(graph.iter("nt"))
+    terminals = list(graph.iter("t"))
+    phrases = list(graph.iter("nt"))
     nodes = {
         _attribute(each, "id"): Node(_attribute(each, "pos", "pt"), "", _attribute(each, "word", "form"), position)
         for position, each in enumerate(terminals)
@@ -35,7 +36,8 @@ def _tree(graph: Element, file: TreeFile) -> Tree:
             name = _attribute(edge, "idref")
             if name not in nodes or nodes[name].parent is not None:
                 raise DopError(f"the node {name[:40]!r} {'has two parents' if name in nodes else 'does not exist'}")
-            nodes[name].parent, nodes[name].function = parent, edge.get("label", "")
+            nodes[name].parent = parent
+            nodes[name].function = edge.get("label", "")
             parent.children.append(nodes[name])
     return continuous_tree(root_over(list(nodes.values()), always_virtual=False), file)
 

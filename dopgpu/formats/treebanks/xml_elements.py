@@ -98,6 +98,8 @@ def _elements(lines: Iterable[str], file: TreeFile, tag: str) -> Iterator[tuple[
     for number, line in enumerate(lines, 1):
         if line.lstrip().startswith("<?xml ") or (not has_started and line.strip()):
             yield from feed("", final=True)
-            document, has_started, line = _Document(tag, number), True, line.lstrip()
+            document = _Document(tag, number)
+            has_started = True
+            line = line.lstrip()
         yield from feed(line + "\n")
     yield from feed("", final=True)

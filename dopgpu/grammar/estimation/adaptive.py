@@ -33,7 +33,8 @@ def _numbered(*columns: Ints) -> Ints:
 
 def _log_odds(subtrees: Subtrees) -> Floats:
     """[2, N] of going on in each child; anything where there is none."""
-    child, side = subtrees.child, np.arange(2)[:, None]
+    child = subtrees.child
+    side = np.arange(2)[:, None]
     rule = _numbered(subtrees.symbol, subtrees.word, *subtrees.child_symbol)
     slot = 2 * rule + side
     filler = _numbered(slot, rule[child])
@@ -54,8 +55,11 @@ def _log_odds(subtrees: Subtrees) -> Floats:
 
 
 def adaptive_beta(subtrees: Subtrees, _: float) -> States:
-    log_odds, has_child, size = _log_odds(subtrees), subtrees.child >= 0, len(subtrees.count)
-    log_alpha, log_beta = -np.logaddexp(0, log_odds), -np.logaddexp(0, -log_odds)
+    log_odds = _log_odds(subtrees)
+    has_child = subtrees.child >= 0
+    size = len(subtrees.count)
+    log_alpha = -np.logaddexp(0, log_odds)
+    log_beta = -np.logaddexp(0, -log_odds)
     cut_off = np.bincount(subtrees.child[has_child], (subtrees.count * np.exp(log_alpha))[has_child], size)
     starts = cut_off + np.bincount(subtrees.roots, minlength=size)
     return subtrees.weighted(log_alpha, log_beta, normalized(np.log(starts), subtrees.symbol))

@@ -22,7 +22,8 @@ _MULTIPLIER = np.uint64(0x1E3779B97F4A7C15)  # the compiler may assume that a si
 def _productions(subtrees: Subtrees) -> Ints:
     """[N] a number for each subtree's top level, which reaches through glue."""
     numbers: dict[tuple[int, ...], int] = {}
-    glue, found = subtrees.glue.tolist(), [-1] * len(subtrees.symbol)
+    glue = subtrees.glue.tolist()
+    found = [-1] * len(subtrees.symbol)
     rows = np.vstack([subtrees.symbol, subtrees.word, subtrees.child_symbol, subtrees.child]).T.tolist()
     for subtree, (*top, left, right) in enumerate(rows):
         key = (*top, found[left] if glue[top[2]] else -1, found[right] if glue[top[3]] else -1)
@@ -32,7 +33,8 @@ def _productions(subtrees: Subtrees) -> Ints:
 
 def _witnesses(subtrees: Subtrees, production: Ints) -> Ints:
     """[N, _WITNESSES, 2] the tree and the place of some occurrences of each subtree; -1 where there are fewer."""
-    children, productions = subtrees.child.T.tolist(), production.tolist()
+    children = subtrees.child.T.tolist()
+    productions = production.tolist()
     is_glue = subtrees.glue[subtrees.symbol].tolist()
     places: dict[tuple[int, ...], int] = {}
     kept: list[list[tuple[int, int]]] = [[] for _ in children]
@@ -40,7 +42,8 @@ def _witnesses(subtrees: Subtrees, production: Ints) -> Ints:
         stack: list[tuple[int, tuple[int, ...]]] = [(root, (-1, tree))]
         while stack:
             subtree, path = stack.pop()
-            place, own = places.setdefault(path, len(places)), kept[subtree]
+            place = places.setdefault(path, len(places))
+            own = kept[subtree]
             if len(own) < _WITNESSES and (tree, place) not in own:
                 alike = max(sum(t == tree for t, _ in own), sum(p == place for _, p in own))
                 own += [(tree, place)] * (alike < 2)
@@ -53,26 +56,31 @@ def _witnesses(subtrees: Subtrees, production: Ints) -> Ints:
 def _largest_pairs(members: Ints, production: Ints, child: Ints, witnesses: Ints) -> Ints:
     """[F, 2] for each fragment to keep, two of `members`, the subtrees of one production, that have it in common."""
     stack = np.empty((len(child), 2), np.int64)
-    seen, pairs = {0}, [(0, 0)]
+    seen = {0}
+    pairs = [(0, 0)]
     for index, first in enumerate(members):
         for second in members[index:]:
             apart = False
             for i in range(_WITNESSES**2):
-                one, other = witnesses[first, i // _WITNESSES], witnesses[second, i % _WITNESSES]
+                one = witnesses[first, i // _WITNESSES]
+                other = witnesses[second, i % _WITNESSES]
                 apart = min(one[0], other[0]) >= 0 and one[0] != other[0] and one[1] != other[1]
                 if apart:
                     break
             key, size = 1, int(apart)  # a hash of the fragment's productions and sites, in the order of the walk
-            stack[0, 0], stack[0, 1] = first, second
+            stack[0, 0] = first
+            stack[0, 1] = second
             while size:
                 size -= 1
-                a, b = stack[size, 0], stack[size, 1]
+                a = stack[size, 0]
+                b = stack[size, 1]
                 agree = production[a] == production[b]
                 step = np.uint64(production[a] + 1 if agree else 0)
                 key = int(np.int64(np.uint64(key ^ (key >> 29)) * _MULTIPLIER + step))
                 for side in range(2):
                     if agree and child[a, side] >= 0:
-                        stack[size, 0], stack[size, 1] = child[a, side], child[b, side]
+                        stack[size, 0] = child[a, side]
+                        stack[size, 1] = child[b, side]
                         size += 1
             if apart and key not in seen:
                 seen.add(key)
@@ -83,23 +91,27 @@ def _largest_pairs(members: Ints, production: Ints, child: Ints, witnesses: Ints
 @kernel
 def _frequencies(pairs: Ints, members: Ints, production: Ints, child: Ints, count: Floats) -> Floats:
     """[F] how often the common fragment of each pair occurs."""
-    stack, found = np.empty((len(child), 3), np.int64), np.zeros(len(pairs))
+    stack = np.empty((len(child), 3), np.int64)
+    found = np.zeros(len(pairs))
     for index in range(len(pairs)):
         for member in members:
-            stack[0, 0], stack[0, 1], stack[0, 2] = pairs[index, 0], pairs[index, 1], member
-            size, fits = 1, True
+            stack[0, 0] = pairs[index, 0]
+            stack[0, 1] = pairs[index, 1]
+            stack[0, 2] = member
+            size = 1
+            fits = True
             while size and fits:
                 size -= 1
-                a, b, c = stack[size, 0], stack[size, 1], stack[size, 2]
+                a = stack[size, 0]
+                b = stack[size, 1]
+                c = stack[size, 2]
                 if production[a] == production[b]:
                     fits = production[a] == production[c]
                     for side in range(2):
                         if child[a, side] >= 0:
-                            stack[size, 0], stack[size, 1], stack[size, 2] = (
-                                child[a, side],
-                                child[b, side],
-                                child[c, side],
-                            )
+                            stack[size, 0] = child[a, side]
+                            stack[size, 1] = child[b, side]
+                            stack[size, 2] = child[c, side]
                             size += 1
             found[index] += count[member] * fits
     return found
@@ -107,13 +119,15 @@ def _frequencies(pairs: Ints, members: Ints, production: Ints, child: Ints, coun
 
 def recurring(subtrees: Subtrees) -> Subtrees:
     """The fragments and their parts, with their `frequency`. Only those of depth 1 have a `count`."""
-    production, child = _productions(subtrees), np.ascontiguousarray(subtrees.child.T)
+    production = _productions(subtrees)
+    child = np.ascontiguousarray(subtrees.child.T)
     witnesses = _witnesses(subtrees, production)
     levels = subtrees.cut_at(1)
     keys = np.vstack([levels.symbol, levels.word, levels.child_symbol, levels.child]).T.tolist()
     table = {tuple(key): part for part, key in enumerate(keys)}
     tops = np.vstack([subtrees.symbol, subtrees.word, subtrees.child_symbol]).T.tolist()
-    children, productions = child.tolist(), production.tolist()
+    children = child.tolist()
+    productions = production.tolist()
     common: dict[tuple[int, int], int] = {}
 
     def common_part(pair: tuple[int, int]) -> int:
@@ -137,7 +151,8 @@ def recurring(subtrees: Subtrees) -> Subtrees:
             counts = _frequencies(pairs, members, production, child, subtrees.count)
             frequency.update(zip((common_part((a, b)) for a, b in pairs.tolist()), counts.tolist(), strict=True))
 
-    columns, added = np.array(list(table), np.int64).T, (0, len(table) - len(keys))
+    columns = np.array(list(table), np.int64).T
+    added = (0, len(table) - len(keys))
     return replace(
         levels,
         symbol=columns[0],

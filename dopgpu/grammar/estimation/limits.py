@@ -48,7 +48,8 @@ class _Limits:
         ).T.tolist()
         self.glue: list[bool] = subtrees.glue.tolist()
         self.most = (max_sites or 0, max_words or 0)
-        self.site, self.word = (int(max_sites is not None), 0), (0, int(max_words is not None))
+        self.site = (int(max_sites is not None), 0)
+        self.word = (0, int(max_words is not None))
 
     def allow(self, usage: _Usage) -> bool:
         return usage[0] <= self.most[0] and usage[1] <= self.most[1]
@@ -139,7 +140,8 @@ class _Builder:
         return usage, self._link(_Link(symbol, shape=shape, log_beta=0.0)), mass
 
     def _offer(self, symbol: int, sums: dict[_Usage, _Sum]) -> list[tuple[_Usage, _Sum]]:
-        glued, site = self.limits.glue[symbol], self.limits.site
+        glued = self.limits.glue[symbol]
+        site = self.limits.site
         stay = 0.0 if glued else self.log_stay
         offer: dict[_Usage, _Sum] = {} if glued else {site: [(self._site(symbol), self.log_stop)]}
         for usage, terms in sums.items():
@@ -166,7 +168,8 @@ def constant_beta(
     limits = _Limits(subtrees, max_sites, max_words)
     limits.check_size()
     builder = _Builder(limits, beta)
-    root_shapes, root_masses = [], []
+    root_shapes = []
+    root_masses = []
     for row, count in zip(limits.rows, subtrees.count.tolist(), strict=True):
         kept = builder.add(*row)
         if count and not limits.glue[row[0]]:
@@ -188,7 +191,9 @@ def constant_beta(
 
 def _states(subtrees: Subtrees, builder: _Builder, log_mass: Floats) -> States:
     """A state for each shape that is a root or a child, then one for each member of an interior variant."""
-    shapes, links, groups = list(builder.shapes), list(builder.links), list(builder.groups)
+    shapes = list(builder.shapes)
+    links = list(builder.links)
+    groups = list(builder.groups)
     is_state = np.isfinite(log_mass).tolist()
     is_member = [False] * len(shapes)
     used_groups: dict[int, int] = {}  # and their symbols

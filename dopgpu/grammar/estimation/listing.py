@@ -39,10 +39,13 @@ def all_fragments(states: States, counts: Floats) -> dict[str, Listed]:
     """The fragments of losslessly binarized `states`, which are in the order of `Subtrees`, with `counts` [N]."""
     found: dict[str, Listed] = {}
     parts: list[list[_Part]] = []
-    alpha, beta, gamma = np.exp(states.log_alpha), np.exp(states.log_beta), np.exp(states.log_gamma)
+    alpha = np.exp(states.log_alpha)
+    beta = np.exp(states.log_beta)
+    gamma = np.exp(states.log_gamma)
 
     def options(side: int, state: int) -> Iterator[_Part]:
-        symbol, child = states.child_symbol[side, state], states.child[side, state]
+        symbol = states.child_symbol[side, state]
+        child = states.child[side, state]
         if symbol < 0:
             yield "", 0, 1.0
             return
@@ -78,7 +81,8 @@ def filtered(
     generator = random.Random(seed)
     by_label: dict[str, dict[str, float]] = defaultdict(dict, {start: {}})
     for text in sorted(fragments):
-        listed, drawn = fragments[text], generator.random() < share
+        listed = fragments[text]
+        drawn = generator.random() < share
         if listed.depth <= keep_depth or (drawn and listed.count >= min_count):
             by_label[listed.label][text] = listed.weight
     if not by_label[start]:

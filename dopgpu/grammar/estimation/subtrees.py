@@ -60,7 +60,8 @@ class Subtrees:
                 else:
                     left = done.pop()
                     if left[2] == end:
-                        key, chain = (symbol, -1, left[0], -1, left[1], -1), left[3] + 1
+                        key = (symbol, -1, left[0], -1, left[1], -1)
+                        chain = left[3] + 1
                         longest_chain = max(longest_chain, chain)
                     else:
                         right = done.pop()
@@ -113,7 +114,8 @@ class Subtrees:
         glue = self.glue.tolist()
         current = [-1] * (len(rows) + 1)
         for _ in range(depth):
-            shallower, current = current, [-1] * (len(rows) + 1)
+            shallower = current
+            current = [-1] * (len(rows) + 1)
             for subtree, (symbol, word, left_symbol, right_symbol, left, right) in enumerate(rows):
                 left = (current if glue[left_symbol] else shallower)[left]
                 right = (current if glue[right_symbol] else shallower)[right]
@@ -163,7 +165,8 @@ class Subtrees:
 
     def weighted(self, log_alpha: Floats, log_beta: Floats, log_gamma: Floats) -> States:
         """States with these weights ([2, N], [2, N], [N]), except where glue or a site leaves no choice."""
-        glued, site = self.glue[self.child_symbol], self.child < 0
+        glued = self.glue[self.child_symbol]
+        site = self.child < 0
         return States(
             self.symbols,
             self.words,

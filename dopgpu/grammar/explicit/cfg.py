@@ -63,7 +63,8 @@ class _Table:
     def _child(self, rule: Rule, child: str | Word) -> tuple[str, _Child]:
         if not isinstance(child, Word):
             return self.nonterminals[child]
-        word, name = self._word(child, rule.place), word_symbol(normalize_word(child.text))
+        word = self._word(child, rule.place)
+        name = word_symbol(normalize_word(child.text))
         return name, (self.symbol(name), 0, self._state(rule, self.symbol(name), 0, word=word))
 
     def _word(self, word: Word, place: Place) -> int:
@@ -83,7 +84,9 @@ class _Table:
 
     def states(self) -> States:
         columns = np.array(list(self.rows), np.int64).T
-        child_symbol, child_variant, child = columns[3::3], columns[4::3], columns[5::3]
+        child_symbol = columns[3::3]
+        child_variant = columns[4::3]
+        child = columns[5::3]
         with np.errstate(divide="ignore"):
             log_gamma = np.log(self.weights)
         return States(

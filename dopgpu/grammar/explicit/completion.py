@@ -119,7 +119,8 @@ def _every_rule_is_free(states: States) -> bool:
 def _with_tagger(grammar: Grammar, unknown: UnknownWords) -> Lexicon:
     """Smoothed lexicons give a rare word every open tag; the tagger learns only from the tags that it was seen with."""
     lexicon = grammar.lexicon
-    rule, count = lexicon.pair_rule, lexicon.pair_count
+    rule = lexicon.pair_rule
+    count = lexicon.pair_count
     most = np.zeros(len(grammar.rule_parent))
     np.maximum.at(most, rule, count)
     seen = count >= np.minimum(0.5, most[rule])

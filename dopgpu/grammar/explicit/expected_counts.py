@@ -21,7 +21,8 @@ _MARGIN = 1e-9  # by which a spectral radius must stay below 1, as weights are r
 
 class BranchingProcess:
     def __init__(self, states: States) -> None:
-        self.states, self.size = states, len(states.symbol)
+        self.states = states
+        self.size = len(states.symbol)
         variant = np.zeros_like(states.symbol) if states.variant is None else states.variant
         child_variant = np.zeros_like(states.child) if states.child_variant is None else states.child_variant
         variants = np.ones(len(states.symbols) + 1, np.int64)
@@ -36,7 +37,8 @@ class BranchingProcess:
 
     def _matrix(self, gamma: Floats, chosen: np.ndarray) -> Any:
         """The weights of the graph, with only the `chosen` [N] states."""
-        states, here = self.states, np.arange(self.size)
+        states = self.states
+        here = np.arange(self.size)
         source = np.stack([self.own, here, here, here, here])
         target = np.vstack([here, self.sites, states.child])
         weight = np.vstack([gamma, np.exp(states.log_alpha) * (states.child_symbol >= 0), np.exp(states.log_beta)])
@@ -61,7 +63,8 @@ class BranchingProcess:
             counts += arriving
             if not 1e-7 < arriving.sum() < 1e6:
                 break
-        counts, symbol = counts[: self.size], self.states.symbol
+        counts = counts[: self.size]
+        symbol = self.states.symbol
         return np.maximum(counts, np.maximum(_LEAST_SHARE * np.bincount(symbol, counts)[symbol], 1e-30))
 
     def divergent_cycle(self) -> Ints | None:
@@ -98,5 +101,6 @@ def _heavy_cycle(block: Any) -> list[int]:
     visited: dict[int, int] = {}
     node = block.shape[0] - 1
     while node not in visited:
-        visited[node], node = len(visited), following[node]
+        visited[node] = len(visited)
+        node = following[node]
     return list(visited)[visited[node] :]

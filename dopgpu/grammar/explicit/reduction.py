@@ -36,8 +36,10 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
     """The rules of `grammar`, unless there are more than `max_rules` before equal ones are summed."""
     host = grammar.host
     alpha, beta, gamma = (t.detach().exp().numpy() for t in (host.log_alpha, host.log_beta, host.log_gamma))
-    child, rule = host.child.numpy(), host.state_rule.numpy()
-    symbol, child_symbol = host.rule_parent.numpy()[rule], host.rule_children.numpy()[:, rule]
+    child = host.child.numpy()
+    rule = host.state_rule.numpy()
+    symbol = host.rule_parent.numpy()[rule]
+    child_symbol = host.rule_children.numpy()[:, rule]
     arity = (child_symbol >= 0).sum(0)
 
     # A nonterminal is a variant of a symbol, or a state at which some fragment goes on.
@@ -80,7 +82,8 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
 
 def _multiplied(positions: list[list[tuple[Ints, Floats]]], states: np.ndarray) -> tuple[Ints, Floats]:
     """The rules that take one option, a nonterminal and its weight for each state, at each position."""
-    rows, weights = [], []
+    rows = []
+    weights = []
     for choice in product(*positions):
         weight = np.prod([factor for _, factor in choice], 0)
         kept = states & (weight > 0)

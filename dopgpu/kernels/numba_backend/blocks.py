@@ -28,10 +28,16 @@ _SMALL = 12  # states in a block that is better done one state at a time
 @subroutine
 def lexical_block(tokens: Tokens, block: Floats, span: int, rule: int, factor: float) -> None:
     code = ((span >> 32 << POSITION_BITS) + (span & 0xFFFF) << RULE_BITS) + np.int64(rule)
-    leaf, first = lower_bound(tokens.leaf_code, np.int64(0), len(tokens.leaf_code) - 1, code), tokens.rule_start[rule]
-    keys, weights = tokens.leaf_keys[leaf], tokens.leaf_weights[leaf]
-    a, b, c = np.int32(keys[0]), np.int32(keys[1]), np.int32(keys[2])
-    by_a, by_b, by_c = weights[0] * factor, weights[1] * factor, weights[2] * factor
+    leaf = lower_bound(tokens.leaf_code, np.int64(0), len(tokens.leaf_code) - 1, code)
+    first = tokens.rule_start[rule]
+    keys = tokens.leaf_keys[leaf]
+    weights = tokens.leaf_weights[leaf]
+    a = np.int32(keys[0])
+    b = np.int32(keys[1])
+    c = np.int32(keys[2])
+    by_a = weights[0] * factor
+    by_b = weights[1] * factor
+    by_c = weights[2] * factor
     for offset in range(len(block)):  # a word matches a state in three ways
         state = np.uint64(first + offset)
         block[offset] = (
@@ -43,15 +49,19 @@ def lexical_block(tokens: Tokens, block: Floats, span: int, rule: int, factor: f
 
 @subroutine
 def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, node: int, block: Floats) -> None:
-    rule, first, size = graph.node_rule[node], np.uint64(graph.node_edges[node]), len(block)
+    rule = graph.node_rule[node]
+    first = np.uint64(graph.node_edges[node])
+    size = len(block)
     state = weights.block_start[rule]
     for edge in range(first, np.uint64(graph.node_edges[node + 1])):
         left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
         right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
         fetch(weights, values, left, size, room[0], room[2])
         fetch(weights, values, right, size, room[1], room[3])
-        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
-        last, earlier = (size - 1) & -LANES, edge > first
+        left_factor = splat(values.factors[edge, 0])
+        right_factor = splat(values.factors[edge, 1])
+        last = (size - 1) & -LANES
+        earlier = edge > first
         for offset in range(0, last, LANES):  # with a constant count, no mask is left in the loop
             prefetch(weights.gamma, state + offset)  # which `inside` reads next
             term = child_lanes(weights, left, room[0], room[2], offset, 2 * LANES) * left_factor
@@ -74,7 +84,8 @@ def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64
 def _small_block(weights: Weights, graph: Graph, values: Values, node: int, block: Floats) -> None:
     """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
     for offset in range(len(block)):
-        link, summed = weights.block_start[graph.node_rule[node]] + offset, 0.0
+        link = weights.block_start[graph.node_rule[node]] + offset
+        summed = 0.0
         for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
             left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
             right = _child_value(
@@ -86,13 +97,19 @@ def _small_block(weights: Weights, graph: Graph, values: Values, node: int, bloc
 
 @subroutine
 def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, node: int, block: Floats) -> None:
-    rule, size, summed = np.uint64(graph.node_rule[node]), len(block), splat(0.0)
-    first, last = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + np.uint64(1)])
-    left_place, right_place, whole = plan.links.rule_place[rule, 0], plan.links.rule_place[rule, 1], (size - 1) & -LANES
+    rule = np.uint64(graph.node_rule[node])
+    size = len(block)
+    summed = splat(0.0)
+    first = np.uint64(graph.node_edges[node])
+    last = np.uint64(graph.node_edges[node + np.uint64(1)])
+    left_place = plan.links.rule_place[rule, 0]
+    right_place = plan.links.rule_place[rule, 1]
+    whole = (size - 1) & -LANES
     for edge in range(first, last):
         left = plan.item_place[np.uint64(graph.edge_left[edge]), 0] + left_place
         right = plan.item_place[np.uint64(graph.edge_right[edge]), 1] + right_place
-        left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+        left_factor = splat(values.factors[edge, 0])
+        right_factor = splat(values.factors[edge, 1])
         for offset in range(0, whole, LANES):
             term = (load(buffer, left + offset) * left_factor) * (load(buffer, right + offset) * right_factor)
             store(block, offset, term if edge == first else term + load(block, offset))

@@ -46,7 +46,8 @@ class ScaledChart(LeanPickle):
         return torch.from_numpy(log_items(self.values.sites, self.graph.item_sites, self.scale, roots))
 
     def log_values(self) -> tuple[Tensor, Tensor]:
-        states, sites = np.diff(self.graph.node_states[self.graph.item_nodes]), np.diff(self.graph.item_sites)
+        states = np.diff(self.graph.node_states[self.graph.item_nodes])
+        sites = np.diff(self.graph.item_sites)
         with np.errstate(divide="ignore"):
             return (
                 torch.from_numpy(np.log(self.values.states) + np.repeat(self.scale, states) * math.log(2)),
@@ -54,7 +55,9 @@ class ScaledChart(LeanPickle):
             )
 
     def edge_posteriors(self) -> Tensor:
-        forest, graph, values = self.forest, self.graph, self.values
+        forest = self.forest
+        graph = self.graph
+        values = self.values
         slopes = Slopes(
             recycled_zeros(forest.state_count),
             np.zeros(forest.site_count),
@@ -76,7 +79,8 @@ class ScaledChart(LeanPickle):
         return Routes.of(self.graph, whole=False)
 
     def _draw(self, items: Ints, streams: Longs) -> Longs:
-        grammar, bounds = self.forest.grammar, [0, *((items[1:] != items[:-1]).nonzero()[0] + 1).tolist(), len(items)]
+        grammar = self.forest.grammar
+        bounds = [0, *((items[1:] != items[:-1]).nonzero()[0] + 1).tolist(), len(items)]
         chart = (grammar, self.graph, self.values, self._routes)
         if len(items) < LEAST_BY_SPAN * (len(bounds) - 1) or grammar.is_latent:
             return keys_of(*chart, items, streams)
@@ -91,12 +95,14 @@ class ScaledChart(LeanPickle):
         return keys
 
     def draw(self, items: Tensor, streams: Tensor) -> Tensor:
-        roots, words = items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64)
+        roots = items.contiguous().numpy()
+        words = streams.contiguous().numpy().view(np.uint64)
         parts = over_ranges(lambda a, b: self._draw(roots[a:b], words[a:b]), len(roots), _WALKERS_FOR_A_THREAD)
         return torch.from_numpy(np.concatenate(parts).view(np.int64))
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
-        roots, words = items.contiguous().numpy(), streams.contiguous().numpy().view(np.uint64)
+        roots = items.contiguous().numpy()
+        words = streams.contiguous().numpy().view(np.uint64)
         integers, *others = traces(self.forest.grammar, self.graph, self.values, roots, words)
         return Trace(*map(torch.from_numpy, (*integers, *others)))
 
@@ -117,14 +123,17 @@ def inside_values(
     grammar: Grammar, tokens: Tokens, graph: Graph, edge_log_weight: Tensor | None = None
 ) -> tuple[Values, Ints]:
     """The stored values, and each item's scale [I]."""
-    factors, sites = recycled(2 * len(graph.edge_left)).reshape(-1, 2), np.zeros(graph.item_sites[-1])
+    factors = recycled(2 * len(graph.edge_left)).reshape(-1, 2)
+    sites = np.zeros(graph.item_sites[-1])
     values = Values(recycled(graph.node_states[-1]), sites, recycled(graph.item_rules[-1], np.int32), factors)
-    scale, edge_weights = np.zeros(len(graph.item_span), np.int64), _NO_EDGE_WEIGHTS
+    scale = np.zeros(len(graph.item_span), np.int64)
+    edge_weights = _NO_EDGE_WEIGHTS
     if edge_log_weight is not None:
         bits = edge_log_weight.numpy() / math.log(2)
         exponent = np.floor(np.maximum(bits, ZERO)).astype(np.int64)
         edge_weights = exponent, np.exp2(bits - exponent)
-    given, plan = (grammar.derived(weights), tokens, graph, values, scale, edge_weights), operands(grammar, graph)
+    given = (grammar.derived(weights), tokens, graph, values, scale, edge_weights)
+    plan = operands(grammar, graph)
     if not all(over_ranges(lambda a, b: fill(*given, plan, recycled(plan.size), a, b), len(graph.sentence_items) - 1)):
         raise divergence()
     return values, scale
@@ -133,5 +142,6 @@ def inside_values(
 def inside(forest: Forest) -> Chart:
     if not forest.grammar.derived(fits_float64):
         return torch_backend.inside(forest)
-    graph, tokens = Graph.of(forest), Tokens.of(forest.grammar, forest.batch.arrays)
+    graph = Graph.of(forest)
+    tokens = Tokens.of(forest.grammar, forest.batch.arrays)
     return ScaledChart(forest, graph, *inside_values(forest.grammar, tokens, graph, forest.edge_log_weight))

@@ -59,10 +59,14 @@ class Table(NamedTuple):
 
 @routine
 def new_table(symbols: int, n: int, places: int) -> Table:
-    level, sums = on_cache_line(symbols * LANES, np.float32), on_cache_line((symbols + _AT_ONCE) * LANES, np.float32)
-    factor, lefts = on_cache_line((n + 1) * LANES, np.float32), on_cache_line((n + 1) * LANES, np.float32)
-    values, starts_here = on_cache_line(symbols * places, np.float32), np.zeros((n // LANES + 1, symbols), np.int64)
-    row, right_place = np.zeros(n + 2, np.int64), np.zeros(n + 1, np.int64)
+    level = on_cache_line(symbols * LANES, np.float32)
+    sums = on_cache_line((symbols + _AT_ONCE) * LANES, np.float32)
+    factor = on_cache_line((n + 1) * LANES, np.float32)
+    lefts = on_cache_line((n + 1) * LANES, np.float32)
+    values = on_cache_line(symbols * places, np.float32)
+    starts_here = np.zeros((n // LANES + 1, symbols), np.int64)
+    row = np.zeros(n + 2, np.int64)
+    right_place = np.zeros(n + 1, np.int64)
     level[:] = 0
     return Table(row, values, np.zeros(places), starts_here, level, sums, factor, lefts, right_place)
 
@@ -70,31 +74,40 @@ def new_table(symbols: int, n: int, places: int) -> Table:
 @routine
 def _binary_rules(plain: Plain, places: int) -> _Binary:
     size = len(plain.by_children)
-    terms, counts = np.empty((3, size), _TERM), np.zeros(3, np.int64)
-    left_rules, left_pairs = np.zeros(plain.symbols + 1, np.uint32), np.zeros(plain.symbols + 1, np.uint32)
-    pair_right, pairs, at = np.zeros(size + _AT_ONCE * plain.symbols, np.uint32), 0, 0
+    terms = np.empty((3, size), _TERM)
+    counts = np.zeros(3, np.int64)
+    left_rules = np.zeros(plain.symbols + 1, np.uint32)
+    left_pairs = np.zeros(plain.symbols + 1, np.uint32)
+    pair_right = np.zeros(size + _AT_ONCE * plain.symbols, np.uint32)
+    pairs = 0
+    at = 0
     for left in range(plain.symbols):
         right = -1
         while at < size and plain.rules[plain.by_children[at]].left == left:
             rule = plain.rules[plain.by_children[at]]
             kind = rule.wide_left * (1 + rule.wide_last)
             term = terms[kind, counts[kind]]
-            term.parent, term.weight = rule.parent * LANES, rule.weight
-            term.left, term.right = left * places, rule.right * places
+            term.parent = rule.parent * LANES
+            term.weight = rule.weight
+            term.left = left * places
+            term.right = rule.right * places
             if kind == 2:
-                pairs, right = pairs + (rule.right != right), rule.right
+                pairs = pairs + (rule.right != right)
+                right = rule.right
                 pair_right[pairs - 1] = term.right
                 term.left = (pairs - 1 - left_pairs[left]) * LANES
             counts[kind] += 1
             at += 1
         pairs += -pairs % _AT_ONCE
-        left_rules[left + 1], left_pairs[left + 1] = counts[2], pairs
+        left_rules[left + 1] = counts[2]
+        left_pairs[left + 1] = pairs
     return _Binary(terms[0, : counts[0]], terms[1, : counts[1]], terms[2], left_rules, left_pairs, pair_right)
 
 
 @subroutine
 def _one_split(terms: NDArray, table: Table, width: int, start: int, split: int) -> None:
-    left, right = table.row[split] + start, table.row[width - split] + start + split
+    left = table.row[split] + start
+    right = table.row[width - split] + start + split
     factor = load(table.factor, split * LANES)
     for term in terms:
         product = load(table.values, term.left + left) * factor * load(table.values, term.right + right)
@@ -103,11 +116,13 @@ def _one_split(terms: NDArray, table: Table, width: int, start: int, split: int)
 
 @subroutine
 def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
-    places, values = table.row[0], table.values
+    places = table.row[0]
+    values = table.values
     for split in range(1, width):
         table.right_place[split] = table.row[width - split] + start + split
     for left in range(len(rules.left_pairs) - 1):
-        first, last = rules.left_pairs[left], rules.left_pairs[left + 1]
+        first = rules.left_pairs[left]
+        last = rules.left_pairs[left + 1]
         if first == last or not table.starts_here[start // LANES, left]:
             continue
         for split in range(1, width):
@@ -115,12 +130,18 @@ def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
             store(table.lefts, split * LANES, scaled)
         for pair in range(np.int64(first), np.int64(last), _AT_ONCE):
             rights = rules.pair_right[pair:]
-            a, b, c, d = rights[0], rights[1], rights[2], rights[3]
+            a = rights[0]
+            b = rights[1]
+            c = rights[2]
+            d = rights[3]
             sum_a = sum_b = sum_c = sum_d = splat(_ZERO)
             for split in range(1, width):
-                scaled, place = load(table.lefts, split * LANES), table.right_place[np.uint64(split)]
-                sum_a, sum_b = sum_a + scaled * load(values, a + place), sum_b + scaled * load(values, b + place)
-                sum_c, sum_d = sum_c + scaled * load(values, c + place), sum_d + scaled * load(values, d + place)
+                scaled = load(table.lefts, split * LANES)
+                place = table.right_place[np.uint64(split)]
+                sum_a = sum_a + scaled * load(values, a + place)
+                sum_b = sum_b + scaled * load(values, b + place)
+                sum_c = sum_c + scaled * load(values, c + place)
+                sum_d = sum_d + scaled * load(values, d + place)
             for index, summed in enumerate((sum_a, sum_b, sum_c, sum_d)):
                 store(table.sums, (pair - first + index) * LANES, summed)
         for index in range(rules.left_rules[left], rules.left_rules[left + 1]):
@@ -132,7 +153,9 @@ def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
 @subroutine
 def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> None:
     """Apply the unary chains to `table.level`, and store it scaled. `table.factor[:LANES]` is 1 for allowed spans."""
-    places, place, closed = table.row[0], table.row[width] + start, table.sums
+    places = table.row[0]
+    place = table.row[width] + start
+    closed = table.sums
     for symbol in range(plain.symbols):
         store(closed, symbol * LANES, load(table.level, symbol * LANES))
     for chain in plain.chains:
@@ -148,7 +171,8 @@ def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> N
         peak = np.float64(table.lefts[lane])
         table.factor[lane] = 1 / peak if peak > 0 else 0.0
         table.log_scale[place + lane] += math.log(peak) if peak > 0 else -np.inf
-    factor, starts_here = load(table.factor, 0), table.starts_here[start // LANES]
+    factor = load(table.factor, 0)
+    starts_here = table.starts_here[start // LANES]
     for symbol in range(plain.symbols):
         value = load(closed, symbol * LANES) * factor
         store(table.values, symbol * places + place, maximum(value, splat(_ZERO)))
@@ -159,7 +183,8 @@ def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> N
 @routine
 def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bools) -> None:
     """Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them."""
-    row, log_scale = table.row, table.log_scale
+    row = table.row
+    log_scale = table.log_scale
     row[1] = 0
     for width in range(1, n + 1):
         row[width + 1] = row[width] + (n - width + LANES) // LANES * LANES

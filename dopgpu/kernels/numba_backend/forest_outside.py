@@ -37,8 +37,11 @@ class Posteriors(NamedTuple):
 
 @routine
 def new_posteriors(symbols: int, n: int) -> Posteriors:
-    by_symbol, by_span = np.empty(_span(n, n) * symbols, np.float32), np.empty(_span(n, n))
-    outer, arrived, likely = np.empty(symbols), np.empty(symbols), np.empty(symbols, np.int64)
+    by_symbol = np.empty(_span(n, n) * symbols, np.float32)
+    by_span = np.empty(_span(n, n))
+    outer = np.empty(symbols)
+    arrived = np.empty(symbols)
+    likely = np.empty(symbols, np.int64)
     return Posteriors(by_symbol, by_span, outer, arrived, likely, np.empty(n, _SPLIT))
 
 
@@ -49,7 +52,8 @@ def _span(start: int, end: int) -> int:
 
 @subroutine
 def _outside_values(plain: Plain, table: Table, posteriors: Posteriors, start: int, end: int) -> None:
-    place, mass = table.row[end - start] + start, posteriors.by_symbol[_span(start, end) * plain.symbols :]
+    place = table.row[end - start] + start
+    mass = posteriors.by_symbol[_span(start, end) * plain.symbols :]
     for symbol in range(plain.symbols):
         outer = np.float64(mass[symbol]) / table.values[symbol * table.row[0] + place] if mass[symbol] > 0 else 0.0
         posteriors.outer[symbol] = posteriors.arrived[symbol] = outer
@@ -71,12 +75,22 @@ def _pass_down(
     codes: Ints,
 ) -> int:
     """Pass one span's posteriors on to its parts, and write its rules to `codes` in falling order; their number."""
-    symbols, places, row, values, width = plain.symbols, table.row[0], table.row, table.values, end - start
-    place, starts_here, lane, size = row[width] + start, table.starts_here[start // LANES], start % LANES, 0
+    symbols = plain.symbols
+    places = table.row[0]
+    row = table.row
+    values = table.values
+    width = end - start
+    place = row[width] + start
+    starts_here = table.starts_here[start // LANES]
+    lane = start % LANES
+    size = 0
     for split in range(1, width):
         parts = posteriors.splits[split]
-        parts.left, parts.right, parts.mass = row[split] + start, row[width - split] + start + split, 0.0
-        parts.left_mass, parts.right_mass = _span(start, start + split) * symbols, _span(start + split, end) * symbols
+        parts.left = row[split] + start
+        parts.right = row[width - split] + start + split
+        parts.mass = 0.0
+        parts.left_mass = _span(start, start + split) * symbols
+        parts.right_mass = _span(start + split, end) * symbols
         parts.factor = math.exp(table.log_scale[parts.left] + table.log_scale[parts.right] - table.log_scale[place])
     likely = 0
     for symbol in range(symbols):
@@ -97,12 +111,12 @@ def _pass_down(
                 codes[size] = code_of(rule.number, start, end, end)
                 size += mass > threshold
             elif starts_here[np.uint64(rule.left)] >> lane & 1:
-                left, right, weight = np.uint64(rule.left), np.uint64(rule.right), outer * rule.weight
-                lefts, rights, code = (
-                    left * np.uint64(places),
-                    right * np.uint64(places),
-                    code_of(rule.number, start, 0, end),
-                )
+                left = np.uint64(rule.left)
+                right = np.uint64(rule.right)
+                weight = outer * rule.weight
+                lefts = left * np.uint64(places)
+                rights = right * np.uint64(places)
+                code = code_of(rule.number, start, 0, end)
                 widest = width - 1 if rule.wide_left else min(1, width - 1)
                 for split in range(widest, 0 if rule.wide_last else max(0, width - 2), -1):
                     parts = posteriors.splits[np.uint64(split)]

@@ -72,7 +72,8 @@ def _measure(graph: Graph, values: Values, scales: Scales, item: int) -> None:
 @subroutine
 def _edge_top(graph: Graph, scales: Scales, edge: int) -> int:
     """The exponent of what an edge contributes, before the weights of its states."""
-    left, right = np.uint64(graph.edge_left[edge] + 1), np.uint64(graph.edge_right[edge] + 1)
+    left = np.uint64(graph.edge_left[edge] + 1)
+    right = np.uint64(graph.edge_right[edge] + 1)
     return _edge_weight(scales, edge)[0] + scales.top[left] + scales.top[right]
 
 
@@ -81,7 +82,8 @@ def _set_factors(graph: Graph, values: Values, scales: Scales, first: np.uint64,
     """Half of a binary edge's distance to the item's scale goes to each side, so that neither underflows first."""
     for edge in range(first, last):
         top = _edge_top(graph, scales, edge)
-        half, mantissa = (top - scale) >> 1, _edge_weight(scales, edge)[1]
+        half = (top - scale) >> 1
+        mantissa = _edge_weight(scales, edge)[1]
         left = _power(half - scales.size[np.uint64(graph.edge_left[edge])]) * mantissa
         right = _power(top - scale - half - scales.size[np.uint64(graph.edge_right[edge])])
         values.factors[edge, 0], values.factors[edge, 1] = (left, right) if top > ZERO // 2 else (0.0, 0.0)
@@ -105,17 +107,25 @@ def _open_item(
     item: int,
 ) -> None:
     """The item's lexical and binary nodes; its unary ones start at 0."""
-    first, last = np.uint64(graph.item_nodes[item]), np.uint64(graph.item_nodes[item + 1])
+    first = np.uint64(graph.item_nodes[item])
+    last = np.uint64(graph.item_nodes[item + 1])
     scale = ZERO
     for each in range(np.uint64(graph.node_edges[first]), np.uint64(graph.node_edges[last])):
         scale = max(scale, ZERO if _is_unary(graph, each) else _edge_top(graph, scales, each))
     scale = scale if scale > ZERO // 2 else ZERO
-    site, row, summed, peak = graph.item_sites[item], graph.item_rules[item], splat(0.0), splat(0.0)
+    site = graph.item_sites[item]
+    row = graph.item_rules[item]
+    summed = splat(0.0)
+    peak = splat(0.0)
     values.table[row : graph.item_rules[item + 1]] = -1
     for node in range(first, last):
-        rule, place, following = np.uint64(graph.node_rule[node]), graph.node_states[node], node + np.uint64(1)
-        edge, last_edge = np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[following])
-        state, block = weights.block_start[rule], values.states[place : graph.node_states[following]]
+        rule = np.uint64(graph.node_rule[node])
+        place = graph.node_states[node]
+        following = node + np.uint64(1)
+        edge = np.uint64(graph.node_edges[node])
+        last_edge = np.uint64(graph.node_edges[following])
+        state = weights.block_start[rule]
+        block = values.states[place : graph.node_states[following]]
         values.table[np.uint64(row + weights.rule_rank[rule])] = place
         if graph.edge_right[edge] < 0 or scale == ZERO:
             for each in range(edge, last_edge):
@@ -130,18 +140,21 @@ def _open_item(
             binary_block(weights, graph, values, plan, buffer, room, node, block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
-            summed, peak = summed + value * load(weights.gamma, state + offset), maximum(peak, value)
+            summed = summed + value * load(weights.gamma, state + offset)
+            peak = maximum(peak, value)
         if weights.latent:
             _add_to_variants(weights, values, site, state, block)
     if not weights.latent:
         values.sites[site] = total(summed)
-    scales.scale[item], scales.peak[item] = scale, largest(peak)
+    scales.scale[item] = scale
+    scales.peak[item] = largest(peak)
     _measure(graph, values, scales, item)
 
 
 @subroutine
 def _rescale(graph: Graph, values: Values, scales: Scales, item: int, scale: int) -> None:
-    first, last = graph.item_nodes[item], graph.item_nodes[item + 1]
+    first = graph.item_nodes[item]
+    last = graph.item_nodes[item + 1]
     shift = scales.scale[item] - scale
     for place in range(graph.node_states[first], graph.node_states[last]):
         values.states[place] *= _power(shift)
@@ -158,7 +171,8 @@ def _rescale(graph: Graph, values: Values, scales: Scales, item: int, scale: int
 @subroutine
 def _unary_factor(graph: Graph, scales: Scales, node: int) -> float:
     edge = graph.node_edges[node]
-    child, (exponent, mantissa) = graph.edge_left[edge], _edge_weight(scales, edge)
+    child = graph.edge_left[edge]
+    (exponent, mantissa) = _edge_weight(scales, edge)
     if scales.size[child] == ZERO or exponent == ZERO:
         return 0.0
     return mantissa * _power(scales.scale[child] + exponent - scales.scale[graph.node_item[node]])
@@ -167,7 +181,8 @@ def _unary_factor(graph: Graph, scales: Scales, node: int) -> float:
 @subroutine
 def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, node: int) -> bool:
     """Compute a unary node anew from its child. Values only grow; say whether any did."""
-    item, edge = graph.node_item[node], graph.node_edges[node]
+    item = graph.node_item[node]
+    edge = graph.node_edges[node]
     child = graph.edge_left[edge]
     top = _edge_top(graph, scales, edge)
     if top < ZERO // 2:
@@ -175,20 +190,22 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
     if top > scales.scale[item] + _HEADROOM or scales.size[item] == ZERO:
         _rescale(graph, values, scales, item, top)
     factor = splat(_unary_factor(graph, scales, node))
-    state, site = weights.block_start[graph.node_rule[node]], graph.item_sites[item]
+    state = weights.block_start[graph.node_rule[node]]
+    site = graph.item_sites[item]
     block = values.states[graph.node_states[node] : graph.node_states[node + 1]]
     below = child_of(weights, graph, values, graph.node_rule[node], 0, child)
     fetch(weights, values, below, len(block), room[0], room[2])
-    gained, peak, grown = splat(0.0), splat(scales.peak[item]), 0
+    gained = splat(0.0)
+    peak = splat(scales.peak[item])
+    grown = 0
     for offset in range(0, len(block), LANES):
         count = len(block) - offset
-        old, new = (
-            load_first(block, offset, count),
-            child_lanes(weights, below, room[0], room[2], offset, count) * factor,
-        )
+        old = load_first(block, offset, count)
+        new = child_lanes(weights, below, room[0], room[2], offset, count) * factor
         store_first(block, offset, new, count)
         store_first(room[3], offset, new - old, count)
-        gained, peak = gained + (new - old) * load(weights.gamma, state + offset), maximum(peak, new)
+        gained = gained + (new - old) * load(weights.gamma, state + offset)
+        peak = maximum(peak, new)
         grown |= lanes.positive_lanes(new - old * splat(1 + 2.0**-48))
     if weights.latent:
         _add_to_variants(weights, values, site, state, room[3, : len(block)])
@@ -202,9 +219,11 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
 @subroutine
 def _close(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, unary: Ints) -> bool:
     """Sweep a span's `unary` nodes until no value grows; False if they diverge."""
-    sweeps, growing = 0, True
+    sweeps = 0
+    growing = True
     while growing and sweeps < MAX_SWEEPS:
-        sweeps, growing = sweeps + 1, False
+        sweeps = sweeps + 1
+        growing = False
         for node in unary:
             stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
             if scales.computed_at[node] != stamp:
@@ -231,10 +250,13 @@ def fill(
     last: int,
 ) -> bool:
     """Fill `values` and `scale` for the sentences from `first` to `last`; False if a unary cycle diverges."""
-    counts, nodes = np.zeros((3, len(scale) + 1), np.int64), len(graph.node_rule)
-    peak, computed_at = np.empty(len(scale)), np.zeros(nodes, np.int64)
+    counts = np.zeros((3, len(scale) + 1), np.int64)
+    nodes = len(graph.node_rule)
+    peak = np.empty(len(scale))
+    computed_at = np.zeros(nodes, np.int64)
     scales = Scales(scale, counts[0], counts[1], peak, counts[2], computed_at, *edge_weights)
-    room, unary = layout.new_room(weights), np.empty(nodes + 1, np.int64)
+    room = layout.new_room(weights)
+    unary = np.empty(nodes + 1, np.int64)
     for sentence in range(first, last):
         for low, high in layout.span_order(graph, sentence):
             count = 0

@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 8  # of float64
 NARROW_LANES = 16  # of float32
 
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 
 
 class _Lanes(types.Type):
@@ -109,12 +110,14 @@ def load(builder: Any, vector: Any, data: Any, index: Any) -> Any:
 @_emits(_like_first)
 def load_first(builder: Any, vector: Any, data: Any, index: Any, count: Any) -> Any:
     """The first `count` lanes, and 0 in the others."""
-    address, result = _address(builder, data, index, vector), cgutils.alloca_once(builder, vector)
+    address = _address(builder, data, index, vector)
+    result = cgutils.alloca_once(builder, vector)
     with _whole_or_last(builder, vector, count) as (whole, last):
         with whole:
             builder.store(builder.load(address, align=4), result)
         with last:
-            name, mask = f"llvm.masked.load.{_suffix(vector)}.p0", _first(builder, vector, count)
+            name = f"llvm.masked.load.{_suffix(vector)}.p0"
+            mask = _first(builder, vector, count)
             builder.store(_call(builder, name, vector, address, _INT32(4), mask, vector(None)), result)
     return builder.load(result)
 
@@ -131,7 +134,8 @@ def store_first(builder: Any, _: Any, data: Any, index: Any, value: Any, count: 
         with whole:
             builder.store(value, address, align=4)
         with last:
-            name, mask = f"llvm.masked.store.{_suffix(value.type)}.p0", _first(builder, value.type, count)
+            name = f"llvm.masked.store.{_suffix(value.type)}.p0"
+            mask = _first(builder, value.type, count)
             _call(builder, name, ir.VoidType(), value, address, _INT32(4), mask)
 
 

@@ -56,17 +56,21 @@ def weights(grammar: Grammar) -> Weights:
     def flat(tensor: Tensor, kind: type) -> NDArray:
         return np.append(tensor.detach().numpy().ravel().astype(kind), np.zeros(LANES, kind))
 
-    alpha, beta = flat(grammar.log_alpha.exp(), np.float64), flat(grammar.log_beta.exp(), np.float64)
-    block_start, rule = grammar.block_start.numpy(), grammar.state_rule.numpy()
+    alpha = flat(grammar.log_alpha.exp(), np.float64)
+    beta = flat(grammar.log_beta.exp(), np.float64)
+    block_start = grammar.block_start.numpy()
+    rule = grammar.state_rule.numpy()
     first_link = (block_start[:-1, None] + [0, grammar.state_count]).ravel()
     side = np.concatenate([2 * rule, 2 * rule + 1])
     differs = (alpha[:-LANES] != alpha[first_link][side]) | (beta[:-LANES] != beta[first_link][side])
 
     link = np.flatnonzero(grammar.child.numpy() >= 0)
-    rank, ranks = grammar.child_rank.numpy().ravel(), len(block_start)
+    rank = grammar.child_rank.numpy().ravel()
+    ranks = len(block_start)
     run_of_link = side[link] * ranks + rank[link]
     order = np.argsort(run_of_link, kind="stable")
-    link, run_of_link = link[order], run_of_link[order]
+    link = link[order]
+    run_of_link = run_of_link[order]
     run_entries = np.flatnonzero(np.diff(run_of_link, prepend=-1))
     runs = run_of_link[run_entries]
     return Weights(
@@ -145,11 +149,14 @@ def span_order(graph: Graph, sentence: int) -> Ints:
 
     Spans go by their end and then from narrow to wide, so that each finds the last one's right children in the cache.
     """
-    first, last = graph.sentence_items[sentence], graph.sentence_items[sentence + 1]
-    span, longest = graph.item_span, 0
+    first = graph.sentence_items[sentence]
+    last = graph.sentence_items[sentence + 1]
+    span = graph.item_span
+    longest = 0
     for item in range(first, last):
         longest = max(longest, span[item] >> 16 & 0xFFFF)
-    place, at = np.zeros(longest + 2, np.int64), 0
+    place = np.zeros(longest + 2, np.int64)
+    at = 0
     for item in range(first, last):
         place[(span[item] >> 16 & 0xFFFF) + 1] += item == first or span[item] != span[item - 1]
     accumulate(place)
@@ -157,7 +164,8 @@ def span_order(graph: Graph, sentence: int) -> Ints:
     for item in range(first, last):
         if item == first or span[item] != span[item - 1]:
             at = place[span[item] >> 16 & 0xFFFF]
-            spans[at, 0], place[span[item] >> 16 & 0xFFFF] = item, at + 1
+            spans[at, 0] = item
+            place[span[item] >> 16 & 0xFFFF] = at + 1
         spans[at, 1] = item + 1
     return spans
 
@@ -213,7 +221,8 @@ class Child(NamedTuple):
 
 @subroutine
 def child_of(weights: Weights, graph: Graph, values: Values, rule: int, side: int, item: int) -> Child:
-    site, link = graph.item_sites[np.uint64(item)], weights.block_start[np.uint64(rule)] + side * weights.state_count
+    site = graph.item_sites[np.uint64(item)]
+    link = weights.block_start[np.uint64(rule)] + side * weights.state_count
     stride = weights.stride[np.uint64(2 * rule + side)]
     return Child(2 * rule + side, link, stride, graph.item_rules[np.uint64(item)], site, values.sites[np.uint64(site)])
 
@@ -221,7 +230,8 @@ def child_of(weights: Weights, graph: Graph, values: Values, rule: int, side: in
 @subroutine
 def fetch(weights: Weights, values: Values, child: Child, size: int, stays: Floats, sites: Floats) -> None:
     """Copy the values of the child states that the item has into `stays`, and with variants the sites' into `sites`."""
-    first, last = weights.side_runs[np.uint64(child.side)], weights.side_runs[np.uint64(child.side + 1)]
+    first = weights.side_runs[np.uint64(child.side)]
+    last = weights.side_runs[np.uint64(child.side + 1)]
     for run in range(first, last):
         block = values.table[np.uint64(child.row) + weights.run_rank[run]]
         if block >= 0:
@@ -236,7 +246,8 @@ def fetch(weights: Weights, values: Values, child: Child, size: int, stays: Floa
 @subroutine
 def child_lanes(weights: Weights, child: Child, stays: Floats, sites: Floats, offset: int, count: int) -> Any:
     """`alpha * E + beta * u` from what `fetch` has left, for `count` states from `offset`; 0 in the other lanes."""
-    link, stay = child.link + offset * child.stride, load(stays, offset)
+    link = child.link + offset * child.stride
+    stay = load(stays, offset)
     store(stays, offset, splat(0.0))
     substitute = load_first(sites, offset, count) if weights.latent else splat(child.substitute)
     return load_first(weights.alpha, link, count) * substitute + load(weights.beta, link) * stay

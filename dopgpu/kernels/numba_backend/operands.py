@@ -51,17 +51,20 @@ def _rules_that_gain(grammar: Grammar, graph: Graph) -> Ints:
 
 
 def _no_operands(grammar: Grammar) -> Operands:
-    ints, floats = np.empty(0, np.int64), np.empty(0)
+    ints = np.empty(0, np.int64)
+    floats = np.empty(0)
     links = _Links(np.empty((0, 2), np.uint32), ints, 0, floats, floats, ints, np.empty(0, ENTRY))
     return Operands(np.zeros(len(grammar.rule_parent), np.bool_), links, np.empty((0, 2), np.int64), 0)
 
 
 def operands(grammar: Grammar, graph: Graph) -> Operands:
     """No rule is chosen where that would not pay."""
-    is_dense, nothing = len(graph.edge_left) > _LEAST_SPLITS * len(graph.node_rule), grammar.derived(_no_operands)
+    is_dense = len(graph.edge_left) > _LEAST_SPLITS * len(graph.node_rule)
+    nothing = grammar.derived(_no_operands)
     if not is_dense or grammar.is_latent or not len(rules := _rules_that_gain(grammar, graph)):
         return nothing
-    chosen, children = np.bincount(rules, minlength=len(nothing.chosen)) > 0, grammar.rule_children.numpy()
+    chosen = np.bincount(rules, minlength=len(nothing.chosen)) > 0
+    children = grammar.rule_children.numpy()
     links = _Links(*_list_links(grammar.derived(weights), rules, children, grammar.symbol_rules.numpy()))
     plan = Operands(chosen, links, *_place_items(graph, chosen, links.by_symbol))
     return plan if plan.size <= _MOST_ROOM * graph.node_states[-1] else nothing
@@ -70,7 +73,8 @@ def operands(grammar: Grammar, graph: Graph) -> Operands:
 @kernel
 def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> tuple:
     rule_place = np.zeros((children.shape[1], 2), np.uint32)
-    symbol_links, rule_entries = np.zeros(2 * len(symbol_rules) - 1, np.int64), np.zeros(rule_place.size + 2, np.int64)
+    symbol_links = np.zeros(2 * len(symbol_rules) - 1, np.int64)
+    rule_entries = np.zeros(rule_place.size + 2, np.int64)
     for rule in rules:
         for side in range(2):
             child = children[side, rule]
@@ -82,23 +86,29 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
     accumulate(symbol_links)
     accumulate(rule_entries)
 
-    model, stride = table.block_start[rules[0]], 0
-    alpha, beta = np.empty(symbol_links[-1] + LANES), np.empty(symbol_links[-1] + LANES)
-    alpha[:], beta[:] = table.alpha[model], table.beta[model]
+    model = table.block_start[rules[0]]
+    stride = 0
+    alpha = np.empty(symbol_links[-1] + LANES)
+    beta = np.empty(symbol_links[-1] + LANES)
+    alpha[:] = table.alpha[model]
+    beta[:] = table.beta[model]
     entries = np.empty(rule_entries[-1], ENTRY)
     for rule in rules:
         for side in range(2):
-            child, link = children[side, rule], table.block_start[rule] + side * table.state_count
+            child = children[side, rule]
+            link = table.block_start[rule] + side * table.state_count
             place = symbol_links[2 * child + side] + rule_place[rule, side]
             if table.stride[2 * rule + side] or (table.alpha[link], table.beta[link]) != (alpha[-1], beta[-1]):
                 stride = 1
                 for offset in range(table.block_start[rule + 1] - table.block_start[rule]):
-                    alpha[place + offset], beta[place + offset] = table.alpha[link + offset], table.beta[link + offset]
+                    alpha[place + offset] = table.alpha[link + offset]
+                    beta[place + offset] = table.beta[link + offset]
             for run in range(table.side_runs[2 * rule + side], table.side_runs[2 * rule + side + 1]):
                 cursor = 2 * (symbol_rules[child] + table.run_rank[run]) + side + 1
                 for old in table.entries[table.run_entries[run] : table.run_entries[run + 1]]:
                     entry = entries[np.uint64(rule_entries[cursor])]
-                    entry.state, entry.child = rule_place[rule, side] + old.state, old.child
+                    entry.state = rule_place[rule, side] + old.state
+                    entry.child = old.child
                     rule_entries[cursor] += 1
     return rule_place, symbol_links, stride, alpha, beta, rule_entries[:-1], entries
 
@@ -108,22 +118,26 @@ def _place_items(graph: Graph, chosen: Bools, symbol_links: Ints) -> tuple[Ints,
     """`item_place` and `size`. Right children are done with when the spans' end moves on, and left ones when the
     sentence does, so their room is used again.
     """
-    item_place, symbol = np.full((len(graph.item_span), 2), -1, np.int64), graph.item_symbol
+    item_place = np.full((len(graph.item_span), 2), -1, np.int64)
+    symbol = graph.item_symbol
     for node in range(len(graph.node_rule)):
         if chosen[graph.node_rule[node]]:
             for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
                 item_place[np.uint64(graph.edge_left[edge]), 0] = item_place[np.uint64(graph.edge_right[edge]), 1] = 0
-    used, most = np.zeros(2, np.int64), np.zeros(2, np.int64)
+    used = np.zeros(2, np.int64)
+    most = np.zeros(2, np.int64)
     for sentence in range(len(graph.sentence_items) - 1):
         used[0] = end = 0
         for first, last in span_order(graph, sentence):
             if graph.item_span[first] >> 16 != end:
-                end, used[1] = graph.item_span[first] >> 16, 0
+                end = graph.item_span[first] >> 16
+                used[1] = 0
             for item in range(first, last):
                 for side in range(2):
                     if item_place[item, side] == 0:
                         links = symbol_links[2 * symbol[item] + side + 1] - symbol_links[2 * symbol[item] + side]
-                        item_place[item, side], used[side] = used[side], used[side] + links
+                        item_place[item, side] = used[side]
+                        used[side] = used[side] + links
                         most[side] = max(most[side], used[side] + LANES)
     for item in range(len(symbol)):
         item_place[item, 1] += most[0] * (item_place[item, 1] >= 0)
@@ -137,13 +151,17 @@ def lay_out(plan: Operands, graph: Graph, values: Values, buffer: Floats, item: 
     for side in range(2):
         if plan.item_place[item, side] < 0:
             continue
-        own, stride = 2 * graph.item_symbol[item] + side, np.uint64(links.stride)
-        first, vector = links.by_symbol[own] * links.stride, buffer[plan.item_place[item, side] :]
-        substitute, beta = splat(values.sites[graph.item_sites[item]]), links.beta[first:]
+        own = 2 * graph.item_symbol[item] + side
+        stride = np.uint64(links.stride)
+        first = links.by_symbol[own] * links.stride
+        vector = buffer[plan.item_place[item, side] :]
+        substitute = splat(values.sites[graph.item_sites[item]])
+        beta = links.beta[first:]
         for offset in range(0, links.by_symbol[own + 1] - links.by_symbol[own], LANES):
             store(vector, offset, load(links.alpha, first + offset * links.stride) * substitute)
         for node in range(np.uint64(graph.item_nodes[item]), np.uint64(graph.item_nodes[item + 1])):
-            below, block = np.uint64(2 * graph.node_rule[node] + side), np.uint64(graph.node_states[node])
+            below = np.uint64(2 * graph.node_rule[node] + side)
+            block = np.uint64(graph.node_states[node])
             for index in range(np.uint64(links.by_rule[below]), np.uint64(links.by_rule[below + np.uint64(1)])):
                 entry = links.entries[index]
                 vector[entry.state] += beta[entry.state * stride] * values.states[block + entry.child]

@@ -34,7 +34,8 @@ def _push(weights: Weights, values: Values, slopes: Slopes, child: Child, size: 
             slopes.new_sites[child.site + weights.child_variant[link]] += sent[offset] * weights.alpha[link]
     summed = splat(0.0)
     for offset in range(0, size, LANES):
-        link, slope = child.link + offset * child.stride, load(sent, offset)
+        link = child.link + offset * child.stride
+        slope = load(sent, offset)
         summed = summed + slope * load(weights.alpha, link)
         store(sent, offset, slope * load(weights.beta, link))
     if not weights.latent:
@@ -52,17 +53,18 @@ def _reverse_edge(
     weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, node: int, edge: int
 ) -> float:
     """Pass a node's slopes through one of its edges; the posterior mass that went."""
-    rule, place, size = (
-        graph.node_rule[node],
-        graph.node_states[node],
-        graph.node_states[node + 1] - graph.node_states[node],
-    )
-    lexical, binary = graph.edge_left[edge] < 0, graph.edge_right[edge] >= 0
+    rule = graph.node_rule[node]
+    place = graph.node_states[node]
+    size = graph.node_states[node + 1] - graph.node_states[node]
+    lexical = graph.edge_left[edge] < 0
+    binary = graph.edge_right[edge] >= 0
     sites = slopes.sites if lexical or binary else slopes.taken_sites
-    site, state = graph.item_sites[graph.node_item[node]], weights.block_start[rule]
+    site = graph.item_sites[graph.node_item[node]]
+    state = weights.block_start[rule]
     left = child_of(weights, graph, values, rule, 0, max(graph.edge_left[edge], 0))
     right = child_of(weights, graph, values, rule, 1, max(graph.edge_right[edge], 0))
-    left_factor, right_factor = splat(values.factors[edge, 0]), splat(values.factors[edge, 1])
+    left_factor = splat(values.factors[edge, 0])
+    right_factor = splat(values.factors[edge, 1])
     if not lexical:
         fetch(weights, values, left, size, room[0], room[2])
     if binary:
@@ -81,7 +83,8 @@ def _reverse_edge(
         if lexical:
             mass = mass + slope * load_first(values.states, place + offset, count)
             continue
-        left_value, right_value = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor, splat(1.0)
+        left_value = child_lanes(weights, left, room[0], room[2], offset, count) * left_factor
+        right_value = splat(1.0)
         if binary:
             right_value = child_lanes(weights, right, room[1], room[3], offset, count) * right_factor
             store(room[3], offset, slope * left_value * right_factor)
@@ -114,13 +117,16 @@ def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, firs
                 for item in range(stop - 1, start - 1, -1):
                     if slopes.waiting[item] != (2 if settled else 1):
                         continue
-                    slopes.waiting[item], moved = 2, True
+                    slopes.waiting[item] = 2
+                    moved = True
                     for site in range(graph.item_sites[item], graph.item_sites[item + 1]):
-                        slopes.taken_sites[site], slopes.new_sites[site] = slopes.new_sites[site], 0.0
+                        slopes.taken_sites[site] = slopes.new_sites[site]
+                        slopes.new_sites[site] = 0.0
                         slopes.sites[site] += slopes.taken_sites[site]
                     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                         for edge in range(graph.node_edges[node], graph.node_edges[node + 1]):
-                            left, right = graph.edge_left[edge], graph.edge_right[edge]
+                            left = graph.edge_left[edge]
+                            right = graph.edge_right[edge]
                             if (left >= 0 and right < 0) == settled:
                                 break
                             mass = _reverse_edge(weights, graph, values, slopes, room, node, edge)

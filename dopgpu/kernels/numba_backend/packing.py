@@ -62,7 +62,8 @@ def _number(marks: _Marks, word: np.uint64, symbol: int) -> int:
 @subroutine
 def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges: Ints) -> int:
     """Set the bits of all items, and list the first edge of each node; the number of nodes."""
-    nodes, previous = np.uint64(0), -1
+    nodes = np.uint64(0)
+    previous = -1
     for edge in range(len(rules.rule)):
         code = (rules.sentence[edge] << 24) + (rules.start[edge] << 12) + rules.end[edge]
         node_edges[nodes] = edge
@@ -70,8 +71,12 @@ def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges
         previous = code
     node_edges[nodes] = len(rules.rule)
     for node in range(np.int64(nodes)):
-        first, last = np.uint64(node_edges[node]), np.uint64(node_edges[node + 1])
-        sentence, start, end, rule = rules.sentence[first], rules.start[first], rules.end[first], rules.rule[first]
+        first = np.uint64(node_edges[node])
+        last = np.uint64(node_edges[node + 1])
+        sentence = rules.sentence[first]
+        start = rules.start[first]
+        end = rules.end[first]
+        rule = rules.rule[first]
         marks.bits[_word(marks, sentence, parent[rule], start, end)] |= 1 << (parent[rule] & 63)
         for symbol, origin, step in _children(marks, sentence, start, end, children[0, rule], children[1, rule]):
             for edge in range(first, last if symbol >= 0 else first):
@@ -87,10 +92,14 @@ def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, sentence_item
         for width in range(1, n + 1):
             for start in range(n):
                 for base in range(0, 64 * marks.cell_words, 64):
-                    bits, marks.before[word], word = marks.bits[word], item, word + 1
+                    bits = marks.bits[word]
+                    marks.before[word] = item
+                    word = word + 1
                     while bits:
-                        symbol, bits = base + lowest_bit(bits), bits & (bits - 1)
-                        items[0, item], items[1, item] = (sentence << 16 | start + width) << 16 | start, symbol
+                        symbol = base + lowest_bit(bits)
+                        bits = bits & (bits - 1)
+                        items[0, item] = (sentence << 16 | start + width) << 16 | start
+                        items[1, item] = symbol
                         items[3, item + 1] = items[3, item] + variants[symbol]
                         items[4, item + 1] = items[4, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
                         item += 1
@@ -103,16 +112,22 @@ def _link(rules: Any, shape: Any, marks: _Marks, node_edges: Ints, item_nodes: I
     parent, children, block_size = shape[:3]
     item = nodes[2, 0] = 0
     for node in range(nodes.shape[1] - 1):
-        first, last = np.uint64(node_edges[node]), np.uint64(node_edges[node + 1])
-        sentence, start, end, rule = rules.sentence[first], rules.start[first], rules.end[first], rules.rule[first]
+        first = np.uint64(node_edges[node])
+        last = np.uint64(node_edges[node + 1])
+        sentence = rules.sentence[first]
+        start = rules.start[first]
+        end = rules.end[first]
+        rule = rules.rule[first]
         owner = _number(marks, _word(marks, sentence, parent[rule], start, end), parent[rule])
         nodes[0, node], nodes[1, node], nodes[2, node + 1] = owner, rule, nodes[2, node] + block_size[rule]
         while item <= owner:
-            item_nodes[item], item = node, item + 1
+            item_nodes[item] = node
+            item = item + 1
         left, right = _children(marks, sentence, start, end, children[0, rule], children[1, rule])
         for edge in range(first, last):
             split = rules.split[edge]
-            edges[0, edge], edges[1, edge] = node, _child_item(marks, left, split)
+            edges[0, edge] = node
+            edges[1, edge] = _child_item(marks, left, split)
             edges[2, edge] = _child_item(marks, right, split)
     item_nodes[item:] = nodes.shape[1] - 1
 
@@ -120,17 +135,22 @@ def _link(rules: Any, shape: Any, marks: _Marks, node_edges: Ints, item_nodes: I
 @kernel
 def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints, edges: Ints) -> tuple[Ints, ...]:
     """The roots, and the fields of a `Graph`."""
-    first_cell, words = np.zeros(len(lengths) + 1, np.int64), -(-len(shape[3]) // 64)
+    first_cell = np.zeros(len(lengths) + 1, np.int64)
+    words = -(-len(shape[3]) // 64)
     for sentence, n in enumerate(lengths):
         first_cell[sentence + 1] = first_cell[sentence] + n * n
-    bits, before = np.zeros(first_cell[-1] * words, np.int64), np.empty(first_cell[-1] * words, np.int64)
-    marks, roots = _Marks(first_cell, lengths, words, bits, before), np.empty(len(lengths), np.int64)
+    bits = np.zeros(first_cell[-1] * words, np.int64)
+    before = np.empty(first_cell[-1] * words, np.int64)
+    marks = _Marks(first_cell, lengths, words, bits, before)
+    roots = np.empty(len(lengths), np.int64)
     for sentence, symbol in enumerate(starts):
         bits[_word(marks, sentence, symbol, 0, lengths[sentence])] = 1 << (symbol & 63)
-    node_edges, count = node_edges[: _mention(rules, shape[0], shape[1], marks, node_edges) + 1], 0
+    node_edges = node_edges[: _mention(rules, shape[0], shape[1], marks, node_edges) + 1]
+    count = 0
     for word in bits:
         count += bit_count(word)
-    items, nodes = np.empty((5, count + 1), np.int64), np.empty((3, len(node_edges)), np.int64)
+    items = np.empty((5, count + 1), np.int64)
+    nodes = np.empty((3, len(node_edges)), np.int64)
     sentence_items = np.zeros(len(lengths) + 1, np.int64)
     _list_items(marks, shape[3], shape[4], sentence_items, items)
     _link(rules, shape, marks, node_edges, items[2], nodes, edges)
@@ -157,7 +177,8 @@ def graph_of(grammar: Grammar, batch: BatchArrays, columns: Iterable[Any], memor
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
     graph, roots, edges = graph_of(grammar, batch.arrays, (column.contiguous().numpy() for column in rules), memory)
-    span, tensor = graph.item_span, torch.from_numpy
+    span = graph.item_span
+    tensor = torch.from_numpy
     return Forest(
         grammar=grammar,
         batch=batch,

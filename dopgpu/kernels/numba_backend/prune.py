@@ -40,13 +40,18 @@ def _prune(
 
     `room` is the words and the places of the table. It or `exact` is None, and numba does not compile that one's pass.
     """
-    (owner, position, rule, count), (lengths, roots, allowed, thresholds, parsable) = leaves, sentences
+    (owner, position, rule, count) = leaves
+    (lengths, roots, allowed, thresholds, parsable) = sentences
     ends = np.zeros(last - first + 1, np.int64)
     if room is not None:
-        table, posteriors = new_table(whole.symbols, room[0], room[1]), new_posteriors(whole.symbols, room[0])
+        table = new_table(whole.symbols, room[0], room[1])
+        posteriors = new_posteriors(whole.symbols, room[0])
     for sentence in range(last - 1, first - 1, -1):
-        n, threshold, size = lengths[sentence], thresholds[sentence], ends[sentence - first + 1]
-        low, high = lower_bound(owner, 0, len(owner), sentence), lower_bound(owner, 0, len(owner), sentence + 1)
+        n = lengths[sentence]
+        threshold = thresholds[sentence]
+        size = ends[sentence - first + 1]
+        low = lower_bound(owner, 0, len(owner), sentence)
+        high = lower_bound(owner, 0, len(owner), sentence + 1)
         part, own = relevant_part(whole, position[low:high], rule[low:high], count[low:high], n, roots[sentence])
         if exact is not None:
             codes, size, parsable[sentence] = possible_rules(part, own, n, allowed[sentence], codes, size, limit)
@@ -63,17 +68,23 @@ def _prune(
 
 def rule_columns(grammar: Grammar, batch: BatchArrays, thresholds: Floats, memory: int, allowed: Any = None) -> tuple:
     """What `prune` gives, as arrays, with the rules together [5, E]. `allowed` is as in `Batch`."""
-    whole, size, n = grammar.derived(plain_rules), len(thresholds), max(batch.length.tolist())
+    whole = grammar.derived(plain_rules)
+    size = len(thresholds)
+    n = max(batch.length.tolist())
     if 8 * whole.symbols * Table.places(n) > min(memory, 2**35):  # places in the table have 32 bits
         raise over_budget(memory)
     allowed = np.empty((size, 0, 0), np.bool_) if allowed is None else allowed.contiguous().numpy()
-    parsable, room, leaves = np.zeros(size, np.bool_), (n, Table.places(n)), batch[3:7]
+    parsable = np.zeros(size, np.bool_)
+    room = (n, Table.places(n))
+    leaves = batch[3:7]
     sentences = (batch.length, batch.start_symbol, allowed, thresholds, parsable)
 
     def run(first: int, last: int) -> list[Ints]:
-        found, limit = [], memory // BYTES_PER_EDGE
+        found = []
+        limit = memory // BYTES_PER_EDGE
         for is_pruned, alike in groupby(thresholds[first:last].tolist(), bool):
-            count, way = len(list(alike)), (room, None) if is_pruned else (None, True)
+            count = len(list(alike))
+            way = (room, None) if is_pruned else (None, True)
             codes = recycled(0 if is_pruned else min(_FIRST_ROOM, limit), np.int64)
             with without_denormals():
                 codes, ends = _prune(whole, *way, leaves, sentences, codes, first, first + count, limit)
@@ -81,7 +92,8 @@ def rule_columns(grammar: Grammar, batch: BatchArrays, thresholds: Floats, memor
                 raise over_budget(memory)
             found.append(recycled(5 * ends[0], np.int64).reshape(5, -1))
             unpack(codes, ends, first, found[-1])
-            first, limit = first + count, limit - ends[0]
+            first = first + count
+            limit = limit - ends[0]
         return found
 
     parts = [part for alike in over_ranges(run, size) for part in alike]

@@ -22,7 +22,8 @@ class _Items(NamedTuple):
 
 @subroutine
 def _has(items: _Items, symbol: int, start: int, end: int) -> bool:
-    by_start, by_end = items.by_start[start, end >> 6], items.by_end[end, start >> 6]
+    by_start = items.by_start[start, end >> 6]
+    by_end = items.by_end[end, start >> 6]
     return (by_start[np.uint32(symbol)] >> (end & 63) | by_end[np.uint32(symbol)] >> (start & 63)) & 1 != 0
 
 
@@ -32,13 +33,15 @@ def _recognize(plain: Plain, leaves: Leaves, possible: _Items, start: int, end: 
     for leaf in range(len(leaves.rule) if end == start + 1 else 0):
         here[leaves.symbol[leaf]] |= leaves.position[leaf] == start
     for word in range(start >> 6, (end >> 6) + 1):
-        lefts, rights = possible.by_start[start, word], possible.by_end[end, word]
+        lefts = possible.by_start[start, word]
+        rights = possible.by_end[end, word]
         for index in plain.by_children:
             rule = plain.rules[index]
             here[np.uint32(rule.parent)] |= lefts[np.uint32(rule.left)] & rights[np.uint32(rule.right)] != 0
     for chain in plain.chains:
         here[np.uint32(chain.top)] |= here[np.uint32(chain.bottom)]
-    by_start, by_end = possible.by_start[start, end >> 6], possible.by_end[end, start >> 6]
+    by_start = possible.by_start[start, end >> 6]
+    by_end = possible.by_end[end, start >> 6]
     for symbol in range(plain.symbols):
         by_start[symbol] |= np.int64(here[symbol]) << (end & 63)
         by_end[symbol] |= np.int64(here[symbol]) << (start & 63)
@@ -65,7 +68,10 @@ def _list_rules(
                 for leaf in range(len(leaves.rule) if end == start + 1 and rule.left < 0 else 0):
                     size += leaves.rule[leaf] == rule.number and leaves.position[leaf] == start
                 continue
-            first, last, left, right = np.uint64(start), np.uint64(end), np.uint32(rule.left), np.uint32(rule.right)
+            first = np.uint64(start)
+            last = np.uint64(end)
+            left = np.uint32(rule.left)
+            right = np.uint32(rule.right)
             for signed_word in range(end >> 6, (start >> 6) - 1, -1):
                 word = np.uint64(signed_word)
                 splits = possible.by_start[first, word, left] & possible.by_end[last, word, right]
@@ -74,7 +80,8 @@ def _list_rules(
                 while splits:
                     bit = highest_bit(splits)
                     codes[np.uint64(size)] = code_of(rule.number, start, 64 * signed_word + bit, end)
-                    size, splits = size + 1, splits ^ 1 << bit
+                    size = size + 1
+                    splits = splits ^ 1 << bit
     return size
 
 
@@ -83,8 +90,10 @@ def possible_rules(
     plain: Plain, leaves: Leaves, n: int, allowed: Flags, codes: Ints, size: int, limit: int
 ) -> tuple[Ints, int, bool]:
     """`codes` and `size` with the sentence's rules added, or enough to pass `limit`; and whether it has a parse."""
-    bits, here = np.zeros((4, n + 1, (n >> 6) + 1, plain.symbols), np.int64), np.empty(plain.symbols, np.bool_)
-    possible, needed = _Items(bits[0], bits[1]), _Items(bits[2], bits[3])
+    bits = np.zeros((4, n + 1, (n >> 6) + 1, plain.symbols), np.int64)
+    here = np.empty(plain.symbols, np.bool_)
+    possible = _Items(bits[0], bits[1])
+    needed = _Items(bits[2], bits[3])
     for width in range(1, n + 1):
         for start in range(n - width + 1):
             if allowed.size == 0 or allowed[start, start + width]:

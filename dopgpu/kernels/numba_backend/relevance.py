@@ -39,9 +39,11 @@ class Plain(NamedTuple):
 
 
 def plain_rules(grammar: Grammar) -> Plain:
-    plain, children = grammar.derived(backbone), grammar.rule_children.numpy()
+    plain = grammar.derived(backbone)
+    children = grammar.rule_children.numpy()
     rules = np.empty(children.shape[1], _RULE)
-    rules["number"], rules["parent"] = np.arange(len(rules)), grammar.rule_parent.numpy()
+    rules["number"] = np.arange(len(rules))
+    rules["parent"] = grammar.rule_parent.numpy()
     rules["left"], rules["right"] = children
     rules["last"] = np.where(children[1] < 0, *children)
     rules["wide_left"], rules["wide_last"] = plain.is_phrasal.numpy()[[rules["left"], rules["last"]]]
@@ -118,8 +120,10 @@ def _from_root(rules: NDArray, order: Indices, possible: Ints, needed: Ints, use
 @routine
 def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> Bools:
     """[R]"""
-    possible, needed = np.zeros((whole.symbols, 2), np.int64), np.zeros((whole.symbols, 2), np.int64)
-    used, order = np.zeros(len(whole.rules), np.bool_), np.empty(len(whole.rules), np.uint32)
+    possible = np.zeros((whole.symbols, 2), np.int64)
+    needed = np.zeros((whole.symbols, 2), np.int64)
+    used = np.zeros(len(whole.rules), np.bool_)
+    order = np.empty(len(whole.rules), np.uint32)
     for leaf in range(len(leaves.rule)):
         _widen(possible, leaves.symbol[leaf], _bit(leaves.position[leaf]), _bit(leaves.position[leaf] + 1))
     size = 0
@@ -147,14 +151,20 @@ def relevant_part(
     for leaf in range(len(lexical)):
         leaves.symbol[leaf] = whole.rules[lexical[leaf]].parent
         leaves.weight[leaf] = max(count[leaf] / whole.symbol_count[leaves.symbol[leaf]], LEAST_WEIGHT)
-    used, number = _used_rules(whole, leaves, n, root), np.zeros(whole.symbols + 1, np.int64)
-    rules, place, size = np.empty_like(whole.rules), np.empty(len(used), np.uint32), 0
+    used = _used_rules(whole, leaves, n, root)
+    number = np.zeros(whole.symbols + 1, np.int64)
+    rules = np.empty_like(whole.rules)
+    place = np.empty(len(used), np.uint32)
+    size = 0
     for index in range(len(rules)):
-        rules[size], place[index] = whole.rules[index], size
+        rules[size] = whole.rules[index]
+        place[index] = size
         size += used[index]
     for rule in rules[:size]:
         number[rule.parent] = number[rule.left] = number[rule.right] = 1
-    number[root], number[-1], symbols = 1, 0, 0
+    number[root] = 1
+    number[-1] = 0
+    symbols = 0
     for symbol in range(len(number)):
         number[symbol], symbols = symbols if number[symbol] else -1, symbols + number[symbol]
 
@@ -164,14 +174,19 @@ def relevant_part(
         rule.right, rule.last = number[rule.right], number[rule.last]
         symbol_rules[rule.parent + 1] += 1
     accumulate(symbol_rules)
-    by_children, binary = np.empty(size + 1, np.uint32), 0
+    by_children = np.empty(size + 1, np.uint32)
+    binary = 0
     for index in whole.by_children:
         by_children[binary] = place[index]
         binary += used[index]
-    chains, kept = np.empty_like(whole.chains), 0
+    chains = np.empty_like(whole.chains)
+    kept = 0
     for old in whole.chains:
         chain = chains[kept]
-        chain.top, chain.bottom, chain.weight, chain.wide = number[old.top], number[old.bottom], old.weight, old.wide
+        chain.top = number[old.top]
+        chain.bottom = number[old.bottom]
+        chain.weight = old.weight
+        chain.wide = old.wide
         kept += min(chain.top, chain.bottom) >= 0
     for leaf in range(len(lexical)):
         leaves.symbol[leaf] = number[leaves.symbol[leaf]]

@@ -26,8 +26,12 @@ def with_room(codes: Ints, size: int, more: int) -> Ints:
 def unpack(codes: Ints, ends: Ints, first: int, columns: Ints) -> None:
     """Fill the `columns` [5, E] of `AnchoredRules`. The codes of sentence `first + i` end at `ends[i]`."""
     for sentence in range(len(ends) - 1):
-        low, high = ends[0] - ends[sentence], ends[0] - ends[sentence + 1]
+        low = ends[0] - ends[sentence]
+        high = ends[0] - ends[sentence + 1]
         for at in range(np.uint64(low), np.uint64(high)):
             code = codes[np.uint64(ends[0] - 1) - at]
-            columns[0, at], columns[4, at] = first + sentence, code >> 36
-            columns[1, at], columns[2, at], columns[3, at] = code >> 24 & 4095, code >> 12 & 4095, code & 4095
+            columns[0, at] = first + sentence
+            columns[4, at] = code >> 36
+            columns[1, at] = code >> 24 & 4095
+            columns[2, at] = code >> 12 & 4095
+            columns[3, at] = code & 4095

@@ -50,11 +50,13 @@ def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
     groups = {}
     for wide_left, wide_right in ((False, False), (False, True), (True, False), (True, True)):
         fits = (phrasal[0] | (not wide_left)) & (phrasal[1] | (not wide_right))
-        rules, pair = plain.binary_rule[fits[rule_pair]], (fits.cumsum(0) - 1)[rule_pair[fits[rule_pair]]]
+        rules = plain.binary_rule[fits[rule_pair]]
+        pair = (fits.cumsum(0) - 1)[rule_pair[fits[rule_pair]]]
         left, right = plain.pair_children[:, fits]
         rules, order = rules.sort()
         first_rule = torch.searchsorted(rules, grammar.symbol_rules[:-1])
-        (lefts, left), (rights, right) = left.unique(return_inverse=True), right.unique(return_inverse=True)
+        (lefts, left) = left.unique(return_inverse=True)
+        (rights, right) = right.unique(return_inverse=True)
         weight = plain.rule_weight[rules]
         groups[wide_left, wide_right] = _Pairs(lefts, rights, left, right, first_rule, pair[order], weight)
     return groups
@@ -68,8 +70,11 @@ def backbone_inside(
     grammar: Grammar, batch: Batch, exact: Tensor | None, factors: Factors | None = None
 ) -> BackboneChart:
     """Where `exact` [B] is given and holds, values are 1 for what is possible and 0 for what is not."""
-    plain, groups = grammar.derived(backbone), grammar.derived(_pairs_by_split)
-    n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
+    plain = grammar.derived(backbone)
+    groups = grammar.derived(_pairs_by_split)
+    n = batch.longest
+    size = len(batch)
+    symbols = len(grammar.symbols)
     values = plain.rule_weight.new_zeros(symbols, n + 1, n, size)
     log_scale = plain.rule_weight.new_full((n + 1, n, size), -torch.inf)
     leaf_symbol = take(grammar.rule_parent, batch.leaf_rule)
@@ -100,7 +105,8 @@ def backbone_inside(
         chain_weight = plain.closure_weight[:, None, None]
         if factors is not None:
             own = factors(width).to(level.dtype)
-            level, chain_weight = level * own, chain_weight * take(own, top)
+            level = level * own
+            chain_weight = chain_weight * take(own, top)
         level.index_add_(0, top, take(level, bottom) * chain_weight)
         if batch.allowed is not None:
             level *= batch.allowed.diagonal(width, 1, 2).T

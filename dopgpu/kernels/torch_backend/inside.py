@@ -19,7 +19,8 @@ def inside_values(forest: Forest) -> tuple[Tensor, Tensor]:
     tolerance = 4 * torch.finfo(log_gamma.dtype).eps
     for step in steps(forest):
         terms = Terms.of(forest, step)
-        other_rules, weight = take(sites, terms.sites), take(log_gamma, terms.state)
+        other_rules = take(sites, terms.sites)
+        weight = take(log_gamma, terms.state)
         # Unary rules feed each other within a span, so they are swept until no value grows.
         for _ in range(MAX_SWEEPS):
             values = terms.values(link.value(states, sites) for link in terms.links)
@@ -29,7 +30,8 @@ def inside_values(forest: Forest) -> tuple[Tensor, Tensor]:
             if step.arity == UNARY:
                 # A GPU adds in no fixed order. Without the maximum, rounding would move values up and down for ever.
                 old = take(states, terms.place)
-                growing, values = bool((values > old + tolerance).any()), torch.maximum(values, old)
+                growing = bool((values > old + tolerance).any())
+                values = torch.maximum(values, old)
             states.scatter_(0, terms.place, values)
             started = log_sums(values + weight, terms.site, len(terms.sites))
             sites.scatter_reduce_(0, terms.sites, torch.logaddexp(other_rules, started), "amax")

@@ -35,7 +35,8 @@ def steps(forest: Forest) -> list[Step]:
     arity = take(forest.grammar.rule_arity, forest.node_rule)
     kind = torch.where(arity == UNARY, 2, forest.node_edges.diff() > 1)
     stage, order = (3 * width + kind).sort(stable=True)
-    edges, states = take(forest.node_edges.diff(), order), take(forest.node_states.diff(), order)
+    edges = take(forest.node_edges.diff(), order)
+    states = take(forest.node_states.diff(), order)
     totals = torch.stack([offsets(edges), offsets(edges * states), offsets(states)])
     before = totals[1, :-1] - take(totals[1], torch.searchsorted(stage, stage))
     chunk = (before // _CHUNK) * (stage % 3 < 2)
@@ -57,9 +58,12 @@ class Link(NamedTuple):
     @staticmethod
     def of(forest: Forest, item: Tensor, link: Tensor, owner: Tensor | None = None) -> Link:
         """`link` is `side * N + state`. Its item is the one at `owner`, or else at its own place."""
-        grammar, site, row = forest.grammar, take(forest.item_sites, item), take(forest.item_rules, item)
+        grammar = forest.grammar
+        site = take(forest.item_sites, item)
+        row = take(forest.item_rules, item)
         if owner is not None:
-            site, row = take(site, owner), take(row, owner)
+            site = take(site, owner)
+            row = take(row, owner)
         if grammar.is_latent:
             site += take(grammar.child_variant.view(-1), link)
         entry = row.add_(take(grammar.child_rank.view(-1), link))
@@ -98,8 +102,10 @@ class Terms(NamedTuple):
 
     @staticmethod
     def of(forest: Forest, step: Step) -> Terms:
-        grammar, nodes = forest.grammar, step.nodes
-        rule, edges = take(forest.node_rule, nodes), take(forest.node_edges, nodes)
+        grammar = forest.grammar
+        nodes = step.nodes
+        rule = take(forest.node_rule, nodes)
+        edges = take(forest.node_edges, nodes)
         sizes = take(grammar.block_size, rule)
         owner = torch.repeat_interleave(sizes, output_size=step.state_count)
         state = ranges(take(grammar.block_start, rule), sizes, owner)
@@ -110,10 +116,13 @@ class Terms(NamedTuple):
             sites, site = site.unique_consecutive(return_inverse=True)
             site = take(site, owner)
 
-        term_edge, target, term_state = owner, None, state
+        term_edge = owner
+        target = None
+        term_state = state
         if step.edge_count > len(nodes):
             edge_owner, edge_rank = expand(take(forest.node_edges, nodes + 1) - edges, step.edge_count)
-            edges, edge_sizes = take(edges, edge_owner) + edge_rank, take(sizes, edge_owner)
+            edges = take(edges, edge_owner) + edge_rank
+            edge_sizes = take(sizes, edge_owner)
             term_edge = torch.repeat_interleave(edge_sizes, output_size=step.term_count)
             target = ranges(take(offsets(sizes), edge_owner), edge_sizes, term_edge)
             term_state = take(state, target)
@@ -136,7 +145,8 @@ class Terms(NamedTuple):
 
 def log_match(forest: Forest, node: Tensor, offset: Tensor) -> Tensor:
     """How well the states at `offset` in the blocks of lexical nodes match their tokens."""
-    lexical, batch = forest.grammar.derived(lexical_states), forest.batch
+    lexical = forest.grammar.derived(lexical_states)
+    batch = forest.batch
     leaf = take(forest.node_leaf, node)
     index = take(lexical.rule_start, take(forest.node_rule, node)) + offset
     matches = (

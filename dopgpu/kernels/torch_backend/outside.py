@@ -26,14 +26,16 @@ def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: 
     grammar = forest.grammar
     weights = (grammar.log_alpha, grammar.log_beta, grammar.log_gamma)
     counts = Counts(states.new_zeros(len(forest.edge_node)), *map(torch.zeros_like, [*weights, sites]))
-    state_flow, site_flow = torch.zeros_like(states), counts.sites
+    state_flow = torch.zeros_like(states)
+    site_flow = counts.sites
     root_site = take(forest.item_sites, forest.roots)
     site_flow.index_add_(0, root_site, torch.where(take(sites, root_site).isfinite(), root_weight, 0))
     negligible = torch.finfo(states.dtype).eps / 16
 
     for step in reversed(steps(forest)):
         terms = Terms.of(forest, step)
-        value, site = take(states, terms.place), take(terms.sites, terms.site)
+        value = take(states, terms.place)
+        site = take(terms.sites, terms.site)
         edge = take(terms.edges, terms.term_edge)
         start_share = log_ratio(value + take(grammar.log_gamma, terms.state), take(sites, site)).exp_()
         options = [link.options(states, sites) for link in terms.links]
@@ -46,7 +48,8 @@ def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: 
         for _ in range(MAX_SWEEPS):
             started = take(site_flow, site) * start_share
             arrived = started + take(state_flow, terms.place)
-            fresh, passed_on = arrived - passed_on, arrived
+            fresh = arrived - passed_on
+            passed_on = arrived
             mass = terms.by_term(fresh) * term_share
             counts.edges.index_add_(0, edge, mass)
             for side, (link, (substitute, stay)) in enumerate(zip(terms.links, shares, strict=True)):

@@ -39,7 +39,9 @@ def _prune(
     grammar: Grammar, batch: Batch, threshold: Tensor, memory: int, factors: Factors | None = None
 ) -> tuple[AnchoredRules, Tensor]:
     plain = grammar.derived(backbone)
-    n, size, symbols = batch.longest, len(batch), len(grammar.symbols)
+    n = batch.longest
+    size = len(batch)
+    symbols = len(grammar.symbols)
     if 3 * symbols * n * n * size * threshold.element_size() > memory:
         raise over_budget(memory)
     exact = None if threshold.all() else threshold == 0
@@ -49,7 +51,8 @@ def _prune(
     parsable = values[root] > 0
     posteriors = torch.zeros_like(values)
     posteriors[root] = parsable.to(posteriors.dtype)
-    flat_values, flat_posteriors = values.view(-1), posteriors.view(-1)
+    flat_values = values.view(-1)
+    flat_posteriors = posteriors.view(-1)
     top, bottom = plain.closure_symbols
     kept_rules: list[Tensor] = []
 
@@ -70,7 +73,8 @@ def _prune(
         item, rank = expand(take(grammar.symbol_rules.diff(), symbol))
         rule = take(take(grammar.symbol_rules, symbol), item) + rank
         weight = take(outer[symbol, start, sentence], item) * take(plain.rule_weight, rule)
-        start, sentence = take(start, item), take(sentence, item)
+        start = take(start, item)
+        sentence = take(sentence, item)
         left, right = (take(side, rule) for side in grammar.rule_children)
         limit = take(threshold, sentence)
 
@@ -90,7 +94,9 @@ def _prune(
         left_width = torch.arange(1, width, device=grammar.device)
         left_place = place(left.clamp(min=0), 0, start, sentence)[:, None] + left_width * (n * size)
         row, column = (take(flat_values, left_place.view(-1)).view_as(left_place) * (right >= 0)[:, None]).nonzero().T
-        start, sentence, left_width = take(start, row), take(sentence, row), column + 1
+        start = take(start, row)
+        sentence = take(sentence, row)
+        left_width = column + 1
         left_place = left_place[row, column]
         right_place = place(take(right, row), width - left_width, start + left_width, sentence)
         factor = log_ratio(split_scales(log_scale, width), log_scale[width, : n - width + 1]).exp()[

@@ -58,7 +58,9 @@ class Starts(NamedTuple):
         log_weight = take(grammar.log_gamma, state).add_(states)
         if grammar.is_latent:
             site, order = (site + take(grammar.variant, state)).sort(stable=True)
-            node, state, log_weight = take(node, order), take(state, order), take(log_weight, order)
+            node = take(node, order)
+            state = take(state, order)
+            log_weight = take(log_weight, order)
         return Starts(Lottery.of(log_weight, site, forest.site_count, log_totals), node, state)
 
 
@@ -108,7 +110,8 @@ class Descent(NamedTuple):
 
     def visit(self, arrivals: Arrivals) -> Visits:
         """Choose a state where a walker substitutes, and then a split."""
-        forest, starts = self.forest, self.starts
+        forest = self.forest
+        starts = self.starts
         fresh = arrivals.substituted.nonzero()[:, 0]
         outcome = starts.lottery.pick(take(arrivals.site, fresh), take(arrivals.draw, fresh))
         node = arrivals.node.scatter(0, fresh, take(starts.node, outcome))
@@ -137,7 +140,8 @@ class Descent(NamedTuple):
         children = torch.stack([take(side, visits.edge) for side in forest.edge_children])
         going = children >= 0 if entered is None else torch.stack([take(side, visits.edge) for side in entered])
         side, parent = going.nonzero().T
-        item, walker = children[side, parent], take(visits.walker, parent)
+        item = children[side, parent]
+        walker = take(visits.walker, parent)
         salt = take(torch.where(children[1] < 0, visits.salt * randomness.SALT_STEP, 1), parent)
         index = take(visits.state, parent) + side * forest.grammar.state_count
         link = Link.of(forest, item, index)
@@ -162,8 +166,10 @@ class Descent(NamedTuple):
 
     def keys(self, items: Tensor) -> Tensor:
         """No walker enters an item that is only a word under its tag: its choices there change no key."""
-        forest, children = self.forest, self.forest.edge_children
-        first_edge, keys = take(forest.node_edges, forest.item_nodes), torch.zeros_like(items)
+        forest = self.forest
+        children = self.forest.edge_children
+        first_edge = take(forest.node_edges, forest.item_nodes)
+        keys = torch.zeros_like(items)
         edge = first_edge[:-1].clamp(max=len(forest.edge_node) - 1)
         is_leaf = (first_edge.diff() == 1) & (take(children[0], edge) < 0)
         skipped = is_leaf[children] & (children[1] >= 0)

@@ -63,11 +63,15 @@ def tables_of(grammar: Grammar) -> Tables:
     """Call as `grammar.derived(tables_of)`."""
     host = grammar.host
     plain = host.derived(backbone)
-    phrasal, weight, children = plain.is_phrasal.numpy(), plain.rule_weight.numpy(), host.rule_children.numpy()
-    size, words = len(phrasal), int((~phrasal).sum())
+    phrasal = plain.is_phrasal.numpy()
+    weight = plain.rule_weight.numpy()
+    children = host.rule_children.numpy()
+    size = len(phrasal)
+    words = int((~phrasal).sum())
     uses_on_left = np.bincount(children[0, children[1] >= 0], minlength=size)
     number = np.lexsort((-uses_on_left, phrasal)).argsort()
-    parent, (left, right) = number[host.rule_parent.numpy()], np.append(number, -1)[children]
+    parent = number[host.rule_parent.numpy()]
+    (left, right) = np.append(number, -1)[children]
     top, bottom = number[plain.closure_symbols.numpy()]
     chain_weight = plain.closure_weight.numpy()
 

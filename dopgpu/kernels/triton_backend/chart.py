@@ -61,7 +61,8 @@ class ScaledChart(LeanPickle):
 
     @torch.no_grad()
     def proposal(self, grammar: Grammar) -> ScaledChart:
-        forest, zero = self.forest.replace(grammar=grammar, edge_log_weight=None), scaled.ZERO.value
+        forest = self.forest.replace(grammar=grammar, edge_log_weight=None)
+        zero = scaled.ZERO.value
         layout = self.layout._replace(edge_weights=packed_edge_weights(forest))
         states, sites = (values.masked_fill(values != zero, scaled.ONE.value) for values in (self.states, self.sites))
         columns = layout.tiles.T.long()
@@ -80,14 +81,20 @@ def _is_safe(grammar: Grammar) -> bool:
         return False
     # A span's unary rules are a part of all the grammar's. If those shrink any values, the span's sweeps converge.
     state = (host.rule_arity == 1)[host.state_rule].nonzero()[:, 0]
-    rule, first_site = host.state_rule[state], offsets(host.variants)
+    rule = host.state_rule[state]
+    first_site = offsets(host.variants)
     source = first_site[host.rule_children[0, rule]] + host.child_variant[0, state]
-    target, child = first_site[host.rule_parent[rule]] + host.variant[state], host.child[0, state]
-    alpha, beta, gamma = host.log_alpha[0, state].exp(), host.log_beta[0, state].exp(), host.log_gamma[state].exp()
-    states, sites = alpha.new_zeros(host.state_count + 1).index_fill_(0, state, 1), alpha.new_ones(int(first_site[-1]))
+    target = first_site[host.rule_parent[rule]] + host.variant[state]
+    child = host.child[0, state]
+    alpha = host.log_alpha[0, state].exp()
+    beta = host.log_beta[0, state].exp()
+    gamma = host.log_gamma[state].exp()
+    states = alpha.new_zeros(host.state_count + 1).index_fill_(0, state, 1)
+    sites = alpha.new_ones(int(first_site[-1]))
     for _ in range(_SWEEPS_TO_HALVE):
         values = alpha * sites[source] + beta * states[child]
-        states[state], sites = values, torch.zeros_like(sites).index_add_(0, target, gamma * values)
+        states[state] = values
+        sites = torch.zeros_like(sites).index_add_(0, target, gamma * values)
         if (values < 0.5).all() and (sites < 0.5).all():
             return True
     return False

@@ -38,7 +38,8 @@ def _largest_scale(rows: tl.tensor, symbols: tl.tensor, start: tl.tensor, end: t
     scales = tl.full([32], EMPTY, tl.float32)
     for low in range(start + 1, end, 32):
         split = tl.minimum(low + tl.arange(0, 32), end - 1)
-        left, right = row_of(rows, symbols, start, split), row_of(rows, symbols, split, end)
+        left = row_of(rows, symbols, start, split)
+        right = row_of(rows, symbols, split, end)
         scales = tl.maximum(scales, tl.load(left - 1) + tl.load(right - 1))
     return tl.max(scales)
 
@@ -56,10 +57,12 @@ def _sum_pairs(
 ) -> None:
     lane = tl.arange(0, PAIR_TILE)
     for low in range(0, pair_count, PAIR_TILE):
-        left_symbol, right_symbol = tl.load(pairs + low + lane), tl.load(pairs + pair_count + low + lane)
+        left_symbol = tl.load(pairs + low + lane)
+        right_symbol = tl.load(pairs + pair_count + low + lane)
         total = tl.zeros([PAIR_TILE], tl.float32)
         for split in range(start + 1, end):
-            left, right = row_of(rows, symbols, start, split), row_of(rows, symbols, split, end)
+            left = row_of(rows, symbols, start, split)
+            right = row_of(rows, symbols, split, end)
             total += split_factor(left, right, scale) * tl.load(left + left_symbol) * tl.load(right + right_symbol)
         tl.store(sums + low + lane, total)
 
@@ -77,13 +80,15 @@ def _add_word_rules(
 ) -> None:
     """Add the rules for each symbol that the row `word` has. `bounds` are those of the word's side."""
     factor = split_factor(word, sibling, scale)
-    targets, weights = entries + entry_count, entries + 2 * entry_count
+    targets = entries + entry_count
+    weights = entries + 2 * entry_count
     for low in range(0, word_symbols, 64):
         symbols = low + tl.arange(0, 64)
         waiting = tl.where(tl.load(word + symbols, symbols < word_symbols, 0.0) > 0, symbols, -1)
         symbol = tl.max(waiting)
         while symbol >= 0:
-            first, last = tl.load(bounds + symbol), tl.load(bounds + symbol + 1)
+            first = tl.load(bounds + symbol)
+            last = tl.load(bounds + symbol + 1)
             add_product(
                 row, sibling, factor * tl.load(word + symbol), targets, entries, weights, first, last, 64, False
             )
@@ -138,27 +143,36 @@ def forest_inside(
     word_symbols: int,
     width: int,
 ) -> None:
-    sentence, start = tl.program_id(0), tl.program_id(1)
+    sentence = tl.program_id(0)
+    start = tl.program_id(1)
     end = start + width
     if end > tl.load(length + sentence):
         return
     rows = chart + tl.load(first_row + sentence) * (HEADER + 3 * symbols) + HEADER
-    row, position = row_of(rows, symbols, start, end), sentence.to(tl.int64) * n + start
+    row = row_of(rows, symbols, start, end)
+    position = sentence.to(tl.int64) * n + start
     if tl.load(allowed + position * (n + 1) + end, constrained != 0, 1) == 0:
         tl.store(row - 1, EMPTY)
         return
-    targets, weights = entries + entry_count, entries + 2 * entry_count
-    direct, first_chain, scale = words + position * symbols, tl.load(bounds + WORD_CHAINS), 0.0
+    targets = entries + entry_count
+    weights = entries + 2 * entry_count
+    direct = words + position * symbols
+    first_chain = tl.load(bounds + WORD_CHAINS)
+    scale = 0.0
     if width > 1:
-        direct, first_chain, scale = row, tl.load(bounds + CHAINS), _largest_scale(rows, symbols, start, end)
+        direct = row
+        first_chain = tl.load(bounds + CHAINS)
+        scale = _largest_scale(rows, symbols, start, end)
         sums = pair_sums + position * pair_count
         _sum_pairs(sums, pairs, pair_count, rows, symbols, start, end, scale)
         tl.debug_barrier()
-        first, last = tl.load(bounds + PAIR_RULES), tl.load(bounds + PAIR_RULES + 1)
+        first = tl.load(bounds + PAIR_RULES)
+        last = tl.load(bounds + PAIR_RULES + 1)
         add_product(row, sums, 1.0, targets, entries, weights, first, last, 256, False)
         for side in range(2):
             at = start + side * (width - 1)
-            word, sibling = row_of(rows, symbols, at, at + 1), row_of(rows, symbols, start + 1 - side, end - side)
+            word = row_of(rows, symbols, at, at + 1)
+            sibling = row_of(rows, symbols, start + 1 - side, end - side)
             own_bounds = bounds + WORD_RULES + side * word_symbols
             _add_word_rules(row, word, sibling, scale, entries, entry_count, own_bounds, word_symbols)
         tl.debug_barrier()

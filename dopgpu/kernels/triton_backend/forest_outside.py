@@ -39,7 +39,8 @@ def _total_posterior(row: tl.tensor, symbols: tl.tensor) -> tl.tensor:
     lane = tl.arange(0, SYMBOL_TILE)
     total = tl.zeros([SYMBOL_TILE], tl.float32)
     for low in range(0, symbols, SYMBOL_TILE):
-        live, as_left = lane < symbols - low, row + symbols + low
+        live = lane < symbols - low
+        as_left = row + symbols + low
         total += tl.load(as_left + lane, live, 0.0) + tl.load(as_left + symbols + lane, live, 0.0)
     return tl.sum(total)
 
@@ -49,7 +50,8 @@ def _store_arrived(row: tl.tensor, symbols: tl.tensor, exact: tl.tensor) -> None
     """Put `arrived` in the place of both posteriors."""
     lane = tl.arange(0, SYMBOL_TILE)
     for low in range(0, symbols, SYMBOL_TILE):
-        live, as_left = lane < symbols - low, row + symbols + low
+        live = lane < symbols - low
+        as_left = row + symbols + low
         posterior = tl.load(as_left + lane, live, 0.0) + tl.load(as_left + symbols + lane, live, 0.0)
         live = posterior > 0
         arrived = tl.where(exact, 1.0, posterior / tl.load(row + low + lane, live, 1.0))
@@ -79,19 +81,24 @@ def forest_outside(
     word_symbols: int,
     width: int,
 ) -> None:
-    sentence, start = tl.program_id(0), tl.program_id(1)
+    sentence = tl.program_id(0)
+    start = tl.program_id(1)
     end = start + width
     if end > tl.load(length + sentence):
         return
     rows = chart + tl.load(first_row + sentence) * (HEADER + 3 * symbols) + HEADER
-    row, least = row_of(rows, symbols, start, end), tl.load(threshold + sentence)
+    row = row_of(rows, symbols, start, end)
+    least = tl.load(threshold + sentence)
     if _total_posterior(row, symbols) * most_repeats <= least:
         return
     _store_arrived(row, symbols, least == 0)
     tl.debug_barrier()
-    outside, scale = row + 2 * symbols, tl.load(row - 1)
-    first, last = tl.load(bounds + tl.where(width == 1, WORD_CHAINS, CHAINS)), tl.load(bounds + CHAINS + 1)
-    tops, weights = entries + entry_count, entries + 2 * entry_count
+    outside = row + 2 * symbols
+    scale = tl.load(row - 1)
+    first = tl.load(bounds + tl.where(width == 1, WORD_CHAINS, CHAINS))
+    last = tl.load(bounds + CHAINS + 1)
+    tops = entries + entry_count
+    weights = entries + 2 * entry_count
     add_product(outside, row + symbols, 1.0, entries, tops, weights, first, last, 128, False)
     tl.debug_barrier()
 
@@ -109,7 +116,8 @@ def forest_outside(
             for first_rule in range(tl.load(symbol_rules + parent), last_rule, _RULE_TILE):
                 rule = rules + first_rule + tl.arange(0, _RULE_TILE)
                 live = tl.arange(0, _RULE_TILE) < last_rule - first_rule
-                left_symbol, right_symbol = tl.load(rule, live, -1), tl.load(rule + rule_count, live, -1)
+                left_symbol = tl.load(rule, live, -1)
+                right_symbol = tl.load(rule + rule_count, live, -1)
                 weight = outer * tl.load(rule + 2 * rule_count, live, 0).to(tl.float32, bitcast=True)
                 code = (span_code + tl.load(rule + 3 * rule_count, live, 0)) * (n + 1)
                 binary = right_symbol >= 0
@@ -119,7 +127,8 @@ def forest_outside(
                 first_split = tl.where(tl.max(right_symbol) >= word_symbols, start + 1, tl.maximum(end - 1, start + 1))
                 last_split = tl.where(tl.max(left_symbol) >= word_symbols, end, tl.minimum(start + 2, end))
                 for split in range(first_split, last_split):
-                    left, right = row_of(rows, symbols, start, split), row_of(rows, symbols, split, end)
+                    left = row_of(rows, symbols, start, split)
+                    right = row_of(rows, symbols, split, end)
                     mass = split_factor(left, right, scale) * tl.load(left + left_symbol, binary, 0.0)
                     mass = mass * tl.load(right + right_symbol, mass > 0, 0.0) * weight
                     tl.atomic_add(left + symbols + left_symbol, mass, mass > 0, sem="relaxed")

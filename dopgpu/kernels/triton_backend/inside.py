@@ -70,7 +70,8 @@ def lexical_inside(
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
         node = field(tiles, tile, NODE)
-        leaf, first = tl.load(node_leaf + node) * MATCHES, tl.load(node_shift + node) + field(tiles, tile, STATE)
+        leaf = tl.load(node_leaf + node) * MATCHES
+        first = tl.load(node_shift + node) + field(tiles, tile, STATE)
         match = tl.zeros([TILE], shares.dtype.element_ty)
         for kind in tl.static_range(MATCHES):
             lexical = first + kind * lexical_count + tl.arange(0, TILE)
@@ -104,7 +105,8 @@ def binary_inside(
     for rank in range(tl.load(bounds + width - 1) + tl.program_id(0), tl.load(bounds + width), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
-        value, exponent = tl.zeros([TILE], dtype), tl.full([TILE], scaled.ZERO_EXPONENT, tl.int32)
+        value = tl.zeros([TILE], dtype)
+        exponent = tl.full([TILE], scaled.ZERO_EXPONENT, tl.int32)
         for edge in range(field(tiles, tile, FIRST_EDGE), field(tiles, tile, END_EDGE)):
             term, term_exponent = split_value(
                 column, state_count, latent, edges, edge_weights, blocks, states, sites, edge, live, dtype
@@ -118,7 +120,8 @@ def binary_inside(
 def _sum_site(
     sites: tl.tensor, site_tiles: tl.tensor, tile_sums: tl.tensor, site: tl.tensor, dtype: tl.constexpr
 ) -> None:
-    value, exponent = tl.zeros([32], dtype), tl.full([32], scaled.ZERO_EXPONENT, tl.int32)
+    value = tl.zeros([32], dtype)
+    exponent = tl.full([32], scaled.ZERO_EXPONENT, tl.int32)
     end = tl.load(site_tiles + site + 1)
     for low in range(tl.load(site_tiles + site), end, 32):
         tile = low + tl.arange(0, 32)
@@ -151,7 +154,8 @@ def unary_inside(
     dtype: tl.constexpr,
 ) -> None:
     span = own_span(n, width)
-    first_site, end_site = tl.load(span_sites + span), tl.load(span_sites + span + 1)
+    first_site = tl.load(span_sites + span)
+    end_site = tl.load(span_sites + span + 1)
     if first_site == end_site:
         return
     for site in range(first_site, end_site):
@@ -159,9 +163,12 @@ def unary_inside(
     tl.debug_barrier()
 
     # A step looks at one tile, and computes it only if its child has grown since its last turn.
-    first, end = tl.load(bounds + n + span), tl.load(bounds + n + span + 1)
+    first = tl.load(bounds + n + span)
+    end = tl.load(bounds + n + span + 1)
     count = (end - first).to(tl.int64)
-    rank, step, last_step = first, tl.zeros_like(count), count
+    rank = first
+    step = tl.zeros_like(count)
+    last_step = count
     while step < tl.minimum(last_step, count * most_sweeps):
         step += 1
         tile = tl.load(order + rank)
@@ -173,7 +180,8 @@ def unary_inside(
                 column, state_count, latent, edges + edge * 6, blocks, states, sites, 0, live, dtype
             )
             weight, weight_exponent = scaled.unpacked(tl.load(edge_weights + edge), dtype)
-            value, exponent = weight * (substitute + stay), weight_exponent + child_exponent
+            value = weight * (substitute + stay)
+            exponent = weight_exponent + child_exponent
             new = scaled.packed(value, exponent)
             grown = new > tl.load(states + place, live, scaled.ZERO)  # none shrinks, so rounding cannot swing for ever
             if tl.max(grown.to(tl.int32)) > 0:
@@ -198,7 +206,8 @@ def _block_arguments(
 
 
 def _fill_words(forest: Forest, layout: Layout, states: Tensor, tile_sums: Tensor) -> None:
-    grammar, batch = forest.grammar, forest.batch
+    grammar = forest.grammar
+    batch = forest.batch
     lexical = grammar.derived(lexical_states)
     shift = take(lexical.rule_start - grammar.block_start[:-1], forest.node_rule)
     matches = (each.contiguous() for each in (lexical.keys, lexical.shares, batch.leaf_keys, batch.leaf_weights))
@@ -209,7 +218,9 @@ def _fill_words(forest: Forest, layout: Layout, states: Tensor, tile_sums: Tenso
 
 def inside_values(forest: Forest, layout: Layout) -> tuple[Tensor, Tensor, Tensor]:
     """The packed values of the states and of the sites, and [1] in how many spans the unary rules did not converge."""
-    size, n, floats = len(forest.batch), forest.batch.longest, FLOATS[forest.grammar.dtype]
+    size = len(forest.batch)
+    n = forest.batch.longest
+    floats = FLOATS[forest.grammar.dtype]
     sizes = [forest.state_count, forest.site_count, len(layout.tiles)]
     states, sites, tile_sums = forest.roots.new_full((sum(sizes),), scaled.ZERO.value).split(sizes)
     changed_at, diverged = forest.roots.new_zeros(len(forest.items.symbol) + 1).split([len(forest.items.symbol), 1])
@@ -228,7 +239,8 @@ def inside_values(forest: Forest, layout: Layout) -> tuple[Tensor, Tensor, Tenso
 
 def split_sums(forest: Forest, layout: Layout, states: Tensor, sites: Tensor) -> Tensor:
     """[state_count] for each binary state, the sum over its splits if its children have these values."""
-    n, sums = forest.batch.longest, torch.empty_like(states)
+    n = forest.batch.longest
+    sums = torch.empty_like(states)
     shared = _block_arguments(forest, layout, states, sites, states.new_empty(len(layout.tiles)))
     with launching(states):
         for width in range(2, n + 1):

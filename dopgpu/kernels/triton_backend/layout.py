@@ -51,7 +51,8 @@ _NO_BLOCK = -(2**31)
 
 def weights_of(grammar: Grammar) -> Tensor:
     """[9, N] with the weights as packed numbers. Call as `grammar.derived(weights_of)`."""
-    alpha, beta = scaled.from_logs(grammar.log_alpha), scaled.from_logs(grammar.log_beta)
+    alpha = scaled.from_logs(grammar.log_alpha)
+    beta = scaled.from_logs(grammar.log_beta)
     sides = torch.stack([alpha, beta, grammar.child_offset << 32 | grammar.child_rank, grammar.child_variant], 1)
     return torch.cat([scaled.from_logs(grammar.log_gamma)[None], sides.flatten(0, 1)])
 
@@ -102,11 +103,13 @@ def list_tiles(
     tile = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     node = tl.load(tile_node + tile, tile < count, nodes)
     used = node < nodes
-    rule, item = tl.load(node_rule + node, used, 0), tl.load(node_item + node, used, 0)
+    rule = tl.load(node_rule + node, used, 0)
+    item = tl.load(node_item + node, used, 0)
     cut = cut_state + tl.load(first_cut + rule) + tile - tl.load(node_tiles + node, used, 0)
     state = tl.load(cut, used, 0)
     site = tl.where(used, tl.load(item_sites + item) + tl.load(variant + state), site_count)
-    span, row = tl.load(item_span + item, used, 0), tiles + tile * 8
+    span = tl.load(item_span + item, used, 0)
+    row = tiles + tile * 8
     stage = tl.where(tl.load(rule_arity + rule) == 1, span + n, span // n % n)
     tl.store(tile_site + tile, site, tile < count)
     tl.store(tile_stage + tile, tl.where(used, stage, spans + n), tile < count)
@@ -134,8 +137,12 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(forest: Forest) -> Layout:
-        grammar, items, n = forest.grammar, forest.items, forest.batch.longest
-        cuts, nodes, spans = grammar.derived(_cuts), len(forest.node_rule), len(forest.batch) * n * n
+        grammar = forest.grammar
+        items = forest.items
+        n = forest.batch.longest
+        cuts = grammar.derived(_cuts)
+        nodes = len(forest.node_rule)
+        spans = len(forest.batch) * n * n
         count = min(forest.state_count // TILE.value + nodes * cuts.most_partial, forest.state_count)
         needed = forest.state_count * BYTES_PER_STATE + len(forest.edge_node) * BYTES_PER_EDGE
         if needed + count * _BYTES_PER_TILE + spans * _BYTES_PER_SPAN > forest.memory or forest.table_size >= 2**31:
@@ -145,7 +152,9 @@ class Layout(NamedTuple):
         node_tiles = offsets(take(cuts.per_rule, forest.node_rule))
         node = torch.searchsorted(node_tiles[1:], counting[:count], right=True)
         item_span = (items.sentence * n + items.end - items.start - 1) * n + items.start
-        tiles, site, stage = node.new_empty(count, 8, dtype=torch.int32), torch.empty_like(node), torch.empty_like(node)
+        tiles = node.new_empty(count, 8, dtype=torch.int32)
+        site = torch.empty_like(node)
+        stage = torch.empty_like(node)
         of_forest = (forest.node_rule, forest.node_item, forest.node_edges, forest.node_states, forest.item_sites)
         of_grammar = (cuts.first, cuts.state, grammar.block_start, grammar.variant, grammar.rule_arity)
         given = (node, node_tiles, *(each.contiguous() for each in (*of_forest, *of_grammar)), item_span)
@@ -154,7 +163,8 @@ class Layout(NamedTuple):
             launch(list_tiles, grid, *given, tiles, site, stage, count, nodes, forest.site_count, spans, n)
         if grammar.is_latent:
             site, by_site = site.sort(stable=True)
-            tiles, stage = take(tiles, by_site), take(stage, by_site)
+            tiles = take(tiles, by_site)
+            stage = take(stage, by_site)
         stage, order = stage.sort(stable=True)
 
         children = forest.edge_children
@@ -257,5 +267,6 @@ def split_value(
         substitute, stay, side_exponent, _, _ = child_value(
             column, state_count, latent, edges + tl.cast(edge, tl.int64) * 6, blocks, states, sites, side, live, dtype
         )
-        value, exponent = value * (substitute + stay), exponent + side_exponent
+        value = value * (substitute + stay)
+        exponent = exponent + side_exponent
     return value, exponent

@@ -88,7 +88,8 @@ def binary_outside(
     for rank in range(tl.load(bounds + width - 1) + tl.program_id(0), tl.load(bounds + width), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
-        site, first_edge = field(tiles, tile, SITE), field(tiles, tile, FIRST_EDGE)
+        site = field(tiles, tile, SITE)
+        first_edge = field(tiles, tile, FIRST_EDGE)
         value, exponent = scaled.load(states + place, live, dtype)
         flow = _started(column, value, exponent, sites + site, tl.load(site_flows + site), live)
         flow += tl.load(state_flows + place, live, 0.0)
@@ -106,12 +107,16 @@ def binary_outside(
                 )
                 weight, weight_exponent = scaled.unpacked(tl.load(edge_weights + edge), dtype)
                 factor = scaled.share(flow * weight, weight_exponent + left_exponent + right_exponent, exponent)
-                left, right = left_substitute + left_stay, right_substitute + right_stay
-                to_left, to_right = factor * right, factor * left
+                left = left_substitute + left_stay
+                right = right_substitute + right_stay
+                to_left = factor * right
+                to_right = factor * left
                 tl.atomic_add(edge_flows + edge, tl.sum(to_left * left), sem="relaxed")
-                substitute, stay = to_left * left_substitute, to_left * left_stay
+                substitute = to_left * left_substitute
+                stay = to_left * left_stay
                 _pass_down(state_flows, site_flows, latent, row + CHILD_SITE, left_site, left_place, substitute, stay)
-                substitute, stay = to_right * right_substitute, to_right * right_stay
+                substitute = to_right * right_substitute
+                stay = to_right * right_stay
                 first_site = row + CHILD_SITE + 1
                 _pass_down(state_flows, site_flows, latent, first_site, right_site, right_place, substitute, stay)
 
@@ -141,16 +146,20 @@ def unary_outside(
     """A step looks at one tile, and passes on what has come to it since its last turn."""
     dtype: tl.constexpr = edge_flows.dtype.element_ty
     span = own_span(n, width)
-    first, end = tl.load(bounds + n + span), tl.load(bounds + n + span + 1)
+    first = tl.load(bounds + n + span)
+    end = tl.load(bounds + n + span + 1)
     count = (end - first).to(tl.int64)
-    rank, step, last_step = first, tl.zeros_like(count), count
+    rank = first
+    step = tl.zeros_like(count)
+    last_step = count
     while step < tl.minimum(last_step, count * most_sweeps):
         step += 1
         tile = tl.load(order + rank)
         rank = tl.where(rank + 1 == end, first, rank + 1)
         if tl.load(changed_at + field(tiles, tile, ITEM)) >= step - count:
             live, column, place = open_tile(weights, tiles, tile)
-            site, edge = field(tiles, tile, SITE), field(tiles, tile, FIRST_EDGE).to(tl.int64)
+            site = field(tiles, tile, SITE)
+            edge = field(tiles, tile, FIRST_EDGE).to(tl.int64)
             arrived = tl.load(site_flows + site, volatile=True)
             fresh = arrived - tl.load(passed_on + tile)
             fresh = tl.where(fresh > negligible * arrived, fresh, 0.0)
@@ -169,7 +178,8 @@ def unary_outside(
                     column, state_count, latent, row, blocks, states, sites, 0, live, dtype
                 )
                 flow /= substitute + stay
-                substitute, stay = flow * substitute, flow * stay
+                substitute = flow * substitute
+                stay = flow * stay
                 tl.atomic_add(edge_flows + edge, mass, sem="relaxed")
                 _pass_down(state_flows, site_flows, latent, row + CHILD_SITE, child_site, child_place, substitute, stay)
                 tl.debug_barrier()
@@ -178,7 +188,9 @@ def unary_outside(
 
 def edge_posteriors(forest: Forest, layout: Layout, states: Tensor, sites: Tensor) -> Tensor:
     """[E] summed over the roots that have a derivation."""
-    grammar, size, n = forest.grammar, len(forest.batch), forest.batch.longest
+    grammar = forest.grammar
+    size = len(forest.batch)
+    n = forest.batch.longest
     sizes = (len(states), len(sites), len(layout.edges), len(layout.tiles))
     state_flows, site_flows, edge_flows, passed_on = (grammar.log_gamma.new_zeros(each) for each in sizes)
     root = take(forest.item_sites, forest.roots)

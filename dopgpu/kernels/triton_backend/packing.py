@@ -17,7 +17,8 @@ def _mentions(grammar: Grammar, batch: Batch, rules: AnchoredRules, children: Te
     A code has the digits sentence, width - 1, start and symbol. The parent stands in for a child that a rule lacks.
     """
     symbols = len(grammar.symbols)
-    start, end = torch.stack([rules.start, rules.start, rules.split]), torch.stack([rules.end, rules.split, rules.end])
+    start = torch.stack([rules.start, rules.start, rules.split])
+    end = torch.stack([rules.end, rules.split, rules.end])
     symbol = torch.cat([take(grammar.rule_parent, rules.rule)[None], children])
     codes = ((rules.sentence * n + end - start - 1) * n + start) * symbols + symbol
     sentence = torch.arange(len(batch), device=grammar.device)
@@ -26,7 +27,9 @@ def _mentions(grammar: Grammar, batch: Batch, rules: AnchoredRules, children: Te
 
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
-    n, edges, symbols = batch.longest, len(rules.rule), len(grammar.symbols)
+    n = batch.longest
+    edges = len(rules.rule)
+    symbols = len(grammar.symbols)
     child_symbols = grammar.rule_children.index_select(1, rules.rule)
     code, item = _mentions(grammar, batch, rules, child_symbols, n).unique(return_inverse=True)
     edge_item, children, roots = item.split([edges, 2 * edges, len(batch)])

@@ -35,15 +35,21 @@ def _decoded(codes: Tensor, n: int, rule_count: int) -> AnchoredRules:
 
 
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
-    tables, size, n = grammar.derived(tables_of), len(batch), batch.longest
-    symbols, pair_count, rule_count = tables.symbols, tables.pairs.shape[1], tables.rules.shape[1]
+    tables = grammar.derived(tables_of)
+    size = len(batch)
+    n = batch.longest
+    symbols = tables.symbols
+    pair_count = tables.pairs.shape[1]
+    rule_count = tables.rules.shape[1]
     chart_size = (batch.cell_count + size * n) // 2 * row_size(symbols)  # m words have (m * m + m) / 2 spans
     capacity = min(memory // BYTES_PER_EDGE, batch.cell_count * rule_count * n, 2**31 - 2)
     if 4 * (chart_size + size * n * (symbols + pair_count)) + 8 * capacity > memory:
         raise over_budget(memory)
 
-    words, length = _word_weights(grammar, tables, batch, n), batch.length.contiguous()
-    chart, first_row = words.new_zeros(chart_size), offsets(length * (length + 1) >> 1)
+    words = _word_weights(grammar, tables, batch, n)
+    length = batch.length.contiguous()
+    chart = words.new_zeros(chart_size)
+    first_row = offsets(length * (length + 1) >> 1)
     sentences = (chart, first_row, length, threshold.float().contiguous(), words)
     shared = (*sentences, tables.entries, tables.bounds, tables.entries.shape[1], symbols, n)
     allowed = length.new_empty(1, dtype=torch.bool) if batch.allowed is None else batch.allowed.contiguous()

@@ -98,7 +98,9 @@ def _search(before: tl.tensor, first: tl.tensor, end: tl.tensor, target: tl.tens
     while longest > 1:
         middle = first + ((end - first) >> 1)
         later = tl.load(before + middle, middle > first, 0) <= target
-        first, end, longest = tl.where(later, middle, first), tl.where(later, end, middle), (longest + 1) >> 1
+        first = tl.where(later, middle, first)
+        end = tl.where(later, end, middle)
+        longest = (longest + 1) >> 1
     return first
 
 
@@ -113,10 +115,12 @@ def _choose_state(
     live: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
     """Whether `site` has a derivation, and the node, state and place that 32 random `bits` select."""
-    first, end = tl.load(site_tiles + site, live, 0), tl.load(site_tiles + site + 1, live, 0)
+    first = tl.load(site_tiles + site, live, 0)
+    end = tl.load(site_tiles + site + 1, live, 0)
     low = tl.load(before_tile + first, live, 0)
     whole = tl.load(before_tile + end, live, 0) - low
-    target, found = low + ((whole >> 10) * bits >> 22), whole > 0
+    target = low + ((whole >> 10) * bits >> 22)
+    found = whole > 0
     tile = _search(before_tile, first, end, target)
     row = tiles + tile.to(tl.int64) * 8
     first = tl.load(row + PLACE, found, 0)
@@ -162,19 +166,27 @@ def descend(
     dtype: tl.constexpr = choices.dtype.element_ty
     walker = tl.program_id(0) * WALKERS + tl.arange(0, WALKERS)
     walking = walker < count
-    stream, root = tl.load(streams + walker, walking, 0), tl.load(roots + walker, walking, 0)
-    site, draw = tl.load(item_sites + root).to(tl.int32), _mix(stream + tl.load(item_key + root))
-    substituted, choice = walking, tl.full([WALKERS], 1, dtype)
-    key, salt = tl.zeros([WALKERS], tl.int64), tl.full([WALKERS], 1, tl.int64)
+    stream = tl.load(streams + walker, walking, 0)
+    root = tl.load(roots + walker, walking, 0)
+    site = tl.load(item_sites + root).to(tl.int32)
+    draw = _mix(stream + tl.load(item_key + root))
+    substituted = walking
+    choice = tl.full([WALKERS], 1, dtype)
+    key = tl.zeros([WALKERS], tl.int64)
+    salt = tl.full([WALKERS], 1, tl.int64)
     size = tl.zeros([WALKERS], tl.int32)
-    height, node, state, place = size, size, size, size
+    height = size
+    node = size
+    state = size
+    place = size
 
     while tl.max(walking.to(tl.int32)) > 0:
         started, new_node, new_state, new_place = _choose_state(
             tiles, site_tiles, before_tile, before_state, site, draw & _LOW_BITS, walking & substituted
         )
         walking &= started | ~substituted  # a site without a derivation would lead out of the chart
-        node, state = tl.where(started, new_node, node), tl.where(started, new_state, state)
+        node = tl.where(started, new_node, node)
+        state = tl.where(started, new_state, state)
         place = tl.where(started, new_place, place)
         edge = tl.load(node_edges + node, walking, 0).to(tl.int32)
         end = tl.load(node_edges + node + 1, walking, 0).to(tl.int32)
@@ -185,7 +197,9 @@ def descend(
         any_unsure = tl.max(unsure.to(tl.int32))
         if any_unsure > 0:
             whole, whole_exponent = scaled.load(state_sums + place, unsure, dtype)
-            option, chosen, remaining = edge, whole, _uniform(_mix(draw), dtype) * whole
+            option = edge
+            chosen = whole
+            remaining = _uniform(_mix(draw), dtype) * whole
             while any_unsure > 0:
                 term, exponent = split_value(
                     weights + state,
@@ -201,8 +215,10 @@ def descend(
                     dtype,
                 )
                 term = scaled.share(term, exponent, whole_exponent)
-                edge, chosen = tl.where(term > 0, option, edge), tl.where(term > 0, term, chosen)
-                option, remaining = option + 1, remaining - term
+                edge = tl.where(term > 0, option, edge)
+                chosen = tl.where(term > 0, term, chosen)
+                option = option + 1
+                remaining = remaining - term
                 unsure &= (option < end) & (remaining >= 0)
                 any_unsure = tl.minimum(any_unsure, tl.max(unsure.to(tl.int32)))
             choice *= chosen / whole
@@ -224,22 +240,26 @@ def descend(
 
         left = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM, walking, -1)
         right = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM + 1, walking, -1)
-        left_key, right_key = tl.load(word_key + left, left >= 0, 0), tl.load(word_key + right, right >= 0, 0)
+        left_key = tl.load(word_key + left, left >= 0, 0)
+        right_key = tl.load(word_key + right, right >= 0, 0)
         key += tl.load(edge_key + edge, walking, 0) * salt
         salt = tl.where(right < 0, salt * _SALT_STEP, 1)
         key += (left_key + right_key) * salt
         size += walking.to(tl.int32) + (left_key != 0).to(tl.int32) + (right_key != 0).to(tl.int32)
 
         # On to a child or, if neither need be entered, to the nearest right child that is still to come.
-        to_left, to_right = (left >= 0) & (left_key == 0), (right >= 0) & (right_key == 0)
+        to_left = (left >= 0) & (left_key == 0)
+        to_right = (right >= 0) & (right_key == 0)
         returns = walking & ~to_left & ~to_right & (height > 0)
         tl.store(stack + height.to(tl.int64) * count + walker, edge.to(tl.int64) << 32 | state, to_left & to_right)
         height += (to_left & to_right).to(tl.int32) - returns.to(tl.int32)
         saved = tl.load(stack + height.to(tl.int64) * count + walker, returns, 0)
         tl.debug_barrier()
-        walking, side = to_left | to_right | returns, (~to_left).to(tl.int32)
+        walking = to_left | to_right | returns
+        side = (~to_left).to(tl.int32)
         row = edges + tl.where(returns, saved >> 32, edge) * 6
-        state, salt = tl.where(returns, saved.to(tl.int32), state), tl.where(to_left, salt, 1)
+        state = tl.where(returns, saved.to(tl.int32), state)
+        salt = tl.where(to_left, salt, 1)
 
         substitute, stay, _, site, place = child_value(
             weights + state, state_count, latent, row, blocks, states, sites, side, walking, dtype
@@ -248,7 +268,8 @@ def descend(
         substituted = (_uniform(draw >> 32, dtype) * (substitute + stay) < substitute) | (stay == 0) | (place < 0)
         if visits > 0:
             choice = tl.where(substituted, substitute, stay) / (substitute + stay)
-        stays, rows = walking & ~substituted, tl.cast(state_count, tl.int64)
+        stays = walking & ~substituted
+        rows = tl.cast(state_count, tl.int64)
         rank = tl.load(weights + (CHILD + 4 * side) * rows + state, stays, 0).to(tl.int32)
         node = tl.load(node_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
         state = tl.load(child + side * rows + state, stays, 0).to(tl.int32)
@@ -281,7 +302,8 @@ def list_keys(
     """A lane takes one item and one edge. This is one launch in place of some fifty of torch's."""
     index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     live = index < item_count
-    start, end = tl.load(starts + index, live, 0), tl.load(ends + index, live, 0)
+    start = tl.load(starts + index, live, 0)
+    end = tl.load(ends + index, live, 0)
     tl.store(item_key + index, _mix(((start << _POSITION_BITS) + end) * _GOLDEN) | 1, live)
     node = tl.load(item_nodes + index, live, 0)
     edge = tl.load(node_edges + node)
@@ -292,9 +314,11 @@ def list_keys(
     )
 
     live = index < edge_count
-    node, right = tl.load(edge_node + index, live, 0), tl.load(edges + index * 6 + CHILD_ITEM + 1, live, -1)
+    node = tl.load(edge_node + index, live, 0)
+    right = tl.load(edges + index * 6 + CHILD_ITEM + 1, live, -1)
     item = tl.load(node_item + node, live, 0)
-    start, end = tl.load(starts + item), tl.load(ends + item)
+    start = tl.load(starts + item)
+    end = tl.load(ends + item)
     split = tl.where(right >= 0, tl.load(starts + right, right >= 0, 0), end)
     tl.store(edge_key + index, _edge_key(tl.load(node_rule + node, live, 0), start, split, end), live)
 
@@ -309,8 +333,10 @@ class Sampler(NamedTuple):
         forest: Forest, layout: Layout, states: Tensor, sites: Tensor, state_sums: Tensor, site_sums: Tensor
     ) -> Sampler:
         """The sums are over each state's splits and over each site's states. Only a proposal's are not its values."""
-        grammar, weights = forest.grammar, forest.grammar.derived(weights_of)
-        of_tile, before_state = states.new_zeros(len(layout.tiles)), torch.empty_like(states)
+        grammar = forest.grammar
+        weights = forest.grammar.derived(weights_of)
+        of_tile = states.new_zeros(len(layout.tiles))
+        before_state = torch.empty_like(states)
         sizes = (len(forest.items.symbol), len(forest.edge_node))
         item_key, word_key, edge_key = (states.new_empty(sizes[kind]) for kind in (0, 0, 1))
         names = ("item_nodes", "node_item", "node_rule", "node_edges", "edge_node")
@@ -327,9 +353,12 @@ class Sampler(NamedTuple):
 
     def _walk(self, items: Tensor, streams: Tensor, first_visit: Tensor, visits: int) -> tuple[Tensor, Tensor, Tensor]:
         """The arguments `drawn`, `trace` and `choices` of `descend`, filled."""
-        forest, count = self.forest, len(items)
-        drawn, stack = items.new_zeros(2, count), items.new_empty(forest.batch.longest, count)
-        trace, choices = items.new_empty(4, visits), forest.grammar.log_gamma.new_empty(visits)
+        forest = self.forest
+        count = len(items)
+        drawn = items.new_zeros(2, count)
+        stack = items.new_empty(forest.batch.longest, count)
+        trace = items.new_empty(4, visits)
+        choices = forest.grammar.log_gamma.new_empty(visits)
         word_key = torch.zeros_like(self.word_key) if visits else self.word_key
         walkers = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
         grid = (-(-count // _WALKERS) if len(forest.edge_node) else 0,)

@@ -48,7 +48,8 @@ def by_slices(
     check_samples(chains, "chains")
     check_samples(burn_in, "burn_in", least=0)
     check_samples(thin, "thin")
-    chains, kept = min(chains, samples), []
+    chains = min(chains, samples)
+    kept = []
     for stepper, sentence, chain in _steppers(parsed, chains, beta):
         streams = sample_streams(parsed.batch, seed, parsed.index(sentence.tolist()), parsed.index(chain.tolist()))
         current = stepper.start(streams)
@@ -71,7 +72,8 @@ def _by_step(streams: Tensor, steps: int) -> Iterator[Tensor]:
 
 def _steppers(parsed: ParsedBatch, chains: int, beta: Beta | None) -> Iterator[tuple[Stepper, Ints, Ints]]:
     """For the chains that step together, with the sentence and the number [C] of each."""
-    grammar, memory = parsed.engine.grammar, parsed.engine.memory
+    grammar = parsed.engine.grammar
+    memory = parsed.engine.memory
     lengths = list(map(len, parsed.batch.sentences))
     sizes = [cell_count(n) * len(grammar.symbols) * _BYTES_PER_ITEM for n in lengths]
     if 2 * max(sizes) > memory:
@@ -81,7 +83,8 @@ def _steppers(parsed: ParsedBatch, chains: int, beta: Beta | None) -> Iterator[t
     for first in range(0, len(lengths), together):
         indexes = range(len(lengths))[first : first + together]
         guides = {index: guide_of(parsed, index) for index in indexes}
-        sentence, chain = np.repeat(indexes, chains), np.tile(np.arange(chains), len(indexes))
+        sentence = np.repeat(indexes, chains)
+        chain = np.tile(np.arange(chains), len(indexes))
         for low in range(0, len(chain), most_chains):
             some = slice(low, low + most_chains)
             yield Stepper(parsed, guides, sentence[some], beta), sentence[some], chain[some]
@@ -92,7 +95,8 @@ def _samples(parsed: ParsedBatch, nodes: Nodes, samples: int, chains: int) -> Sa
     grammar = parsed.engine.grammar
     sample, rule, start, end, substituted = (torch.from_numpy(column).to(grammar.device) for column in nodes)
     forest, edge = _outline(parsed, Items(sample // samples, start, end, take(grammar.rule_parent, rule)), rule)
-    recording, every = Recording(forest, samples), torch.arange(len(parsed.batch) * samples, device=grammar.device)
+    recording = Recording(forest, samples)
+    every = torch.arange(len(parsed.batch) * samples, device=grammar.device)
     recording.add(Drawn(sample, edge, substituted.bool()), every // samples, every % samples)
     # Mixing is judged by each tree's log probability under the backbone.
     terms = (take(grammar.derived(backbone).rule_weight, rule).log() * _FIXED_POINT).round().long()
@@ -106,11 +110,14 @@ def _outline(parsed: ParsedBatch, items: Items, rule: Tensor) -> tuple[Forest, T
 
     It only names the nodes of samples and is never parsed, so it has no children, no roots and no use for a budget.
     """
-    grammar, batch = parsed.engine.grammar, parsed.batch
+    grammar = parsed.engine.grammar
+    batch = parsed.batch
     span = batch.cell(*items[:3])
     order, opens = group(span * len(grammar.rule_parent) + rule)
-    node, edge = order[opens], torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
+    node = order[opens]
+    edge = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
     opens = run_starts(take(span, node), take(items.symbol, node))
-    distinct, children = Items(*(take(column, node[opens]) for column in items)), node.new_full((2, len(node)), -1)
+    distinct = Items(*(take(column, node[opens]) for column in items))
+    children = node.new_full((2, len(node)), -1)
     forest = Forest.of_edges(grammar, batch, distinct, node[:0], opens.cumsum(0) - 1, take(rule, node), children, 2**62)
     return forest.replace(memory=parsed.engine.memory), edge

@@ -88,9 +88,15 @@ def _item(cut: Cut, chain: int, start: int, end: int, symbol: int, looping: int)
     here = cell(start, end)
     if not cut.numbers[here, symbol, looping]:
         row = cut.items[cut.sizes[0]]
-        row[CHAIN], row[START], row[END], row[SYMBOL], row[LOOPING], row[USED] = chain, start, end, symbol, looping, -1
+        row[CHAIN] = chain
+        row[START] = start
+        row[END] = end
+        row[SYMBOL] = symbol
+        row[LOOPING] = looping
+        row[USED] = -1
         span = (chain << POSITION_BITS | end - start) << POSITION_BITS | start
-        row[FIRST_EDGE], row[KEY] = 0, span << SPAN_SHIFT | (1 - looping) << SPAN_SHIFT - 2 | symbol
+        row[FIRST_EDGE] = 0
+        row[KEY] = span << SPAN_SHIFT | (1 - looping) << SPAN_SHIFT - 2 | symbol
         cut.sizes[0] += 1
         cut.numbers[here, symbol, looping] = cut.sizes[0]
     return cut.numbers[here, symbol, looping] - 1
@@ -106,16 +112,22 @@ def _survivors(
     rules: Rules, found: Candidates, count: int, item: Ints, lift: float, log_scale: float, stream: int, used_code: int
 ) -> int:
     """Keep the candidates of an item that reach their guided thresholds, with the logs of their heights as values."""
-    start, end, looping, kept = item[START], item[END], item[LOOPING], 0
+    start = item[START]
+    end = item[END]
+    looping = item[LOOPING]
+    kept = 0
     for each in range(count):
-        rule, split = found.rule[each], found.split[each]
+        rule = found.rule[each]
+        split = found.split[each]
         level = min(0.0, max((found.log_value[each] + lift) * _FLATTENING, _LOG_LEAST_HEIGHT) - log_scale)
         level = 0.0 if looping and rules.on_cycle[rule] else level
         code = edge_code(rule, start, split, end)
         threshold = 0.0 if code == used_code else _uniform(stream, 2 * code + looping)
         # Most edges fail this test, which follows from the next and needs no exponential.
         if threshold * level**4 <= 24:
-            found.rule[kept], found.split[kept], found.log_value[kept] = rule, split, level
+            found.rule[kept] = rule
+            found.split[kept] = split
+            found.log_value[kept] = level
             kept += threshold <= math.exp(level)
     return kept
 
@@ -133,7 +145,10 @@ def cut_slice(
     root: int,
 ) -> bool:
     """Add to `cut` a slice for each of some `chains` of one sentence, in order; False if there is no room."""
-    guided, items, sizes, node = not len(thresholds.log_heights), cut.items, cut.sizes, 0
+    guided = not len(thresholds.log_heights)
+    items = cut.items
+    sizes = cut.sizes
+    node = 0
     for chain in chains:
         item = first = sizes[0]
         while node < len(current.owner) and current.owner[node] < chain:
@@ -150,38 +165,47 @@ def cut_slice(
             own = _item(cut, chain, current.start[node], current.end[node], rules.parent[rule], looping)
             if rules.right[rule] >= 0 or (guided and not (looping and rules.on_cycle[rule])):
                 items[own, USED] = node
-            looping, node = _child_loops(rules, rule, rules.parent[rule], looping) * guided, node + 1
+            looping = _child_loops(rules, rule, rules.parent[rule], looping) * guided
+            node = node + 1
 
         while item < sizes[0] and guide.log_inside[cell(0, len(guide.leaves)), root] > -np.inf:
-            start, end, symbol, looping = (
-                items[item, START],
-                items[item, END],
-                items[item, SYMBOL],
-                items[item, LOOPING],
-            )
-            used, here, used_code, items[item, FIRST_EDGE] = items[item, USED], cell(start, end), -1, sizes[1]
+            start = items[item, START]
+            end = items[item, END]
+            symbol = items[item, SYMBOL]
+            looping = items[item, LOOPING]
+            used = items[item, USED]
+            here = cell(start, end)
+            used_code = -1
+            items[item, FIRST_EDGE] = sizes[1]
             if used >= 0:
                 split = current.end[used + 1] if rules.right[current.rule[used]] >= 0 else end
                 used_code = edge_code(current.rule[used], start, split, end)
-            level, heights = thresholds.log_scale, thresholds.log_heights
+            level = thresholds.log_scale
+            heights = thresholds.log_heights
             lift = math.log(max(guide.posterior[here, symbol] / _SURE, 1.0)) - log_total(rules, guide, here, symbol)
             if thresholds.random and not guided:
                 level += math.log(_uniform(streams[chain], edge_code(symbol, start, end, end)))
                 if used >= 0:
-                    level, heights = level + rules.log_theta[current.rule[used]], rules.log_theta
+                    level = level + rules.log_theta[current.rule[used]]
+                    heights = rules.log_theta
             count = list_candidates(rules, guide, found, start, end, symbol)
             if guided:
                 count = _survivors(rules, found, count, items[item], lift, level, streams[chain], used_code)
             for each in range(count):
-                rule, split = found.rule[each], found.split[each]
+                rule = found.rule[each]
+                split = found.split[each]
                 if guided:
                     level = found.log_value[each]
                 elif rules.right[rule] >= 0 and heights[rule] < level:
                     continue
                 if max(sizes[0] + 1, sizes[1]) >= len(items):
                     return False
-                row, below = cut.edges[sizes[1]], _child_loops(rules, rule, symbol, looping) * guided
-                row[ITEM], row[RULE], row[SPLIT], cut.log_levels[sizes[1]] = item, rule, split, level
+                row = cut.edges[sizes[1]]
+                below = _child_loops(rules, rule, symbol, looping) * guided
+                row[ITEM] = item
+                row[RULE] = rule
+                row[SPLIT] = split
+                cut.log_levels[sizes[1]] = level
                 row[LEFT] = _item(cut, chain, start, split, rules.left[rule], below) if rules.left[rule] >= 0 else -1
                 row[RIGHT] = _item(cut, chain, split, end, rules.right[rule], 0) if rules.right[rule] >= 0 else -1
                 sizes[1] += 1

@@ -44,7 +44,9 @@ class Rules(NamedTuple):
 def host_rules(grammar: Grammar) -> Rules:
     host = grammar.host
     plain = host.derived(backbone)
-    parent, (left, right), size = host.rule_parent.numpy(), host.rule_children.contiguous().numpy(), len(host.symbols)
+    parent = host.rule_parent.numpy()
+    (left, right) = host.rule_children.contiguous().numpy()
+    size = len(host.symbols)
     top, bottom = plain.closure_symbols.numpy()
     on_cycle = (right < 0) & np.isin(left * size + parent, top * size + bottom)
     tables = (host.symbol_rules, host.symbol_label, host.variants, host.block_size)
@@ -83,8 +85,11 @@ def cell_count(words: int) -> int:
 
 
 def guide_of(parsed: ParsedBatch, index: int) -> Guide:
-    grammar, batch = parsed.engine.grammar, parsed.batch
-    rules, n, symbols = grammar.derived(host_rules), len(batch.sentences[index]), len(grammar.symbols)
+    grammar = parsed.engine.grammar
+    batch = parsed.batch
+    rules = grammar.derived(host_rules)
+    n = len(batch.sentences[index])
+    symbols = len(grammar.symbols)
     own = batch.leaf_sentence == index
     tag = take(grammar.rule_parent, batch.leaf_rule[own]).cpu()
     leaves = np.full((n, symbols), -np.inf)
@@ -105,7 +110,8 @@ def guide_of(parsed: ParsedBatch, index: int) -> Guide:
 
 
 def _scores(parsed: ParsedBatch, index: int) -> Singles:
-    labels, n = parsed.engine.grammar.labels, len(parsed.batch.sentences[index])
+    labels = parsed.engine.grammar.labels
+    n = len(parsed.batch.sentences[index])
     own = parsed.constraints[index] if parsed.constraints else None
     if parsed.span_scores is None and own is None:
         return np.zeros((1, len(labels) + 1), np.float32)
@@ -131,8 +137,10 @@ def _unpruned(parsed: ParsedBatch, index: int) -> Ints:
         return np.empty(0, np.int64)
     forest = parsed.forest
     first, last = forest.node_edges[forest.item_nodes[forest.sentence_items[index : index + 2]]].tolist()
-    item, (left, right) = forest.edge_item[first:last], forest.edge_children[:, first:last]
-    start, end = take(forest.items.start, item), take(forest.items.end, item)
+    item = forest.edge_item[first:last]
+    (left, right) = forest.edge_children[:, first:last]
+    start = take(forest.items.start, item)
+    end = take(forest.items.end, item)
     split = take(forest.items.end, left.where(right >= 0, item))
     return edge_code.py_func(forest.edge_rule[first:last], start, split, end).unique().cpu().numpy()
 
@@ -160,7 +168,8 @@ def log_total(rules: Rules, guide: Guide, here: int, symbol: int) -> float:
 
 @subroutine
 def _is_pruned(codes: Ints, code: int) -> bool:
-    low, high = 0, len(codes)
+    low = 0
+    high = len(codes)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if codes[middle] <= code else (low, middle)
@@ -170,19 +179,28 @@ def _is_pruned(codes: Ints, code: int) -> bool:
 @subroutine
 def list_candidates(rules: Rules, guide: Guide, found: Candidates, start: int, end: int, symbol: int) -> int:
     """Put into `found` the item's edges whose children have values, by rule and split, and say how many they are."""
-    count, inside, ends, starts = np.uint64(0), guide.log_inside, guide.ends[start], guide.starts[end]
+    count = np.uint64(0)
+    inside = guide.log_inside
+    ends = guide.ends[start]
+    starts = guide.starts[end]
     for rule in range(np.uint64(rules.symbol_rules[symbol]), np.uint64(rules.symbol_rules[symbol + 1])):
-        left, right, low, high = np.uint64(rules.left[rule]), np.uint64(rules.right[rule]), end, end
+        left = np.uint64(rules.left[rule])
+        right = np.uint64(rules.right[rule])
+        low = end
+        high = end
         is_binary = rules.right[rule] >= 0
         if is_binary:
-            low, high = max(ends[left, 0], starts[right, 0], start + 1), min(ends[left, 1], starts[right, 1], end - 1)
+            low = max(ends[left, 0], starts[right, 0], start + 1)
+            high = min(ends[left, 1], starts[right, 1], end - 1)
         for split in range(low, high + 1):
             if rules.left[rule] < 0:
                 value = guide.leaves[start, symbol] if end == start + 1 else -np.inf
             else:
                 value = rules.log_theta[rule] + inside[np.uint64(cell(start, split)), left]
                 value += inside[np.uint64(cell(split, end)), right] if is_binary else 0.0
-            found.rule[count], found.split[count], found.log_value[count] = rule, split, value
+            found.rule[count] = rule
+            found.split[count] = split
+            found.log_value[count] = value
             is_pruned = _is_pruned(guide.unpruned, edge_code(np.int64(rule), start, split, end))
             count += np.uint64((value > -np.inf) & (not is_pruned))
     return int(np.int64(count))
@@ -191,31 +209,37 @@ def list_candidates(rules: Rules, guide: Guide, found: Candidates, start: int, e
 @kernel
 def _fill(rules: Rules, guide: Guide, found: Candidates, root: int) -> None:
     n, symbols = guide.leaves.shape
-    inside, posterior = guide.log_inside, guide.posterior
+    inside = guide.log_inside
+    posterior = guide.posterior
     for end in range(1, n + 1):
         for start in range(end - 1, -1, -1):
-            here, sweeps, grown = cell(start, end), 0, True
+            here = cell(start, end)
+            sweeps = 0
+            grown = True
             # Most unary rules lead to an earlier symbol. Further sweeps only find the items that need the others.
             while grown:
-                sweeps, grown = sweeps + 1, False
+                sweeps = sweeps + 1
+                grown = False
                 for symbol in range(symbols):
                     last = rules.symbol_rules[symbol + 1] - 1
                     if inside[here, symbol] > -np.inf or (sweeps > 1 and rules.right[last] >= 0):
                         continue
-                    count, score = (
-                        list_candidates(rules, guide, found, start, end, symbol),
-                        _score(rules, guide, here, symbol),
-                    )
+                    count = list_candidates(rules, guide, found, start, end, symbol)
+                    score = _score(rules, guide, here, symbol)
                     if not count or score == -np.inf:
                         continue
-                    top, total, grown = -np.inf, 0.0, True
+                    top = -np.inf
+                    total = 0.0
+                    grown = True
                     for each in range(count):
                         top = max(top, found.log_value[each])
                     for each in range(count):
                         total += math.exp(found.log_value[each] - top)
                     inside[here, symbol] = top + math.log(total) + score
-                    ends, starts = guide.ends, guide.starts
-                    ends[start, symbol, 0], ends[start, symbol, 1] = min(ends[start, symbol, 0], end), end
+                    ends = guide.ends
+                    starts = guide.starts
+                    ends[start, symbol, 0] = min(ends[start, symbol, 0], end)
+                    ends[start, symbol, 1] = end
                     starts[end, symbol, 0], starts[end, symbol, 1] = start, max(starts[end, symbol, 1], start)
 
     posterior[cell(0, n), root] = inside[cell(0, n), root] > -np.inf
@@ -225,7 +249,8 @@ def _fill(rules: Rules, guide: Guide, found: Candidates, root: int) -> None:
             for symbol in range(symbols - 1, -1, -1):
                 own = posterior[here, symbol]
                 for each in range(list_candidates(rules, guide, found, start, end, symbol) if own > _NEGLIGIBLE else 0):
-                    rule, split = found.rule[each], found.split[each]
+                    rule = found.rule[each]
+                    split = found.split[each]
                     mass = own * math.exp(min(0.0, found.log_value[each] - log_total(rules, guide, here, symbol)))
                     if rules.left[rule] >= 0:
                         posterior[cell(start, split), rules.left[rule]] += mass

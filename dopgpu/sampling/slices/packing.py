@@ -17,19 +17,27 @@ from dopgpu.sampling.trimming import useful_edges
 @kernel
 def _columns(rules: Rules, cut: Cut, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     """Rows for the items [7, I + 1], the nodes [4, M + 1] and the edges [4, E], and the roots."""
-    span, number, roots = np.empty(len(order), np.int64), np.empty(len(order) + 1, np.int64), [0][:0]
+    span = np.empty(len(order), np.int64)
+    number = np.empty(len(order) + 1, np.int64)
+    roots = [0][:0]
     number[-1] = -1  # answers for no child
     for place, item in enumerate(order):
-        span[place], number[item] = cut.items[item, KEY] >> SPAN_SHIFT, place
+        span[place] = cut.items[item, KEY] >> SPAN_SHIFT
+        number[item] = place
         if place + 1 == len(order) or cut.items[order[place + 1], CHAIN] != cut.items[item, CHAIN]:
             roots.append(place)
-    every, count = np.empty((4, cut.sizes[1]), np.int64), 0
+    every = np.empty((4, cut.sizes[1]), np.int64)
+    count = 0
     for place, item in enumerate(order):
         for edge in range(cut.items[item, FIRST_EDGE], cut.sizes[1]):
             if cut.edges[edge, ITEM] != item:
                 break
-            left, right = number[cut.edges[edge, LEFT]], number[cut.edges[edge, RIGHT]]
-            every[0, count], every[1, count], every[2, count], every[3, count] = place, left, right, edge
+            left = number[cut.edges[edge, LEFT]]
+            right = number[cut.edges[edge, RIGHT]]
+            every[0, count] = place
+            every[1, count] = left
+            every[2, count] = right
+            every[3, count] = edge
             count += 1
     useful = useful_edges(span, every[0], every[1], every[2], np.array(roots))
 
@@ -39,29 +47,41 @@ def _columns(rules: Rules, cut: Cut, order: Ints) -> tuple[Ints, Ints, Ints, Int
     for index in range(count):
         if useful[index]:
             node = every[0, index], cut.edges[every[3, index], RULE]
-            number[node[0]], node_count, edge_count, last = 1, node_count + (node != last), edge_count + 1, node
-    items, nodes = np.zeros((7, number.sum() + 2), np.int64), np.zeros((4, node_count + 1), np.int64)
+            number[node[0]] = 1
+            node_count = node_count + (node != last)
+            edge_count = edge_count + 1
+            last = node
+    items = np.zeros((7, number.sum() + 2), np.int64)
+    nodes = np.zeros((4, node_count + 1), np.int64)
     kept = 0
     for place, item in enumerate(order):
         if number[place]:
-            number[place], symbol = kept, cut.items[item, SYMBOL]
+            number[place] = kept
+            symbol = cut.items[item, SYMBOL]
             for column in range(CHAIN, SYMBOL + 1):
                 items[column, kept] = cut.items[item, column]
             items[5, kept + 1] = items[5, kept] + rules.variants[symbol]
             items[6, kept + 1] = items[6, kept] + rules.symbol_rules[symbol + 1] - rules.symbol_rules[symbol]
             kept += 1
-    edges, node_count, edge_count = np.empty((4, edge_count), np.int64), 0, 0
+    edges = np.empty((4, edge_count), np.int64)
+    node_count = 0
+    edge_count = 0
     for index in range(count):
         if useful[index]:
-            item, rule = number[every[0, index]], cut.edges[every[3, index], RULE]
+            item = number[every[0, index]]
+            rule = cut.edges[every[3, index], RULE]
             if not node_count or nodes[0, node_count - 1] != item or nodes[1, node_count - 1] != rule:
-                nodes[0, node_count], nodes[1, node_count] = item, rule
+                nodes[0, node_count] = item
+                nodes[1, node_count] = rule
                 nodes[3, node_count + 1] = nodes[3, node_count] + rules.block_size[rule]
                 node_count += 1
-            edges[0, edge_count], edges[3, edge_count] = node_count - 1, every[3, index]
-            edges[1, edge_count], edges[2, edge_count] = number[every[1, index]], number[every[2, index]]
+            edges[0, edge_count] = node_count - 1
+            edges[3, edge_count] = every[3, index]
+            edges[1, edge_count] = number[every[1, index]]
+            edges[2, edge_count] = number[every[2, index]]
             edge_count += 1
-            items[4, item + 1], nodes[2, node_count] = node_count, edge_count
+            items[4, item + 1] = node_count
+            nodes[2, node_count] = edge_count
     for item in range(kept):
         items[4, item + 1] = max(items[4, item], items[4, item + 1])
     for index, root in enumerate(roots):
@@ -72,7 +92,10 @@ def _columns(rules: Rules, cut: Cut, order: Ints) -> tuple[Ints, Ints, Ints, Int
 def forest_of(grammar: Grammar, batch: Batch, cut: Cut, log_weights: Floats, memory: int) -> Forest:
     """With `log_weights` for all the edges of `cut`. Each chain's last item is its root."""
     items, nodes, edges, roots = _columns(grammar.derived(host_rules), cut, cut.items[: cut.sizes[0], KEY].argsort())
-    states, sites, table, device = int(nodes[3, -1]), int(items[5, -1]), int(items[6, -1]), grammar.device
+    states = int(nodes[3, -1])
+    sites = int(items[5, -1])
+    table = int(items[6, -1])
+    device = grammar.device
     check_size(edges.shape[1], states, sites, memory)
 
     def tensor(array: Ints) -> Tensor:

@@ -28,18 +28,24 @@ class Stepper:
 
     def __init__(self, parsed: ParsedBatch, guides: dict[int, Guide], sentence: Ints, beta: Beta | None) -> None:
         """`sentence` [C] is sorted. Thresholds are de Bondt's if there is a `beta`."""
-        self._parsed, self._device_sentence = parsed, parsed.index(sentence.tolist())
+        self._parsed = parsed
+        self._device_sentence = parsed.index(sentence.tolist())
         self._batch = batch = parsed.batch.select(self._device_sentence)
-        engine, n = parsed.engine, batch.longest
-        self._guides, self._sentence, self._beta = guides, sentence, beta
-        self._roots, self._rules = batch.start_symbol.tolist(), engine.grammar.derived(host_rules)
+        engine = parsed.engine
+        n = batch.longest
+        self._guides = guides
+        self._sentence = sentence
+        self._beta = beta
+        self._roots = batch.start_symbol.tolist()
+        self._rules = engine.grammar.derived(host_rules)
         self._log_heights = np.empty(0) if beta is None else beta.log_cdf(self._rules.log_theta)
         self._candidates = Candidates.room(self._rules, n)
         self._cut = Cut.room(1024, np.zeros((cell_count(n), len(engine.grammar.symbols), 2), np.int32))
 
     def start(self, streams: Tensor) -> Nodes:
         """A derivation for each chain whose sentence has one."""
-        waiting, parts = np.arange(len(self._sentence)), []
+        waiting = np.arange(len(self._sentence))
+        parts = []
         for log_scale in _GUIDED_STARTS if self._beta is None else _REDUCTIONS:
             heights = self._log_heights if self._beta is None else self._rules.log_theta
             parts.append(self._draw(waiting, Thresholds(log_scale, False, heights), Nodes.joined([]), streams))
@@ -68,10 +74,12 @@ class Stepper:
         return Nodes.joined([self._draw(half, thresholds, current, streams) for half in np.array_split(chains, 2)])
 
     def _fill(self, chains: Ints, thresholds: Thresholds, current: Nodes, streams: Ints) -> None:
-        engine, rules = self._parsed.engine, self._rules
+        engine = self._parsed.engine
+        rules = self._rules
         sentence = self._sentence[chains]
         bounds = [0, *((sentence[1:] != sentence[:-1]).nonzero()[0] + 1).tolist(), len(chains)]
-        runs, shared = [chains[low:high] for low, high in pairwise(bounds)], (thresholds, current, self._candidates)
+        runs = [chains[low:high] for low, high in pairwise(bounds)]
+        shared = (thresholds, current, self._candidates)
         while True:
             cut = self._cut
             cut.sizes[:] = 0
@@ -86,10 +94,13 @@ class Stepper:
             self._cut = Cut.room(2 * len(cut.edges), cut.numbers)
 
     def _log_weights(self, thresholds: Thresholds) -> Floats:
-        cut, beta, edge = self._cut, self._beta, slice(self._cut.sizes[1])
+        cut = self._cut
+        beta = self._beta
+        edge = slice(self._cut.sizes[1])
         if beta is None:
             return -cut.log_levels[edge]
-        level, rule = cut.log_levels[edge], cut.edges[edge, RULE]
+        level = cut.log_levels[edge]
+        rule = cut.edges[edge, RULE]
         if not thresholds.random:
             return np.zeros(len(rule))
         # A free threshold was compared as its quantile. For a PCFG, these weights give de Bondt's equation 20.

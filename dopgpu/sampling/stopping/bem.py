@@ -130,11 +130,17 @@ def exact_errors_near(parses: int, theta: float, size: int) -> tuple[Ints, Float
 
 def _power_quotient(a: NDArray[np.complex128], b: NDArray[np.complex128], exponent: int) -> NDArray[np.complex128]:
     """Elementwise (a^exponent - b^exponent) / (a - b) by repeated squaring, which is stable where a is close to b."""
-    quotient, a_power, b_power = np.ones_like(a), a, b
+    quotient = np.ones_like(a)
+    a_power = a
+    b_power = b
     for bit in f"{exponent:b}"[1:]:
-        quotient, a_power, b_power = quotient * (a_power + b_power), a_power * a_power, b_power * b_power
+        quotient = quotient * (a_power + b_power)
+        a_power = a_power * a_power
+        b_power = b_power * b_power
         if bit == "1":
-            quotient, a_power, b_power = quotient * a + b_power, a_power * a, b_power * b
+            quotient = quotient * a + b_power
+            a_power = a_power * a
+            b_power = b_power * b
     return quotient
 
 
@@ -158,7 +164,8 @@ def _normal_size(parses: int, theta: float, error: float) -> float:
     step = 0.1
     noise = np.arange(-40, 10, step)  # (grid,); the far left tail is where tiny errors come from
     weights = step * np.exp(-(noise**2) / 2) / math.sqrt(2 * math.pi)
-    too_small, lead = 0.0, 128.0
+    too_small = 0.0
+    lead = 128.0
     for _ in range(30):
         middle = (too_small + lead) / 2
         log_wins = float(parses - 1) * np.maximum(scipy.special.log_ndtr(noise + middle), -1000)

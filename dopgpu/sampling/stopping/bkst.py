@@ -68,7 +68,9 @@ def _exact_truncation(parses: int, theta: float, error: float) -> int | None:
     threshold = math.exp(bks_log_threshold(error))
     gaps = np.zeros((1, parses), dtype=np.int64)  # (states, parses), ascending, so the leader's 0 comes first
     mass: np.ndarray = np.ones(1)  # (states,): the probability of being there, not yet stopped
-    ended_wrong, visited, size = 0.0, 0, 0
+    ended_wrong = 0.0
+    visited = 0
+    size = 0
     while size < latest and visited < _STATE_BUDGET and len(mass):
         size += 1
         odds = theta ** -gaps.astype(np.float64)
@@ -77,7 +79,8 @@ def _exact_truncation(parses: int, theta: float, error: float) -> int | None:
         successors = successors - successors[:, :1]
         codes = np.ravel_multi_index(tuple(successors.T), tuple(successors.max(axis=0) + 1))
         _, first, state = np.unique(codes, return_index=True, return_inverse=True)
-        gaps, mass = successors[first], np.bincount(state, (mass[:, None] * draw).ravel())
+        gaps = successors[first]
+        mass = np.bincount(state, (mass[:, None] * draw).ravel())
         visited += len(successors) + _STATES_PER_STEP
 
         z = (theta ** -gaps[:, 1:].astype(np.float64)).sum(axis=1)
@@ -88,5 +91,6 @@ def _exact_truncation(parses: int, theta: float, error: float) -> int | None:
         dropped = ~stopped & (mass < _NEGLIGIBLE_SHARE * error)  # counted as wrong, to stay on the safe side
         ended_wrong += wrong[stopped].sum() + mass[dropped].sum()
         running = ~(stopped | dropped)
-        gaps, mass = gaps[running], mass[running]
+        gaps = gaps[running]
+        mass = mass[running]
     return None

@@ -19,7 +19,9 @@ def bod_stop(occurrence: Ints, error: float) -> tuple[int, float]:
     ``occurrence``, shape (samples,), says for each sample how often its tree has been drawn, this time included.
     """
     trees_with_count = np.zeros(len(occurrence) + 1, dtype=np.int64)
-    top, second, estimate = 0, 0, 1.0
+    top = 0
+    second = 0
+    estimate = 1.0
     for size in range(1, len(occurrence) + 1):
         count = occurrence[size - 1]
         if count > top:

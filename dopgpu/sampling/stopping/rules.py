@@ -93,7 +93,8 @@ class StoppingRule:
         _check_log_parses(log_parses)
         if log_parses < _LOG_SINGLE_PARSE:
             return Plan(log_parses, 1, "single-parse", -math.inf)
-        error, size = self.error, math.inf
+        error = self.error
+        size = math.inf
         if self.method == "bkst":
             error, size = plan_truncation(log_parses, self.theta, self.error, self.max_samples, needed)
         elif self.method == "bem":
@@ -128,7 +129,8 @@ class StoppingRule:
         if self.method == "bod":
             rows = zip(to_host(occurrence)[0], plans, strict=True)
             sizes, estimates = zip(*(bod_stop(row[: plan.last], float(self.error)) for row, plan in rows), strict=True)
-            samples, statistics = keys.new_tensor(sizes), list(estimates)
+            samples = keys.new_tensor(sizes)
+            statistics = list(estimates)
             counts = to_host(samples, *_leaders(occurrence * (place < samples[:, None]), first))
         else:
             log_z = _log_z(occurrence, [plan.log_parses for plan in plans], self.theta, self.count_unseen)
@@ -150,9 +152,11 @@ class StoppingRule:
         if reason == "single-parse":
             bound = 0.0
         elif self.method == "bod":
-            reason, bound = "bod" if statistic <= self.error else reason, statistic if statistic < 1 else None
+            reason = "bod" if statistic <= self.error else reason
+            bound = statistic if statistic < 1 else None
         elif statistic <= plan.log_threshold:
-            reason, bound = "bks", min(_bks_bound(statistic), self.error)
+            reason = "bks"
+            bound = min(_bks_bound(statistic), self.error)
         else:
             bound = self.error if reason == "bem" else _bks_bound(statistic)
         if reason == plan.reason and samples < plan.last:
@@ -193,8 +197,10 @@ def _log_z(occurrence: Tensor, log_parses: Sequence[float], theta: float, count_
     A sample that raises the top count leaves the rivals' counts as they were, as a set. Any other raises one of them
     by one. So the sum of theta^count over rivals is a running sum of positive terms, and nothing cancels.
     """
-    log_theta, count = math.log(theta), occurrence.to(widest_float(occurrence.device))
-    top, is_new = count.cummax(1).values, count == 1
+    log_theta = math.log(theta)
+    count = occurrence.to(widest_float(occurrence.device))
+    top = count.cummax(1).values
+    is_new = count == 1
     log_growth = (count * log_theta + (math.log(theta - 1) - log_theta)).masked_fill_(is_new, log_theta)
     raises_top = top > torch.nn.functional.pad(top[:, :-1], (1, 0))
     log_seen_rivals = log_growth.masked_fill_(raises_top, -math.inf).logcumsumexp(1)

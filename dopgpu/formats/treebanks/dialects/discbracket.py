@@ -19,7 +19,8 @@ _POSITION = re.compile(r"(?<= )[0-9]{1,9}(?=\))")
 def _with_words(line: str) -> str:
     tree, _, after = line.partition(")\t")
     if after.strip() and tree.count("(") == tree.count(")") + 1:  # after a whole tree come its words, or a comment
-        words, line = escape(after.partition("\t")[0]).split(), tree + ")"
+        words = escape(after.partition("\t")[0]).split()
+        line = tree + ")"
         if sorted(map(int, _POSITION.findall(line))) == list(range(len(words))):
             line = _POSITION.sub(lambda match: f"{match[0]}={words[int(match[0])]}", line)
     return line.replace("#LRB#", "-LRB-").replace("#RRB#", "-RRB-")
@@ -44,7 +45,8 @@ def _adapter(start: str, file: TreeFile) -> Adapter:
                 leaf = _WORD.fullmatch(str(each.children[0])) if len(each.children) == 1 else None
                 if leaf is None:
                     raise DopError(f"expected a tag over a position and a word, as in (N 0=dogs), not {str(each)[:40]}")
-                node.position, node.word = int(leaf[1]), leaf[2]
+                node.position = int(leaf[1])
+                node.word = leaf[2]
         return continuous_tree(nodes[id(tree)], file)
 
     return adapt

@@ -43,18 +43,24 @@ def _choose_states(
     choices: Choices, page: _Page, ways: Longs, counter: np.uint64, base: int, low: int, high: int
 ) -> None:
     """From the streams in `page.draw`, for an item with the states from `low` to `high`."""
-    draws, states, upto, size = page.draw, page.term, choices.upto, len(ways)
-    guide, parts = choices.guide[PARTS_PER_STATE * low :], np.uint64(PARTS_PER_STATE * (high - low))
+    draws = page.draw
+    states = page.term
+    upto = choices.upto
+    size = len(ways)
+    guide = choices.guide[PARTS_PER_STATE * low :]
+    parts = np.uint64(PARTS_PER_STATE * (high - low))
     for first in range(0, size, 64):
         substituted = 0  # a bit for each walker
         for lane in range(0, 64, LANES):
-            draw, way = mixed(load(draws, first + lane) + counter), load(ways, first + lane)
+            draw = mixed(load(draws, first + lane) + counter)
+            way = load(ways, first + lane)
             store(draws, first + lane, draw)
             store(states, first + lane, (way & LOW) - np.uint64(base))
             substituted |= (lanes_below(draw, way & ~LOW) | lanes_below(splat(LOW - np.uint64(1)), way & LOW)) << lane
         substituted &= _first_bits(size - first)
         while substituted:
-            at, substituted = np.uint64(first + lowest_bit(substituted)), substituted & (substituted - 1)
+            at = np.uint64(first + lowest_bit(substituted))
+            substituted = substituted & (substituted - 1)
             target = draws[at] & LOW
             state = np.uint64(guide[target * parts >> np.uint64(32)])
             state += np.uint64(upto[state] <= np.int64(target))
@@ -71,9 +77,11 @@ def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
         count += np.uint64(choices.terms[page.term[at]].splits > 1)
     for index in range(count):
         at = page.pending[index]
-        state, term = np.int64(page.term[at]), choices.terms[page.term[at]]
+        state = np.int64(page.term[at])
+        term = choices.terms[page.term[at]]
         first = np.uint64(term.edge)
-        last, pick = first + term.splits - np.uint64(1), first
+        last = first + term.splits - np.uint64(1)
+        pick = first
         target = (
             np.int64(mixed(page.draw[at]) & LOW) * 2.0**-32 * choices.split_upto[np.uint64(state + choices.shift[last])]
         )
@@ -85,7 +93,8 @@ def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
 @subroutine
 def _popular_edge(choices: Choices, page: _Page, size: int) -> int:
     """Boyer and Moore's majority vote. A wrong guess costs only time."""
-    leader, lead = 0, 0
+    leader = 0
+    lead = 0
     for at in range(min(size, _VOTERS)):
         edge = int(np.int64(choices.terms[page.term[at]].edge))
         leader = edge if lead == 0 else leader
@@ -106,7 +115,9 @@ def _go_apart(
     out: Longs,
 ) -> int:
     """Send down one by one the walkers that did not choose `edge`; the number that did, who are then the first."""
-    size, low, beyond = len(walkers), choices.edge_terms[edge, 0], splat(choices.edge_terms[edge, 1])
+    size = len(walkers)
+    low = choices.edge_terms[edge, 0]
+    beyond = splat(choices.edge_terms[edge, 1])
     for first in range((size - 1) // 64 * 64, -1, -64):
         others = 0  # a bit for each walker
         for lane in range(0, 64, LANES):
@@ -114,9 +125,13 @@ def _go_apart(
         others &= _first_bits(size - first)
         while others:
             bit = highest_bit(others)
-            at, others, size = np.uint64(first + bit), others ^ 1 << bit, size - 1
-            walker, term = walkers[at], choices.terms[page.term[at]]
-            walkers[at], page.term[at] = walkers[np.uint64(size)], page.term[np.uint64(size)]
+            at = np.uint64(first + bit)
+            others = others ^ 1 << bit
+            size = size - 1
+            walker = walkers[at]
+            term = choices.terms[page.term[at]]
+            walkers[at] = walkers[np.uint64(size)]
+            page.term[at] = page.term[np.uint64(size)]
             route = routes.edges[term.edge]
             out[walker] += route.key * salt + route.unsalted
             if route.left >= 0:
@@ -157,38 +172,49 @@ def _descend(
 ) -> None:
     for walker in range(len(out)):
         enqueue(queues, np.uint64(2 * root), np.uint32(walker), np.uint64(SUBSTITUTE))
-    listed, room = np.zeros(len(queues.newest) // 2, np.bool_), new_room(table)
+    listed = np.zeros(len(queues.newest) // 2, np.bool_)
+    room = new_room(table)
     for first, last in spans:
         base = graph.node_states[graph.item_nodes[first]]
         used = graph.node_states[graph.item_nodes[last]] - base
-        depth, salt, busy = np.int64(0), np.uint64(1), True
+        depth = np.int64(0)
+        salt = np.uint64(1)
+        busy = True
         while busy:
             busy = False
             for item in range(first, last):
-                queue, nodes = 2 * item + depth % 2, (graph.item_nodes[item], graph.item_nodes[item + 1])
+                queue = 2 * item + depth % 2
+                nodes = (graph.item_nodes[item], graph.item_nodes[item + 1])
                 if queues.newest[queue] < 0:
                     continue
                 if not listed[item]:
                     list_starts(table, graph, values, choices, item, base)
                     used = list_terms(table, graph, values, room, choices, item, base, used)
                 busy = listed[item] = True
-                low, high = graph.node_states[nodes[0]] - base, graph.node_states[nodes[1]] - base
+                low = graph.node_states[nodes[0]] - base
+                high = graph.node_states[nodes[1]] - base
                 while queues.newest[queue] >= 0:
-                    number, size = queues.newest[queue], (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
-                    queues.newest[queue], queues.cursor[queue] = queues.older[number], 0
-                    walkers, ways = queues.walkers[number * PAGE :][:size], queues.ways[number * PAGE :][:size]
+                    number = queues.newest[queue]
+                    size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
+                    queues.newest[queue] = queues.older[number]
+                    queues.cursor[queue] = 0
+                    walkers = queues.walkers[number * PAGE :][:size]
+                    ways = queues.ways[number * PAGE :][:size]
                     for at in range(size):
                         page.draw[at] = streams[walkers[at]]
                     _choose_states(choices, page, ways, routes.item_key[item] * salt, base, low, high)
-                    edge, edges = graph.node_edges[nodes[0]], graph.node_edges[nodes[1]] - graph.node_edges[nodes[0]]
+                    edge = graph.node_edges[nodes[0]]
+                    edges = graph.node_edges[nodes[1]] - graph.node_edges[nodes[0]]
                     if edges > nodes[1] - nodes[0]:
                         _choose_splits(choices, page, size)
                     if edges > 1:
                         edge = _popular_edge(choices, page, size)
                         size = _go_apart(routes, choices, queues, page, walkers, edge, depth, salt, out)
                     _go_together(routes.edges[edge], choices, queues, page, walkers[:size], depth, salt, out)
-                    queues.older[number], queues.free[0] = queues.free[0], number
-            depth, salt = depth + 1, salt * SALT_STEP
+                    queues.older[number] = queues.free[0]
+                    queues.free[0] = number
+            depth = depth + 1
+            salt = salt * SALT_STEP
 
 
 def _terms(graph: Graph, sentence: int) -> int:
@@ -220,12 +246,14 @@ def tree_keys(
     """The tree keys [W] of derivations from `root`, in a grammar without variants."""
     first, last = graph.sentence_items[sentence : sentence + 2]
     turns = math.ceil(len(streams) / max(_AT_ONCE, 8 * _terms(graph, sentence) / _TERMS_PER_WALKER))
-    spans, size = _in_preorder(graph, first, last), math.ceil(len(streams) / turns)
+    spans = _in_preorder(graph, first, last)
+    size = math.ceil(len(streams) / turns)
     # A walker waits at no more items than there are words, and each queue may have one page that is not full.
     queues = Queues.empty(2 * last, pages=size * length // PAGE + 2 * (last - first) + 4)
     page = _Page(*(aligned(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
     chart = (grammar.derived(weights), graph, values, routes)
-    choices, out = Choices.of(graph, spans), np.full(len(streams), routes.start_key[root])
+    choices = Choices.of(graph, spans)
+    out = np.full(len(streams), routes.start_key[root])
     for low in range(0, len(streams), size):
         _descend(*chart, choices, queues, page, spans, root, streams[low : low + size], out[low : low + size])
     return out

@@ -80,7 +80,8 @@ class _Choices(NamedTuple):
 
 
 def _links(grammar: Grammar) -> NDArray:
-    table, size = grammar.derived(weights), 2 * grammar.state_count
+    table = grammar.derived(weights)
+    size = 2 * grammar.state_count
     rows = aligned(size + 1, _LINK)
     rows[size] = (1, 0, 0, 0, 0, 0)
     places: tuple[NDArray, ...] = (table.child_rank, table.child_offset, grammar.child.numpy().ravel())
@@ -93,9 +94,11 @@ def _links(grammar: Grammar) -> NDArray:
 @subroutine
 def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, item: int, site: int) -> None:
     first = last = starts.used[0]
-    variant, summed = site - graph.item_sites[item], 0.0
+    variant = site - graph.item_sites[item]
+    summed = 0.0
     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-        low, high = table.block_start[graph.node_rule[node]], table.block_start[graph.node_rule[node] + 1]
+        low = table.block_start[graph.node_rule[node]]
+        high = table.block_start[graph.node_rule[node] + 1]
         shift = graph.node_states[node] - low
         if table.latent:
             low, high = (
@@ -105,12 +108,18 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
         for state in range(low, high, LANES):
             weight = total(load_first(values.states, state + shift, high - state) * load(table.gamma, state))
             group = starts.groups[np.uint64(last)]
-            group.before, group.upto = summed, summed + weight
-            group.place, group.state, group.node, group.count = state + shift, state, node, high - state
+            group.before = summed
+            group.upto = summed + weight
+            group.place = state + shift
+            group.state = state
+            group.node = node
+            group.count = high - state
             summed += weight
             last += weight > 0
-    parts, base = _PARTS_PER_GROUP * (last - first), _PARTS_PER_GROUP * first
-    guide, scale = starts.guide[base : base + parts + 1], parts / summed * (1 + 1e-12)
+    parts = _PARTS_PER_GROUP * (last - first)
+    base = _PARTS_PER_GROUP * first
+    guide = starts.guide[base : base + parts + 1]
+    scale = parts / summed * (1 + 1e-12)
     # Each part gets the first group that ends in it or after it.
     guide[:] = last - 1
     for index in range(last - 1, first - 1, -1):
@@ -119,7 +128,10 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
     for part in range(parts - 1, -1, -1):
         guide[np.uint64(part)] = lowest = min(lowest, guide[np.uint64(part)])
     entry = starts.sites[site]
-    entry.unit, entry.guide, entry.parts, starts.used[0] = summed * 2.0**-32, base, parts, last
+    entry.unit = summed * 2.0**-32
+    entry.guide = base
+    entry.parts = parts
+    starts.used[0] = last
 
 
 @subroutine
@@ -148,16 +160,22 @@ def _take_queue(
     size = pending = np.uint64(0)
     while walker >= 0:
         entry = waiting[np.uint64(walker)]
-        link, draw = rows[entry.link], mixed(streams[np.uint64(walker)] + counter)
+        link = rows[entry.link]
+        draw = mixed(streams[np.uint64(walker)] + counter)
         substitute, stay = _options(values, row, site, link)
         substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
-        chosen.node[size], chosen.state[size] = chosen.rank_node[link.rank], link.child
-        chosen.walker[size], chosen.draw[size], chosen.site[size] = walker, draw, site + link.variant
+        chosen.node[size] = chosen.rank_node[link.rank]
+        chosen.state[size] = link.child
+        chosen.walker[size] = walker
+        chosen.draw[size] = draw
+        chosen.site[size] = site + link.variant
         chosen.pending[pending] = size
         if record:
             chosen.substituted[size] = substituted
             chosen.log_choice[size] = math.log((substitute if substituted else stay) / (substitute + stay))
-        walker, size, pending = entry.older, size + np.uint64(1), pending + np.uint64(substituted)
+        walker = entry.older
+        size = size + np.uint64(1)
+        pending = pending + np.uint64(substituted)
     return int(np.int64(size)), int(np.int64(pending))
 
 
@@ -174,7 +192,8 @@ def _choose_states(
 ) -> None:
     for index in range(pending):
         at = chosen.pending[index]
-        site, draw = starts.sites[chosen.site[at]], chosen.draw[at] & LOW
+        site = starts.sites[chosen.site[at]]
+        draw = chosen.draw[at] & LOW
         if site.parts == 0:
             _list_starts(table, graph, values, starts, item, np.int64(chosen.site[at]))
         found = np.uint64(starts.guide[site.guide + (draw * site.parts >> np.uint64(32))])
@@ -185,14 +204,16 @@ def _choose_states(
         chosen.group[at] = found
     for index in range(pending):
         at = chosen.pending[index]
-        site, group = starts.sites[chosen.site[at]], starts.groups[chosen.group[at]]
+        site = starts.sites[chosen.site[at]]
+        group = starts.groups[chosen.group[at]]
         target = np.int64(chosen.draw[at] & LOW) * site.unit
         weight = load_first(values.states, group.place, group.count) * load(table.gamma, group.state)
         # Rounding must not pick a state of weight 0, nor run past the last.
         possible = positive_lanes(weight)
         beyond = positive_lanes(lanes.running_sums(weight) - splat(target - group.before))
         lane = lanes.lowest_bit(possible & beyond | 1 << lanes.highest_bit(possible))
-        chosen.node[at], chosen.state[at] = group.node, group.state + lane
+        chosen.node[at] = group.node
+        chosen.state[at] = group.state + lane
         if record:
             share = table.gamma[group.state + lane] * values.states[group.place + lane] / site.unit
             chosen.log_choice[at] += math.log(share * 2.0**-32)
@@ -208,13 +229,16 @@ def _choose_splits(rows: NDArray, graph: Graph, values: Values, size: int, chose
         pending += np.uint64(graph.node_edges[node + np.uint64(1)] - graph.node_edges[node] > 1)
     for index in range(pending):
         at = chosen.pending[index]
-        first, state = np.uint64(chosen.edge[at]), np.int64(chosen.state[at])
+        first = np.uint64(chosen.edge[at])
+        state = np.int64(chosen.state[at])
         count = graph.node_edges[chosen.node[at] + np.uint64(1)] - np.int64(first)
-        left, right = rows[np.uint64(2 * state)], rows[np.uint64(2 * state + 1)]
+        left = rows[np.uint64(2 * state)]
+        right = rows[np.uint64(2 * state + 1)]
         summed = 0.0
         for split in range(count):
             edge = first + np.uint64(split)
-            one, other = np.uint64(graph.edge_left[edge]), np.uint64(graph.edge_right[edge])
+            one = np.uint64(graph.edge_left[edge])
+            other = np.uint64(graph.edge_right[edge])
             a, b = _options(values, graph.item_rules[one], graph.item_sites[one], left)
             c, d = _options(values, graph.item_rules[other], graph.item_sites[other], right)
             summed += ((a + b) * values.factors[edge, 0]) * ((c + d) * values.factors[edge, 1])
@@ -242,7 +266,9 @@ def _go_down(
     out: Longs,
 ) -> None:
     for at in range(size):
-        walker, link, route = chosen.walker[at], 2 * np.int64(chosen.state[at]), routes.edges[chosen.edge[at]]
+        walker = chosen.walker[at]
+        link = 2 * np.int64(chosen.state[at])
+        route = routes.edges[chosen.edge[at]]
         out[walker] += route.key * salt + route.unsalted
         prefetch(rows, link)
         if route.left >= 0:
@@ -254,32 +280,38 @@ def _go_down(
 @subroutine
 def _enqueue(queues: _Queues, queue: int, start: int, walker: np.uint32, link: int) -> None:
     entry = queues.waiting[np.uint64(start), walker]
-    entry.older, entry.link, queues.newest[np.uint64(queue)] = queues.newest[np.uint64(queue)], link, walker
+    entry.older = queues.newest[np.uint64(queue)]
+    entry.link = link
+    queues.newest[np.uint64(queue)] = walker
 
 
 @subroutine
 def _record(chosen: _Choices, size: int, first: int, start: int, visits: NDArray) -> None:
     for at in range(min(size, len(visits))):
         visit = visits[at]
-        visit.walker, visit.start, visit.edge = first + chosen.walker[at], start, chosen.edge[at]
-        visit.state, visit.substituted, visit.log_choice = (
-            chosen.state[at],
-            chosen.substituted[at],
-            chosen.log_choice[at],
-        )
+        visit.walker = first + chosen.walker[at]
+        visit.start = start
+        visit.edge = chosen.edge[at]
+        visit.state = chosen.state[at]
+        visit.substituted = chosen.substituted[at]
+        visit.log_choice = chosen.log_choice[at]
 
 
 @routine
 def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_Starts, _Queues, _Choices]:
-    groups, firsts = 0, graph.sentence_items
+    groups = 0
+    firsts = graph.sentence_items
     for sentence in range(len(firsts) - 1):
-        low, high = graph.item_nodes[firsts[sentence]], graph.item_nodes[firsts[sentence + 1]]
+        low = graph.item_nodes[firsts[sentence]]
+        high = graph.item_nodes[firsts[sentence + 1]]
         states = graph.node_states[high] - graph.node_states[low]
         groups = max(groups, states // (1 if table.latent else LANES) + high - low + 2)
-    sites, guide = np.empty(len(values.sites), _SITE), np.empty(_PARTS_PER_GROUP * groups + 1, np.uint32)
+    sites = np.empty(len(values.sites), _SITE)
+    guide = np.empty(_PARTS_PER_GROUP * groups + 1, np.uint32)
     for site in sites:
         site["parts"] = 0
-    newest, lists = np.empty(2 * len(graph.item_span), np.int32), np.empty((7, _WALKERS), np.uint32)
+    newest = np.empty(2 * len(graph.item_span), np.int32)
+    lists = np.empty((7, _WALKERS), np.uint32)
     newest[:] = -1
     by_walker = (np.empty(_WALKERS, np.uint64), np.empty(_WALKERS, np.bool_), np.empty(_WALKERS))
     by_item = (np.empty(1 + len(graph.edge_left) - len(graph.node_rule)), np.empty(len(table.rule_rank) + 1, np.uint32))
@@ -302,32 +334,47 @@ def _walk(
     nodes_a_word: int,
 ) -> tuple[Longs, NDArray, int]:
     """The tree keys [W], the nodes that `nodes_a_word` has room for, each after its parent, and the number of all."""
-    out, longest = np.empty(len(items), np.uint64), 0
+    out = np.empty(len(items), np.uint64)
+    longest = 0
     for walker, root in enumerate(items):
-        out[walker], longest = routes.start_key[root], max(longest, graph.item_span[root] >> 16 & 0xFFFF)
+        out[walker] = routes.start_key[root]
+        longest = max(longest, graph.item_span[root] >> 16 & 0xFFFF)
     starts, queues, chosen = _room(table, graph, values, longest)
-    trace, record, traced, last = np.empty(nodes_a_word * longest * len(items), _VISIT), nodes_a_word > 0, 0, 0
+    trace = np.empty(nodes_a_word * longest * len(items), _VISIT)
+    record = nodes_a_word > 0
+    traced = 0
+    last = 0
     for sentence in range(len(graph.sentence_items) - 1):
-        starts.used[0], low = 0, last
+        starts.used[0] = 0
+        low = last
         while last < len(items) and items[last] < graph.sentence_items[sentence + 1]:
             last += 1
         for first in range(low, last, _WALKERS):
             for walker in range(min(_WALKERS, last - first)):
                 root = items[first + walker]
                 _enqueue(queues, 2 * root, graph.item_span[root] & 0xFFFF, np.uint32(walker), len(rows) - 1)
-            own_streams, keys = streams[first:], out[first:]
-            high, depth, salt = graph.sentence_items[sentence + 1], 0, np.uint64(1)
+            own_streams = streams[first:]
+            keys = out[first:]
+            high = graph.sentence_items[sentence + 1]
+            depth = 0
+            salt = np.uint64(1)
             while high > graph.sentence_items[sentence]:  # a span is passed again for each depth of its unary chains
-                item, span, busy = high, graph.item_span[high - 1], False
+                item = high
+                span = graph.item_span[high - 1]
+                busy = False
                 while item > graph.sentence_items[sentence] and graph.item_span[item - 1] == span:
                     item -= 1
                     newest = np.int64(queues.newest[2 * item + (depth & 1)])
                     if newest < 0:
                         continue
-                    queues.newest[2 * item + (depth & 1)], start, busy = -1, span & 0xFFFF, True
+                    queues.newest[2 * item + (depth & 1)] = -1
+                    start = span & 0xFFFF
+                    busy = True
                     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
                         chosen.rank_node[table.rule_rank[graph.node_rule[node]]] = node
-                    row, site, counter = graph.item_rules[item], graph.item_sites[item], routes.item_key[item] * salt
+                    row = graph.item_rules[item]
+                    site = graph.item_sites[item]
+                    counter = routes.item_key[item] * salt
                     if not (record or table.latent or starts.sites[site].parts) and values.sites[site] > 0:
                         # Some walker will need them, and reading the states in order brings them into the cache.
                         _list_starts(table, graph, values, starts, item, site)
@@ -367,14 +414,15 @@ def _in_preorder(visits: NDArray, walkers: int) -> tuple[Ints, Bools, Floats]:
     for visit in visits:
         place[visit.walker * longest + visit.start + 1] += 1
     accumulate(place)
-    rows, substituted, log_choice = (
-        np.empty((3, len(visits)), np.int64),
-        np.empty(len(visits), np.bool_),
-        np.empty(len(visits)),
-    )
+    rows = np.empty((3, len(visits)), np.int64)
+    substituted = np.empty(len(visits), np.bool_)
+    log_choice = np.empty(len(visits))
     for visit in visits:
         at = place[visit.walker * longest + visit.start]
         place[visit.walker * longest + visit.start] += 1
-        rows[0, at], rows[1, at], rows[2, at] = visit.walker, visit.edge, visit.state
-        substituted[at], log_choice[at] = visit.substituted, visit.log_choice
+        rows[0, at] = visit.walker
+        rows[1, at] = visit.edge
+        rows[2, at] = visit.state
+        substituted[at] = visit.substituted
+        log_choice[at] = visit.log_choice
     return rows, substituted, log_choice

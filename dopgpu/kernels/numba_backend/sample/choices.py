@@ -36,9 +36,11 @@ class Choices(NamedTuple):
     def of(graph: Graph, spans: Ints) -> Choices:
         """Room for any one of `spans` [S, 2], which are ranges of items."""
         nodes = graph.item_nodes[spans]
-        low, high = nodes.min(), nodes.max() + 1
+        low = nodes.min()
+        high = nodes.max() + 1
         sizes = np.diff(graph.node_states[low:high]) * np.diff(graph.node_edges[low:high])
-        states, terms = np.diff(graph.node_states[nodes]).max(), np.diff(np.r_[0, sizes.cumsum()][nodes - low]).max()
+        states = np.diff(graph.node_states[nodes]).max()
+        terms = np.diff(np.r_[0, sizes.cumsum()][nodes - low]).max()
         guide = recycled(PARTS_PER_STATE * states + 1, np.uint32)
         edges = len(graph.edge_left)
         by_edge = (recycled(edges, np.int64), recycled(2 * edges, np.uint64).reshape(-1, 2))
@@ -48,11 +50,13 @@ class Choices(NamedTuple):
 @subroutine
 def list_starts(table: Weights, graph: Graph, values: Values, choices: Choices, item: int, base: int) -> None:
     """Fill `upto` and `guide` for an item of the span whose first state is at `base`."""
-    low, high = graph.node_states[graph.item_nodes[item]] - base, graph.node_states[graph.item_nodes[item + 1]] - base
+    low = graph.node_states[graph.item_nodes[item]] - base
+    high = graph.node_states[graph.item_nodes[item + 1]] - base
     running, summed = choices.split_upto, 0.0  # free until `list_terms`
     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
         block = values.states[graph.node_states[node] : graph.node_states[node + 1]]
-        gamma, sums = table.gamma[table.block_start[graph.node_rule[node]] :], running[graph.node_states[node] - base :]
+        gamma = table.gamma[table.block_start[graph.node_rule[node]] :]
+        sums = running[graph.node_states[node] - base :]
         for offset in range(len(block)):
             summed += gamma[offset] * block[offset]
             sums[offset] = summed
@@ -91,27 +95,35 @@ def list_terms(
 ) -> int:
     """Fill the rest for an item, taking the terms from `used` on for its further splits; the terms then used."""
     for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-        rule, size = graph.node_rule[node], graph.node_states[node + 1] - graph.node_states[node]
-        low, high, first = graph.node_edges[node], graph.node_edges[node + 1], graph.node_states[node] - base
+        rule = graph.node_rule[node]
+        size = graph.node_states[node + 1] - graph.node_states[node]
+        low = graph.node_edges[node]
+        high = graph.node_edges[node + 1]
+        first = graph.node_states[node] - base
         for edge in range(low, high):
             at, used = (first, used) if edge == low else (used, used + size)
             choices.shift[edge], terms = at - first, choices.terms[at : at + size]
-            choices.edge_terms[edge, 0], choices.edge_terms[edge, 1] = at, size - 1
+            choices.edge_terms[edge, 0] = at
+            choices.edge_terms[edge, 1] = size - 1
             for term in terms:
-                term.edge, term.splits = edge, high - low
+                term.edge = edge
+                term.splits = high - low
             for side, below in enumerate((graph.edge_left[edge], graph.edge_right[edge])):
                 if below >= 0:
                     child = child_of(table, graph, values, rule, side, below)
                     _side(table, values, child, size, room, room[2 + side], room[4])
-                    blocks, rank = values.table[child.row :], table.child_rank[child.link :]
-                    offsets, limits = table.child_offset[child.link :], room[4]
+                    blocks = values.table[child.row :]
+                    rank = table.child_rank[child.link :]
+                    offsets = table.child_offset[child.link :]
+                    limits = room[4]
                     for offset in range(size):
                         way = _way(limits[offset], blocks[rank[offset]] + offsets[offset])
                         if side == 0:
                             terms[offset].left = way
                         else:
                             terms[offset].right = way
-            sums, earlier = choices.split_upto[at:], choices.split_upto[first + choices.shift[max(edge - 1, low)] :]
+            sums = choices.split_upto[at:]
+            earlier = choices.split_upto[first + choices.shift[max(edge - 1, low)] :]
             for offset in range(size if high - low > 1 else 0):
                 weight = (room[2, offset] * values.factors[edge, 0]) * (room[3, offset] * values.factors[edge, 1])
                 sums[offset] = weight + (earlier[offset] if edge > low else 0.0)

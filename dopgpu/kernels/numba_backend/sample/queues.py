@@ -52,7 +52,9 @@ def enqueue(queues: Queues, queue: np.uint64, walker: np.uint32, way: np.uint64)
     at = _next_entry(queues, queue)
     prefetch(queues.walkers, at + _AHEAD)
     prefetch(queues.ways, at + _AHEAD)
-    queues.walkers[at], queues.ways[at], queues.cursor[queue] = walker, way, at + np.uint32(1)
+    queues.walkers[at] = walker
+    queues.ways[at] = way
+    queues.cursor[queue] = at + np.uint32(1)
 
 
 @subroutine
@@ -61,9 +63,13 @@ def enqueue_all(queues: Queues, queue: np.uint64, walkers: Indices, terms: Longs
     while done < len(walkers):
         at = _next_entry(queues, queue)
         size = min(len(walkers) - done, PAGE - at % PAGE)
-        sources, numbers, ways, own = walkers[done:], queues.walkers[at:], queues.ways[at:], terms[done:]
+        sources = walkers[done:]
+        numbers = queues.walkers[at:]
+        ways = queues.ways[at:]
+        own = terms[done:]
         for index in range(size):
             numbers[index] = sources[index]
         for index in range(size):
             ways[index] = way_of_term[own[index]]
-        queues.cursor[queue], done = at + size, done + size
+        queues.cursor[queue] = at + size
+        done = done + size

@@ -45,33 +45,48 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
     count = len(graph.item_span)
     routes = Routes(np.empty(len(graph.edge_left), _ROUTE), np.zeros(count, np.uint64), np.zeros(count, np.uint64))
     # What the edges into an item add for it: the part that depends on the salt, and the rest.
-    salted, unsalted = np.zeros(count, np.uint64), np.zeros(count, np.uint64)
-    skipped, has_parent = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+    salted = np.zeros(count, np.uint64)
+    unsalted = np.zeros(count, np.uint64)
+    skipped = np.zeros(count, np.bool_)
+    has_parent = np.zeros(count, np.bool_)
     for item in range(count):
-        low, high = graph.node_edges[graph.item_nodes[item]], graph.node_edges[graph.item_nodes[item + 1]]
-        node, start, end = graph.item_nodes[item], graph.item_span[item] & 0xFFFF, graph.item_span[item] >> 16 & 0xFFFF
+        low = graph.node_edges[graph.item_nodes[item]]
+        high = graph.node_edges[graph.item_nodes[item + 1]]
+        node = graph.item_nodes[item]
+        start = graph.item_span[item] & 0xFFFF
+        end = graph.item_span[item] >> 16 & 0xFFFF
         routes.item_key[item] = mixed(np.uint64((start << POSITION_BITS) + end) * GOLDEN) | np.uint64(1)
         for edge in range(low, high):
-            route, left, right = routes.edges[edge], graph.edge_left[edge], graph.edge_right[edge]
+            route = routes.edges[edge]
+            left = graph.edge_left[edge]
+            right = graph.edge_right[edge]
             node += edge == graph.node_edges[node + 1]
             route.split = graph.item_span[right] & 0xFFFF if right >= 0 else end
             code = (
                 ((graph.node_rule[node] << POSITION_BITS) + start << POSITION_BITS) + route.split << POSITION_BITS
             ) + end
-            route.key, route.unsalted, route.left, route.right = mixed(np.uint64(code) * GOLDEN), 0, -1, -1
+            route.key = mixed(np.uint64(code) * GOLDEN)
+            route.unsalted = 0
+            route.left = -1
+            route.right = -1
             route.unary = left >= 0 and right < 0
             if left >= 0:
-                route.left, has_parent[left] = -1 if skipped[left] else left, True
+                route.left = -1 if skipped[left] else left
+                has_parent[left] = True
                 route.key += salted[left] * SALT_STEP * np.uint64(right < 0)
                 route.unsalted += unsalted[left] + salted[left] * np.uint64(right >= 0)
             if right >= 0:
-                route.right, has_parent[right] = -1 if skipped[right] else right, True
+                route.right = -1 if skipped[right] else right
+                has_parent[right] = True
                 route.unsalted += unsalted[right] + salted[right]
         if high - low == 1:
             route = routes.edges[low]
             skipped[item] = not whole and route.left < 0 and route.right < 0
             if skipped[item] or not has_parent[item]:
-                salted[item], unsalted[item] = route.key, route.unsalted
+                salted[item] = route.key
+                unsalted[item] = route.unsalted
             if not has_parent[item]:  # a unary parent that was planned earlier has added nothing for the item
-                routes.start_key[item], route.key, route.unsalted = route.key + route.unsalted, 0, 0
+                routes.start_key[item] = route.key + route.unsalted
+                route.key = 0
+                route.unsalted = 0
     return routes.edges, routes.item_key, routes.start_key
