@@ -5,42 +5,40 @@ use_directory_urls: false  # so that the pages also open from disk
 
 nav:
   - Overview: index.md
-  - Getting started:
-      - guide/tutorial.md
-      - guide/explaining.md
-      - guide/glossary.md
-      - guide/bibliography.md
-  - Using dopgpu:
-      - cli.md
-      - api.md
-      - treebanks.md
-      - formats.md
-      - criteria.md
-      - gpu.md
-  - Models:
-      - models.md
-      - topics/ensembles.md
-      - lexicon.md
-      - topics/grammars.md
-  - Research:
-      - sampling.md
-      - samplers.md
-      - tensors.md
-      - topics/dense.md
-      - topics/reestimation.md
-      - experiments.md
-      - topics/reordering.md
-      - topics/pictures.md
-  - Measurements:
-      - accuracy.md
-      - performance.md
-      - topics/findings.md
+  - Learning:
+      - learning/tutorial.md
+      - learning/explaining.md
+      - learning/pictures.md
+      - learning/findings.md
+      - learning/glossary.md
+      - learning/bibliography.md
+  - Doing:
+      - doing/gpu.md
+      - doing/ensembles.md
+      - doing/grammars.md
+      - doing/sampling.md
+      - doing/samplers.md
+      - doing/tensors.md
+      - doing/dense.md
+      - doing/reestimation.md
+      - doing/experiments.md
+      - doing/reordering.md
   - Reference:
+      - reference/cli.md
+      - reference/api.md
+      - reference/treebanks.md
+      - reference/formats.md
       - reference/models.md
-      - reference/posteriors.md
-      - reference/trees.md
-      - reference/studies.md
-  - Contributing:
+      - reference/criteria.md
+      - reference/lexicon.md
+      - reference/accuracy.md
+      - reference/performance.md
+      - Python calls:
+          - reference/python/models.md
+          - reference/python/posteriors.md
+          - reference/python/trees.md
+          - reference/python/studies.md
+  - Internals:
       - architecture.md
 
 validation:
@@ -55,7 +53,7 @@ theme:
   navigation_depth: 3
 extra_css: [style.css]
 
-hooks: [scripts/site_pages.py]
+hooks: [scripts/manual/site_pages.py]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -71,7 +69,7 @@ plugins:
             allow_inspection: false  # the source is read, and torch is never imported
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             docstring_section_style: list
-            extensions: [scripts/site_pages.py:Docstrings]
+            extensions: [scripts/manual/site_pages.py:Docstrings]
             filters: ["!^_"]
             group_by_category: false
             heading_level: 2

@@ -38,7 +38,7 @@ def load(
     latent: bool | None = None,
     unknown: UnknownWords | None = None,
 ) -> Model:
-    """The model that `Model.save` wrote, or that a grammar file, prefix or folder holds. See docs/formats.md.
+    """The model that `Model.save` wrote, or that a grammar file, prefix or folder holds. See docs/reference/formats.md.
 
     Whatever is None is told from the files. Of the options, a model file takes `start`, and ignores `encoding`.
 

@@ -273,8 +273,8 @@ class Model:
 
         Args:
             objective: Which tree is best: the most probable parse (mpp), the one with the most correct brackets in
-                expectation (mcp), or that of the most probable derivation (mpd). docs/criteria.md also explains
-                viterbi, shortest, sl-dop, max-rule and mbr.
+                expectation (mcp), or that of the most probable derivation (mpd). docs/reference/criteria.md
+                also explains viterbi, shortest, sl-dop, max-rule and mbr.
             mpp: How the most probable parse is found: by scoring the most frequent samples exactly (rescore), as the
                 most frequent sample (frequency), by a stopping rule (bod, bem, bks, bkst), or with a proof (certify).
             samples, seed, method: How many derivations are drawn for a sentence, from which seed, by which sampler.
@@ -287,7 +287,7 @@ class Model:
             prune, start, constraints: As in `posterior`.
             span_scores: A function from a list of `Sentence`s to their span scores; see `posterior`.
             prune_with_scores: Whether pruning heeds those scores, which takes a slower pass.
-            backoff: Whether a sentence without a parse is tried under weaker models; see docs/lexicon.md.
+            backoff: Whether a sentence without a parse is tried under weaker models; see docs/reference/lexicon.md.
             fallback: Whether a sentence that still has no parse gets a tree of partial analyses.
             clean: Whether trees lose their traces and function tags, as in files. By default NLTK's trees do.
             tokenize: Whether strings are raw text, to be split as `dopgpu.tokenize` does.

@@ -26,12 +26,11 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-import host_time
-import stage_times
 import torch
-from clocks import median_seconds, seconds, wall_seconds
-from markdown_table import table
-from parser_process import Parser
+from timing import host_time, stage_times
+from timing.clocks import median_seconds, seconds, wall_seconds
+from timing.markdown_table import table
+from timing.parser_process import Parser
 
 import dopgpu
 from dopgpu.kernels.numba_backend.sample.routes import Routes
@@ -291,7 +290,7 @@ class Benchmark:
 
     def slices(self) -> None:
         given = self.arguments
-        script = Path(__file__).with_name("sampling_study.py")
+        script = Path(__file__).parent / "studies" / "sampling_study.py"
         baseline = ["--baseline", given.baseline] if given.baseline else []
         subprocess.run([sys.executable, script, "step", given.train, given.dev, *baseline], check=True)
 

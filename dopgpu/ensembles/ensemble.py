@@ -21,7 +21,7 @@ from dopgpu.model import DEFAULT_MEMORY, Model, engine_of
 
 
 class Ensemble(Model):
-    """Made by `train(ensemble=True)` or `load`. docs/topics/ensembles.md defines its distribution."""
+    """Made by `train(ensemble=True)` or `load`. docs/doing/ensembles.md defines its distribution."""
 
     def __init__(
         self,

@@ -204,7 +204,7 @@ def experiment(
     `[range(0, 100), range(500, 600)]` or `"0-99,500-599"`; or else random splits.
 
     `grid` maps settings, such as the keywords of `train` and `Model.parse`, to lists of values, and gives all their
-    combinations. `vary` changes each of those in one setting at a time. See docs/experiments.md.
+    combinations. `vary` changes each of those in one setting at a time. See docs/doing/experiments.md.
 
     >>> table = dopgpu.experiment(trees, grid={"max_depth": [1, 2]}, splits=2)
     """

@@ -1,4 +1,4 @@
-"""An ensemble against the definition in docs/topics/ensembles.md, and in every place where a model can stand."""
+"""An ensemble against the definition in docs/doing/ensembles.md, and in every place where a model can stand."""
 
 import math
 import pickle

@@ -1,4 +1,4 @@
-"""The adaptive-beta estimator against its definition in docs/models.md, over listed fragments."""
+"""The adaptive-beta estimator against its definition in docs/reference/models.md, over listed fragments."""
 
 import math
 import random

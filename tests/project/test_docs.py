@@ -85,7 +85,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_documented():
-    lines = [line for page in (ROOT / "docs" / "reference").iterdir() for line in page.read_text("utf-8").splitlines()]
+    lines = [
+        line for page in (ROOT / "docs/reference/python").iterdir() for line in page.read_text("utf-8").splitlines()
+    ]
     assert [name for name in dopgpu.__all__ if f"::: dopgpu.{name}" not in lines] == []
 
 
@@ -104,5 +106,5 @@ def test_every_line_of_help_is_a_sentence(command):
 
 
 def test_the_command_line_page_lists_every_command():
-    text = (ROOT / "docs" / "cli.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/cli.md").read_text("utf-8")
     assert [name for name in commands.commands if not re.search(rf"^\| `{name}[ `]", text, re.MULTILINE)] == []

@@ -2,7 +2,6 @@
 
 import importlib
 import time
-from pathlib import Path
 
 import pytest
 import torch
@@ -22,9 +21,8 @@ def model():
 
 
 @pytest.fixture
-def mock_gpu(monkeypatch):
+def mock_gpu():
     pytest.importorskip("triton")
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     return importlib.import_module("mock_gpu").mock_gpu
 
 

@@ -11,7 +11,7 @@ import torch
 import dopgpu
 
 ROOT = Path(__file__).parents[2]
-SCRIPT = ROOT / "scripts" / "encoder_parser.py"
+SCRIPT = ROOT / "scripts" / "studies" / "encoder_parser.py"
 TREES = [tree for tree in dopgpu.demo_treebank() if len(tree.leaves()) <= 8]
 
 

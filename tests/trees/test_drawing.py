@@ -89,7 +89,7 @@ def test_sampled_derivations_draw_their_own_trees():
 
 
 def test_the_picture_in_the_docs_is_what_its_script_draws(capsys):
-    runpy.run_path(str(CHECKOUT / "scripts/draw_parse.py"), run_name="__main__")
+    runpy.run_path(str(CHECKOUT / "scripts/manual/draw_parse.py"), run_name="__main__")
     assert capsys.readouterr().out == (CHECKOUT / "docs/images/parse.svg").read_text("utf-8")
 
 

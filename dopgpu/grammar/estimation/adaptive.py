@@ -13,7 +13,7 @@ from dopgpu.grammar.estimation.weights import normalized
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.trees.binarize import label_of
 
-# The terms of the log odds of going on, fitted to held-out WSJ trees as docs/accuracy.md says.
+# The terms of the log odds of going on, fitted to held-out WSJ trees as docs/reference/accuracy.md says.
 _BASE = -0.6
 _EVIDENCE = 0.7  # times the log of the filler's count over the number of different fillers
 _SEEN_ONCE = -1.3
