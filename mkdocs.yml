@@ -40,6 +40,7 @@ nav:
           - reference/python/studies.md
   - Internals:
       - architecture.md
+      - internals/kernels.md
 
 validation:
   omitted_files: warn

@@ -31,7 +31,7 @@ def test_every_kernel_compiles_once_and_takes_no_tuple():
     source = "".join(path.read_text() for path in (ROOT / "dopgpu/kernels/triton_backend").glob("*.py"))
     names = re.findall(r"^@kernel\ndef (\w+)", source, re.MULTILINE)
     assert {name: len(kernels) for name, kernels in gpu.compiled.items()} == dict.fromkeys(names, 1)
-    manual = (ROOT / "docs/doing/gpu.md").read_text()
+    manual = (ROOT / "docs/internals/kernels.md").read_text()
     for name, kernels in gpu.compiled.items():
         assert all(isinstance(kind, str) for each in kernels.values() for kind in each.src.signature.values())
         assert f"| `{name}` |" in manual
