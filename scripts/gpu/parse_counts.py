@@ -13,6 +13,7 @@ from typing import Any
 from unittest import mock
 
 import torch
+import triton
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -92,10 +93,15 @@ def main() -> None:
         found = list(model.results(sentences, objective=arguments.objective))
 
     total: Counter[str] = sum(gpu.counts.values(), Counter())
-    print("| thousands a sentence |", " | ".join(COUNTS[:-1]), "|\n" + "| --- " * len(COUNTS) + "|")
+    print(
+        f"Triton {triton.__version__}, sm_{arguments.capability}. The longest warps are those of each launch, summed.\n"
+    )
+    print("| thousands a sentence |", " | ".join(COUNTS[:-1]), "| launches | longest warps, thousands in all |")
+    print("| --- " * (len(COUNTS) + 2) + "|")
     for name, counts in [*gpu.counts.items(), ("all", total)]:
-        print(f"| {name} |", " | ".join(f"{counts[key] / count / 1000:,.1f}" for key in COUNTS[:-1]), "|")
-    print(f"\n{total['launches']} launches, whose longest warps take {total['longest_warp']:,} instructions in a row.")
+        cells = " | ".join(f"{counts[key] / count / 1000:,.1f}" for key in COUNTS[:-1])
+        print(f"| {name} | {cells} | {counts['launches']} | {counts['longest_warp'] / 1000:,.0f} |")
+    print(f"\nThe longest warps take {total['longest_warp'] / 1e6:.2f} million instructions in a row.")
     elements, sectors = (work.counts[key] / count / 1000 for key in ("elements", "sectors"))
     print(
         f"{work.counts['operations']} torch operations besides, on {elements:,.1f} thousand elements "
@@ -109,6 +115,7 @@ def main() -> None:
     same = sum(a.tree == b.tree for a, b in zip(expected, found, strict=True))
     error = max(abs(a.log_z - b.log_z) for a, b in zip(expected, found, strict=True))
     print(f"{same} of {count} trees are the CPU's; log_z differs by at most {error:.1e}.")
+    sys.exit(same != count)
 
 
 if __name__ == "__main__":
