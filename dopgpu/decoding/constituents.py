@@ -44,17 +44,17 @@ def span_evidence(parsed: ParsedBatch) -> Evidence:
     """The labels are indexes in the grammar's `labels`."""
     forest = parsed.forest
     grammar = parsed.engine.grammar
-    mass = parsed.edge_posteriors.new_zeros(len(forest.node_rule))
-    mass.index_add_(0, forest.edge_node, parsed.edge_posteriors)
+    mass = parsed.edge_posteriors.new_zeros(len(forest.bundle_rule))
+    mass.index_add_(0, forest.edge_bundle, parsed.edge_posteriors)
     label = take(grammar.symbol_label, grammar.rule_parent)
     arity = grammar.rule_arity
     below = torch.where(arity == 1, grammar.symbol_label[grammar.rule_children[0]], -1).masked_fill_(arity == 0, WORD)
-    # Lesser nodes could change the sum for a bracket only where it is within a hair of the threshold.
-    node = ((mass > 1e-9) & take((label >= 0) | (arity == 0), forest.node_rule)).nonzero()[:, 0]
-    item = take(forest.node_item, node)
-    rule = take(forest.node_rule, node)
+    # Lesser bundles could change the sum for a bracket only where it is within a hair of the threshold.
+    bundle = ((mass > 1e-9) & take((label >= 0) | (arity == 0), forest.bundle_rule)).nonzero()[:, 0]
+    item = take(forest.bundle_item, bundle)
+    rule = take(forest.bundle_rule, bundle)
     span = (take(column, item) for column in forest.items[:3])
-    return Evidence(*span, take(label, rule), take(below, rule), take(mass, node))  # type: ignore[call-arg]
+    return Evidence(*span, take(label, rule), take(below, rule), take(mass, bundle))  # type: ignore[call-arg]
 
 
 def _span_code(sentence: Tensor, start: Tensor, end: Tensor) -> Tensor:

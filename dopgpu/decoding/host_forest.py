@@ -38,12 +38,12 @@ class HostForest(NamedTuple):
     """The fields mean what they mean in `Forest` and in `Grammar`."""
 
     span_items: Ints  # [spans + 1]
-    item_nodes: Ints  # [I + 1]
+    item_bundles: Ints  # [I + 1]
     item_edges: Ints  # [I + 1]
     item_sites: Ints  # [I + 1]
-    node_edges: Ints  # [M + 1]
-    node_states: Ints  # [M + 1]
-    node_rank: Ints  # [M] of its rule
+    bundle_edges: Ints  # [M + 1]
+    bundle_states: Ints  # [M + 1]
+    bundle_rank: Ints  # [M] of its rule
     edge_item: Ints  # [E]
     edge_children: Ints  # [2, E]
     edge_state: Ints  # [E] the first state of its rule
@@ -63,16 +63,16 @@ class HostForest(NamedTuple):
         grammar = forest.grammar
         size = take(grammar.block_size, forest.edge_rule)
         arrays = to_host(
-            forest.item_nodes,
-            take(forest.node_edges, forest.item_nodes),
+            forest.item_bundles,
+            take(forest.bundle_edges, forest.item_bundles),
             forest.item_sites,
-            forest.node_edges,
-            forest.node_states,
-            take(grammar.rule_rank, forest.node_rule),
+            forest.bundle_edges,
+            forest.bundle_states,
+            take(grammar.rule_rank, forest.bundle_rule),
             forest.edge_item,
             forest.edge_children,
             take(grammar.block_start, forest.edge_rule),
-            take(forest.node_states, forest.edge_node),
+            take(forest.bundle_states, forest.edge_bundle),
             size,
             offsets(size),
         )
@@ -85,7 +85,7 @@ def log_weights(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
 
 
 def edge_log_weights(forest: Forest) -> Floats:
-    return np.zeros(len(forest.edge_node)) if forest.edge_log_weight is None else on_host(forest.edge_log_weight)
+    return np.zeros(len(forest.edge_bundle)) if forest.edge_log_weight is None else on_host(forest.edge_log_weight)
 
 
 def _possible(log_weight: Floats) -> Floats:
@@ -121,7 +121,7 @@ class Scores(NamedTuple):
         grammar = forest.grammar
         batch = forest.batch
         first = take(grammar.derived(lexical_states).rule_start, forest.edge_rule)
-        where = to_host(take(forest.node_leaf, forest.edge_node), first)
+        where = to_host(take(forest.bundle_leaf, forest.edge_bundle), first)
         leaves = (batch.leaf_keys, batch.leaf_weights)
         lexical = (*where, *grammar.derived(_lexical_arrays), *map(on_host, leaves))
         return Scores._make([*grammar.derived(log_weights), edge_log_weights(forest), False, *lexical])
@@ -144,15 +144,15 @@ def child_places(forest: HostForest, edge: int, side: int, first: int, last: int
     """For an edge's states `first` to `last`, the `place` of the value of staying in the fragment, or -1."""
     child = forest.edge_children[side, edge]
     state = forest.edge_state[edge]
-    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
-        forest.rank_place[forest.node_rank[node]] = forest.node_states[node]
+    for bundle in range(forest.item_bundles[child], forest.item_bundles[child + 1]):
+        forest.rank_place[forest.bundle_rank[bundle]] = forest.bundle_states[bundle]
     rank = forest.child_rank[side, state:]
     within = forest.child_offset[side, state:]
     for offset in range(np.uint64(first), np.uint64(last)):
         block = forest.rank_place[np.uint64(rank[offset])]
         place[offset] = block + within[offset] if block >= 0 else -1
-    for node in range(forest.item_nodes[child], forest.item_nodes[child + 1]):
-        forest.rank_place[forest.node_rank[node]] = -1
+    for bundle in range(forest.item_bundles[child], forest.item_bundles[child + 1]):
+        forest.rank_place[forest.bundle_rank[bundle]] = -1
 
 
 @subroutine

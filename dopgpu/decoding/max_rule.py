@@ -42,7 +42,7 @@ def max_rule(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     score = take(mass, rule).clamp_(0, 1).log_()
 
     children = on_host(forest.edge_children)
-    span_edges = on_host(take(forest.node_edges, forest.item_nodes))[span_bounds(forest)]
+    span_edges = on_host(take(forest.bundle_edges, forest.item_bundles))[span_bounds(forest)]
     best_edge = _best_edges(span_edges, on_host(forest.edge_item), children, on_host(score), len(forest.items.symbol))
     roots = forest.roots.tolist()
     tree = []

@@ -27,7 +27,7 @@ VOTING = {"vote_weight": 2.0, "member_prune": 2e-3}
 
 # A saved ensemble's values depend on these.
 DOUBT = 0.01  # added to a posterior and to its complement, so that no member is ever certain
-_LEAST_POSTERIOR = 1e-7  # of a node that counts
+_LEAST_POSTERIOR = 1e-7  # of a bundle that counts
 
 _NO_VOTE = math.log(DOUBT / (1 + DOUBT))  # the log odds of a bracket that a member does not have
 
@@ -46,10 +46,10 @@ def _kinds(grammar: Grammar) -> Tensor:
 
 
 def _brackets(forest: Forest) -> Tensor:
-    """[M] a number for each node's bracket, which is the same in all the grammars of a treebank; -1 if it is hidden."""
+    """[M] a number for each bundle's bracket, the same in all the grammars of a treebank; -1 if it is hidden."""
     size = len(forest.grammar.labels)
-    kind = take(forest.grammar.derived(_kinds), forest.node_rule)
-    cell = take(forest.batch.cell(*forest.items[:3]), forest.node_item)
+    kind = take(forest.grammar.derived(_kinds), forest.bundle_rule)
+    cell = take(forest.batch.cell(*forest.items[:3]), forest.bundle_item)
     return torch.where(kind >= 0, cell * (size * (size + 2)) + kind, -1)
 
 
@@ -65,23 +65,23 @@ class Votes(NamedTuple):
         """[E] what each edge adds to the log weight of a tree."""
         bracket = _brackets(forest)
         (sentence, start, _, _) = forest.items
-        sentence = take(sentence, forest.node_item)
+        sentence = take(sentence, forest.bundle_item)
         at = torch.searchsorted(self.brackets, bracket)
         vote = torch.where(take(self.brackets, at) == bracket, take(self.votes, at), take(self.unheard, sentence))
         # Every tree has one node over its first word. There it pays for all that is wanted, and earns back what it has.
-        is_first = (take(forest.grammar.rule_arity, forest.node_rule) == 0) & (take(start, forest.node_item) == 0)
-        return take(vote * (bracket >= 0) - take(self.wanted, sentence) * is_first, forest.edge_node)
+        is_first = (take(forest.grammar.rule_arity, forest.bundle_rule) == 0) & (take(start, forest.bundle_item) == 0)
+        return take(vote * (bracket >= 0) - take(self.wanted, sentence) * is_first, forest.edge_bundle)
 
 
 def _log_odds(parsed: ParsedBatch) -> tuple[Tensor, Tensor]:
     """The brackets [X] of a member's forest, and by how much their log odds exceed those of one that it lacks."""
     forest = parsed.forest
     posteriors = parsed.edge_posteriors
-    by_node = posteriors.new_zeros(len(forest.node_rule)).index_add_(0, forest.edge_node, posteriors)
+    by_bundle = posteriors.new_zeros(len(forest.bundle_rule)).index_add_(0, forest.edge_bundle, posteriors)
     bracket = _brackets(forest)
-    shown = ((bracket >= 0) & (by_node > _LEAST_POSTERIOR)).nonzero()[:, 0]
+    shown = ((bracket >= 0) & (by_bundle > _LEAST_POSTERIOR)).nonzero()[:, 0]
     distinct, place = take(bracket, shown).unique(return_inverse=True)
-    p = by_node.new_zeros(len(distinct)).index_add_(0, place, take(by_node, shown)).clamp_(max=1)
+    p = by_bundle.new_zeros(len(distinct)).index_add_(0, place, take(by_bundle, shown)).clamp_(max=1)
     return distinct, ((p + DOUBT) / (1 - p + DOUBT)).log() - _NO_VOTE
 
 

@@ -101,8 +101,8 @@ class FragmentCounter:
                 [self._child(pattern, side, edge, literal) for side in range(len(pattern.children))]
             ).sum(0)
         else:
-            node = take(forest.edge_node, edge).repeat_interleave(size)
-            terms = log_match(forest, node, offset.repeat(len(edge))).view(-1, size)
+            bundle = take(forest.edge_bundle, edge).repeat_interleave(size)
+            terms = log_match(forest, bundle, offset.repeat(len(edge))).view(-1, size)
             terms = terms.masked_fill(literal & (self._grammar.word[block] != word), -torch.inf)
         if forest.edge_log_weight is not None:
             terms = terms + take(forest.edge_log_weight, edge)[:, None]

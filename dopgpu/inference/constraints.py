@@ -181,7 +181,7 @@ class Restriction(NamedTuple):
         origin, layer = expand(needs + 1)
         first_layer = offsets(needs + 1)
         fullest = torch.nn.functional.pad(first_layer[1:] - 1, (0, 1), value=-1)  # the last answers for -1
-        item_edges = take(forest.node_edges, forest.item_nodes)
+        item_edges = take(forest.bundle_edges, forest.item_bundles)
         item, rank = expand(take(item_edges.diff() * legal, origin))
         edge = take(take(item_edges, origin), item) + rank
         unmet = take(layer & ~take(meets, origin), item)

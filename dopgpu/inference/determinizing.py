@@ -114,7 +114,7 @@ def _matching_states(forest: Forest, edges: torch.Tensor) -> dict[int, int]:
     edges = edges[forest.edge_children[0, edges] < 0]
     sizes = take(forest.grammar.block_size, take(forest.edge_rule, edges))
     owner, offset = expand(sizes)
-    matches = log_match(forest, take(take(forest.edge_node, edges), owner), offset) > -torch.inf
+    matches = log_match(forest, take(take(forest.edge_bundle, edges), owner), offset) > -torch.inf
     parts = np.split(matches.cpu().numpy(), sizes.cumsum(0).tolist())
     return dict(zip(edges.tolist(), map(_bits, parts), strict=False))
 
@@ -122,7 +122,7 @@ def _matching_states(forest: Forest, edges: torch.Tensor) -> dict[int, int]:
 def determinized(forest: Forest, span: Ints, root: int) -> tuple[Graph, list[int]] | None:
     """The graph of the sentence of the item `root`, and the items that it splits into; None if it is over budget."""
     sentence = int(forest.items.sentence[root])
-    first, last = forest.node_edges[forest.item_nodes[forest.sentence_items[sentence : sentence + 2]]].tolist()
+    first, last = forest.bundle_edges[forest.item_bundles[forest.sentence_items[sentence : sentence + 2]]].tolist()
     if last - first > MAX_STEPS:
         return None
     edges = torch.arange(first, last, device=forest.grammar.device)

@@ -1,8 +1,11 @@
 """The packed forest over which the states' values are computed.
 
-An *item* is a symbol over a span, a *node* is one of the item's rules, and an *edge* is one way to give that rule its
-children. A node owns one value for each state of its rule's block, and an item one value for each variant of its
-symbol, called a *site*. Pruned charts, slices, constraints and sets of given trees are all forests.
+An *item* is a symbol over a span. An *edge* (a hyperedge) is one way to build an item: a rule, with the items that are
+its children. A *bundle* is all the edges of one item that have the same rule, and so differ only in their children.
+A bundle owns one value for each state of its rule's block, and an item one value for each variant of its symbol,
+called a *site*. Pruned charts, slices, constraints and sets of given trees are all forests.
+
+The word *node* is kept for the nodes of trees.
 """
 
 from __future__ import annotations
@@ -49,20 +52,20 @@ class Items(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forest(LeanPickle):
-    """I items, M nodes and E edges. Unary edges may form cycles; a unary or lexical node has exactly one edge."""
+    """I items, M bundles and E edges. Unary edges may form cycles; a unary or lexical bundle has exactly one edge."""
 
     grammar: Grammar
     batch: Batch
     items: Items
     roots: Tensor  # [roots] items; in a chart's forest, one for each sentence
-    item_nodes: Tensor  # [I + 1] each item's first node; an item may have none
+    item_bundles: Tensor  # [I + 1] each item's first bundle; an item may have none
     item_sites: Tensor  # [I + 1]
-    item_rules: Tensor  # [I + 1] where an item's row of `node_table` starts
-    node_item: Tensor  # [M]
-    node_rule: Tensor  # [M]
-    node_edges: Tensor  # [M + 1]
-    node_states: Tensor  # [M + 1]
-    edge_node: Tensor  # [E]
+    item_rules: Tensor  # [I + 1] where an item's row of `bundle_table` starts
+    bundle_item: Tensor  # [M]
+    bundle_rule: Tensor  # [M]
+    bundle_edges: Tensor  # [M + 1]
+    bundle_states: Tensor  # [M + 1]
+    edge_bundle: Tensor  # [E]
     edge_children: Tensor  # [2, E] items, or -1
     edge_log_weight: Tensor | None  # [E] an extra weight; None is 0 throughout
     state_count: int
@@ -83,31 +86,31 @@ class Forest(LeanPickle):
         edge_log_weight: Tensor | None = None,
     ) -> Forest:
         """From edges [E] that are sorted by item and rule."""
-        opens_node = run_starts(edge_item, edge_rule)
-        edge_node = opens_node.cumsum(0).sub_(1)
+        opens_bundle = run_starts(edge_item, edge_rule)
+        edge_bundle = opens_bundle.cumsum(0).sub_(1)
         item_sites = offsets(take(grammar.variants, items.symbol))
         item_rules = offsets(take(grammar.rules_of_symbol, items.symbol))
-        sizes = (opens_node.sum(), (take(grammar.block_size, edge_rule) * opens_node).sum())
-        nodes, states, sites, table = torch.stack([*sizes, item_sites[-1], item_rules[-1]]).tolist()
+        sizes = (opens_bundle.sum(), (take(grammar.block_size, edge_rule) * opens_bundle).sum())
+        bundles, states, sites, table = torch.stack([*sizes, item_sites[-1], item_rules[-1]]).tolist()
         check_size(len(edge_item), states, sites, memory)
-        counting = torch.arange(max(nodes, len(items.symbol)) + 1, device=grammar.device)
-        node_edges = torch.searchsorted(edge_node, counting[: nodes + 1])
-        first_edge = node_edges[:-1]
-        node_item = take(edge_item, first_edge)
-        node_rule = take(edge_rule, first_edge)
+        counting = torch.arange(max(bundles, len(items.symbol)) + 1, device=grammar.device)
+        bundle_edges = torch.searchsorted(edge_bundle, counting[: bundles + 1])
+        first_edge = bundle_edges[:-1]
+        bundle_item = take(edge_item, first_edge)
+        bundle_rule = take(edge_rule, first_edge)
         return Forest(
             grammar=grammar,
             batch=batch,
             items=items,
             roots=roots,
-            item_nodes=torch.searchsorted(node_item, counting[: len(items.symbol) + 1]),
+            item_bundles=torch.searchsorted(bundle_item, counting[: len(items.symbol) + 1]),
             item_sites=item_sites,
             item_rules=item_rules,
-            node_item=node_item,
-            node_rule=node_rule,
-            node_edges=node_edges,
-            node_states=offsets(take(grammar.block_size, node_rule)),
-            edge_node=edge_node,
+            bundle_item=bundle_item,
+            bundle_rule=bundle_rule,
+            bundle_edges=bundle_edges,
+            bundle_states=offsets(take(grammar.block_size, bundle_rule)),
+            edge_bundle=edge_bundle,
             edge_children=edge_children,
             edge_log_weight=edge_log_weight,
             state_count=states,
@@ -154,19 +157,23 @@ class Forest(LeanPickle):
         edge_item = take(number, parent).long()
         return Forest.of_edges(grammar, batch, items, roots, edge_item, rules.rule, children, memory)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Released pickles call a bundle a node.
+        vars(self).update({name.replace("node", "bundle"): value for name, value in state.items()})
+
     def replace(self, **changes: Any) -> Forest:
         return dataclasses.replace(self, **changes)
 
     def keep(self, edges: Tensor) -> Forest:
         """The forest of the same items and only these `edges`, which are in order."""
-        node = take(self.edge_node, edges)
+        bundle = take(self.edge_bundle, edges)
         return Forest.of_edges(
             self.grammar,
             self.batch,
             self.items,
             self.roots,
-            take(self.node_item, node),
-            take(self.node_rule, node),
+            take(self.bundle_item, bundle),
+            take(self.bundle_rule, bundle),
             self.edge_children[:, edges],
             self.memory,
             None if self.edge_log_weight is None else take(self.edge_log_weight, edges),
@@ -175,12 +182,12 @@ class Forest(LeanPickle):
     @cached_property
     def edge_item(self) -> Tensor:
         """[E]"""
-        return take(self.node_item, self.edge_node)
+        return take(self.bundle_item, self.edge_bundle)
 
     @cached_property
     def edge_rule(self) -> Tensor:
         """[E]"""
-        return take(self.node_rule, self.edge_node)
+        return take(self.bundle_rule, self.edge_bundle)
 
     @cached_property
     def edge_key(self) -> Tensor:
@@ -197,22 +204,22 @@ class Forest(LeanPickle):
         return randomness.span_key(self.items.start, self.items.end)
 
     @cached_property
-    def node_leaf(self) -> Tensor:
-        """[M] the leaf in `batch` of each lexical node; anything for the others."""
-        where = (take(self.items.sentence, self.node_item), take(self.items.start, self.node_item))
-        return self.batch.find_leaves(*where, self.node_rule)
+    def bundle_leaf(self) -> Tensor:
+        """[M] the leaf in `batch` of each lexical bundle; anything for the others."""
+        where = (take(self.items.sentence, self.bundle_item), take(self.items.start, self.bundle_item))
+        return self.batch.find_leaves(*where, self.bundle_rule)
 
     @cached_property
-    def node_table(self) -> Tensor:
-        """[table_size] at `item_rules[item] + rule_rank[rule]`, the item's node for that rule, or -1."""
+    def bundle_table(self) -> Tensor:
+        """[table_size] at `item_rules[item] + rule_rank[rule]`, the item's bundle for that rule, or -1."""
         table = torch.full((self.table_size,), -1, device=self.grammar.device)
-        place = take(self.item_rules, self.node_item) + take(self.grammar.rule_rank, self.node_rule)
+        place = take(self.item_rules, self.bundle_item) + take(self.grammar.rule_rank, self.bundle_rule)
         return table.scatter_(0, place, torch.arange(len(place), device=place.device))
 
     @cached_property
     def block_table(self) -> Tensor:
-        """Like `node_table`, but where the node's states start, or further below 0 than any block is long."""
-        return torch.nn.functional.pad(self.node_states[:-1], (0, 1), value=-_MAX_STATES)[self.node_table]
+        """Like `bundle_table`, but where the bundle's states start, or further below 0 than any block is long."""
+        return torch.nn.functional.pad(self.bundle_states[:-1], (0, 1), value=-_MAX_STATES)[self.bundle_table]
 
     @cached_property
     def sentence_items(self) -> Tensor:

@@ -111,33 +111,33 @@ def by_sorting(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor
 
 
 def room(grammar: Grammar) -> Tensor:
-    """[3, R] the sites, the entries of the node table and the states of an item that has just this rule."""
+    """[3, R] the sites, the entries of the bundle table and the states of an item that has just this rule."""
     by_symbol = (grammar.variants, grammar.rules_of_symbol)
     return torch.stack([*(take(each, grammar.rule_parent) for each in by_symbol), grammar.block_size])
 
 
 def forest(grammar: Grammar, batch: Batch, rows: Tensor, roots: Tensor, memory: int) -> Forest:
-    """Each subtree is one item, one node and one edge."""
+    """Each subtree is one item, one bundle and one edge."""
     sentence, start, end, rule, _, _ = rows.unbind()
     sums = pad(grammar.derived(room).index_select(1, rule).cumsum(1), (1, 0))
     sites, table, states = sums[:, -1].tolist()
     check_size(len(rule), states, sites, memory)
     bounds = torch.arange(len(rule) + 1, device=grammar.device)
     each = bounds[:-1]
-    (item_sites, item_rules, node_states) = sums.unbind()
+    (item_sites, item_rules, bundle_states) = sums.unbind()
     return Forest(
         grammar=grammar,
         batch=batch,
         items=Items(sentence, start, end, take(grammar.rule_parent, rule)),
         roots=roots,
-        item_nodes=bounds,
+        item_bundles=bounds,
         item_sites=item_sites,
         item_rules=item_rules,
-        node_item=each,
-        node_rule=rule,
-        node_edges=bounds,
-        node_states=node_states,
-        edge_node=each,
+        bundle_item=each,
+        bundle_rule=rule,
+        bundle_edges=bounds,
+        bundle_states=bundle_states,
+        edge_bundle=each,
         edge_children=rows[4:],
         edge_log_weight=None,
         state_count=states,

@@ -60,13 +60,13 @@ class DerivationReader:
         forest = self._forest
         host = self._forest.grammar.host
         edge = torch.tensor([entry for shape in shapes for entry in shape], device=forest.grammar.device)
-        node, distinct = take(forest.edge_node, edge.clamp(min=0)).unique(return_inverse=True)
-        rule = take(forest.node_rule, node)
+        bundle, distinct = take(forest.edge_bundle, edge.clamp(min=0)).unique(return_inverse=True)
+        rule = take(forest.bundle_rule, bundle)
         sizes = take(forest.grammar.block_size, rule) * (take(forest.grammar.rule_arity, rule) == 0)
         owner, offset = expand(sizes)
         columns = (take(rule, distinct).masked_fill_(edge < 0, -1), take(offsets(sizes), distinct))
         tables = (host.block_start, host.rule_arity, host.child, host.child_variant, host.variant)
-        weights = (log_match(forest, take(node, owner), offset), host.log_alpha, host.log_beta, host.log_gamma)
+        weights = (log_match(forest, take(bundle, owner), offset), host.log_alpha, host.log_beta, host.log_gamma)
         return _log_weights(
             np.cumsum([0, *map(len, shapes)]),
             *(tensor.cpu().numpy() for tensor in (*columns, *tables)),

@@ -75,5 +75,5 @@ def _log_factors(forest: Forest, trace: Trace, parses: TreeArrays) -> Tensor:
         factors += link.masked_fill_(child < 0, 0)
     leaf = (children[0] < 0).nonzero()[:, 0]
     offset = take(trace.state, leaf) - take(grammar.block_start, take(parses.rule, leaf))
-    factors.index_add_(0, leaf, log_match(forest, take(forest.edge_node, take(trace.edge, leaf)), offset))
+    factors.index_add_(0, leaf, log_match(forest, take(forest.edge_bundle, take(trace.edge, leaf)), offset))
     return factors if forest.edge_log_weight is None else factors + take(forest.edge_log_weight, trace.edge)

@@ -126,7 +126,7 @@ class ForestSource(Source):
 
     def span_counts(self, sentence: Tensor, number: Tensor, weight: Tensor) -> Tensor:
         forest = self._forest
-        by_edge = weight.new_zeros(len(forest.edge_node))
+        by_edge = weight.new_zeros(len(forest.edge_bundle))
         for *piece, own in trace_pieces(forest, sentence, number, weight):
             sample, edge = self._replay.edges(*piece, in_preorder=False)
             by_edge.index_add_(0, edge, take(own, sample))

@@ -47,16 +47,17 @@ class Run(NamedTuple):
 
 
 def _bounds(forest: Forest) -> tuple[Tensor, Tensor, Tensor]:
-    """[B + 1] each sentence's first item, node and edge."""
-    nodes = take(forest.item_nodes, forest.sentence_items)
-    return forest.sentence_items, nodes, take(forest.node_edges, nodes)
+    """[B + 1] each sentence's first item, bundle and edge."""
+    bundles = take(forest.item_bundles, forest.sentence_items)
+    return forest.sentence_items, bundles, take(forest.bundle_edges, bundles)
 
 
 def groups(forest: Forest, sentence: Tensor) -> Iterator[slice]:
     """The subforests of `sentence` [C] in runs that fit the budget whatever they keep."""
-    items, nodes, edges = _bounds(forest)
+    items, bundles, edges = _bounds(forest)
     before = (
-        take(forest.node_states, nodes) * BYTES_PER_STATE + (edges + take(forest.item_sites, items)) * BYTES_PER_EDGE
+        take(forest.bundle_states, bundles) * BYTES_PER_STATE
+        + (edges + take(forest.item_sites, items)) * BYTES_PER_EDGE
     )
     needed = offsets(take(before.diff(), sentence) + _BYTES_PER_SUBFOREST).cpu()
     low = 0

@@ -108,7 +108,7 @@ def test_keys_count_every_edge_once_where_items_have_one_edge(whole, samples):
     model, sentences = dopgpu.train(bank, markov=None), [list("xxx"), ["y"]]
     posterior = model.to(backend="numba").posterior(sentences, prune=0)
     graph = posterior._parsed.chart.graph
-    edges = graph.node_edges[graph.item_nodes]
+    edges = graph.bundle_edges[graph.item_bundles]
     assert any(
         child > item and edges[child + 1] - edges[child] == 1
         for item in range(len(edges) - 1)

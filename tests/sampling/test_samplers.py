@@ -171,13 +171,13 @@ def test_a_slice_step_parses_a_smaller_forest_and_the_whole_one_is_never_parsed(
     sizes = []
 
     def inside(forest):
-        sizes.append(len(forest.edge_node))
+        sizes.append(len(forest.edge_bundle))
         return posterior._parsed.engine.backend.inside(forest)
 
     watched = copy.copy(posterior._parsed)
     watched.engine = watched.engine._replace(backend=SimpleNamespace(inside=inside))
     by_slices(watched, 20, 0, a=1, chains=1, burn_in=0)
-    assert np.mean(sizes[1:]) < 0.25 * len(posterior._parsed.forest.edge_node)
+    assert np.mean(sizes[1:]) < 0.25 * len(posterior._parsed.forest.edge_bundle)
     assert posterior.sample(8, method="slice", burn_in=1).parsed.item()
     assert "chart" not in vars(posterior._parsed)
 

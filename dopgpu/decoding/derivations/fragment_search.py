@@ -138,11 +138,11 @@ def search(
     first_site = forest.item_sites[spans[0]]
     item_count = spans[-1] - first_item
     edge_count = forest.item_edges[spans[-1]] - first_edge
-    first_place = forest.node_states[forest.item_nodes[first_item]]
+    first_place = forest.bundle_states[forest.item_bundles[first_item]]
     sites = forest.item_sites[first_item:]
     best = np.empty(sites[item_count] - first_site)
     best_name = np.empty(len(best), np.int64)  # of the top row of each site's best derivation
-    of_place = np.empty(forest.node_states[forest.item_nodes[spans[-1]]] - first_place + 1, np.int32)
+    of_place = np.empty(forest.bundle_states[forest.item_bundles[spans[-1]]] - first_place + 1, np.int32)
     columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
     best[:] = -np.inf
     of_place[:] = -1

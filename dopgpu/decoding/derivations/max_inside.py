@@ -9,7 +9,7 @@ from dopgpu.runtime.jit import kernel, routine, subroutine
 
 
 def best_values(forest: HostForest, scores: Scores) -> Values:
-    values = Values(recycled(int(forest.node_states[-1])), np.full(forest.item_sites[-1], -np.inf))
+    values = Values(recycled(int(forest.bundle_states[-1])), np.full(forest.item_sites[-1], -np.inf))
     _fill(forest, scores, values)
     return values
 
@@ -57,14 +57,14 @@ def _through(
 def _fill(forest: HostForest, scores: Scores, values: Values) -> None:
     value = np.empty(forest.widest)
     place = np.empty(forest.widest, np.int64)
-    raised_at = np.zeros(len(forest.item_nodes), np.int64)
+    raised_at = np.zeros(len(forest.item_bundles), np.int64)
     seen_at = np.full(len(forest.edge_item), -1)
     clock = 0
     for span in range(len(forest.span_items) - 1):
         low = forest.span_items[span]
         high = forest.span_items[span + 1]
         values.states[
-            forest.node_states[forest.item_nodes[low]] : forest.node_states[forest.item_nodes[high]]
+            forest.bundle_states[forest.item_bundles[low]] : forest.bundle_states[forest.item_bundles[high]]
         ] = -np.inf
         # No cycle gains, or the inside pass would have diverged. So the sweeps over unary edges end.
         sweep = 0
@@ -110,9 +110,9 @@ def ties(forest: HostForest, scores: Scores, values: Values, spans: Ints, root: 
     """Which terms, from the first of the `spans` [K + 1] on, any best derivation of `root` uses. For whole scores."""
     low = spans[0]
     high = spans[-1]
-    first_place = forest.node_states[forest.item_nodes[low]]
+    first_place = forest.bundle_states[forest.item_bundles[low]]
     first_term = forest.edge_terms[forest.item_edges[low]]
-    entered = np.zeros(forest.node_states[forest.item_nodes[high]] - first_place, np.bool_)
+    entered = np.zeros(forest.bundle_states[forest.item_bundles[high]] - first_place, np.bool_)
     used = np.zeros(forest.edge_terms[forest.item_edges[high]] - first_term, np.bool_)
     substituted = np.zeros(len(values.sites), np.bool_)
     waiting = np.zeros(high, np.bool_)
@@ -163,10 +163,10 @@ def ties(forest: HostForest, scores: Scores, values: Values, spans: Ints, root: 
 def _best_start(forest: HostForest, scores: Scores, values: Values, item: int, variant: int) -> int:
     """The place of the first state at which a best derivation of a site starts."""
     best = values.sites[forest.item_sites[item] + variant]
-    for node in range(forest.item_nodes[item], forest.item_nodes[item + 1]):
-        state = forest.edge_state[forest.node_edges[node]]
-        place = forest.node_states[node]
-        own = values.states[place : forest.node_states[node + 1]]
+    for bundle in range(forest.item_bundles[item], forest.item_bundles[item + 1]):
+        state = forest.edge_state[forest.bundle_edges[bundle]]
+        place = forest.bundle_states[bundle]
+        own = values.states[place : forest.bundle_states[bundle + 1]]
         gamma = scores.gamma[state:]
         for offset in range(len(own)):
             if own[offset] + gamma[offset] == best and forest.variant[state + offset] == variant:
@@ -187,13 +187,13 @@ def best_derivations(forest: HostForest, scores: Scores, values: Values, roots: 
             starts = place < 0 and not (variant and forest.interior_variants)
             if place < 0:
                 place = _best_start(forest, scores, values, item, variant)
-            node = forest.item_nodes[item]
-            while forest.node_states[node + 1] <= place:
-                node += 1
-            offset = place - forest.node_states[node]
-            edge = forest.node_edges[node]
+            bundle = forest.item_bundles[item]
+            while forest.bundle_states[bundle + 1] <= place:
+                bundle += 1
+            offset = place - forest.bundle_states[bundle]
+            edge = forest.bundle_edges[bundle]
             best = -np.inf
-            for other in range(edge, forest.node_edges[node + 1] if forest.edge_children[1, edge] >= 0 else edge):
+            for other in range(edge, forest.bundle_edges[bundle + 1] if forest.edge_children[1, edge] >= 0 else edge):
                 _through(forest, scores, values, other, offset, offset + 1, value, places)
                 if value[offset] > best:
                     edge = other

@@ -58,16 +58,18 @@ def _by_edge(forest: Forest, order: list[Step]) -> tuple[Tensor, Tensor]:
     first site; and for each child, that place and the child's row in `block_table`.
     """
     grammar = forest.grammar
-    nodes = torch.cat([step.nodes for step in order])
-    owner, rank = expand(take(forest.node_edges.diff(), nodes), len(forest.edge_node))
-    node = take(nodes, owner)
-    edge = take(forest.node_edges, node) + rank
-    rule = take(forest.node_rule, node)
+    bundles = torch.cat([step.bundles for step in order])
+    owner, rank = expand(take(forest.bundle_edges.diff(), bundles), len(forest.edge_bundle))
+    bundle = take(bundles, owner)
+    edge = take(forest.bundle_edges, bundle) + rank
+    rule = take(forest.bundle_rule, bundle)
     size = take(grammar.block_size, rule)
     sites = pad(forest.item_sites[:-1] + forest.state_count, (0, 1), value=_ZERO)
-    state, place = torch.stack([take(grammar.block_start, rule), take(forest.node_states, node)]) - offsets(size)[:-1]
+    state, place = (
+        torch.stack([take(grammar.block_start, rule), take(forest.bundle_states, bundle)]) - offsets(size)[:-1]
+    )
     links = torch.stack([sites, pad(forest.item_rules[:-1], (0, 1))], 1)[take(forest.edge_children.T, edge)]
-    own = torch.stack([edge, state, place, take(sites, take(forest.node_item, node))], 1)
+    own = torch.stack([edge, state, place, take(sites, take(forest.bundle_item, bundle))], 1)
     return size, torch.cat([own, links.flatten(1)], 1)
 
 
@@ -83,8 +85,8 @@ def _terms(forest: Forest, size: Tensor, rows: Tensor, first: int, group: list[S
     source[..., 1] = forest.block_table[source[..., 1]].add_(take(child_offset, state)).clamp_(min=_IMPOSSIBLE)
     constant = None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge).to(weights.dtype)[:, None]
     if group[0].arity == LEXICAL:
-        node = take(forest.edge_node, edge)
-        match = log_match(forest, node, rows[:, 2] - take(forest.node_states, node)).to(weights.dtype)[:, None]
+        bundle = take(forest.edge_bundle, edge)
+        match = log_match(forest, bundle, rows[:, 2] - take(forest.bundle_states, bundle)).to(weights.dtype)[:, None]
         constant = match if constant is None else constant + match
     return _Terms(edge, constant, source, weights[:, :2], rows[:, 2:4].contiguous(), weights[:, 2])
 

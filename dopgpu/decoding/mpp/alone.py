@@ -67,7 +67,7 @@ def _parse(grammar: Grammar, sentence: Sentence, options: Options, prune: float,
 
     nodes, tops, *fields = _trees(grammar.derived(_rules), graph, edges[0], tree, edge, len(numbers))
     shared = Graph(*fields)
-    check_size(len(shared.node_rule), shared.node_states[-1], shared.item_sites[-1], memory)
+    check_size(len(shared.bundle_rule), shared.bundle_states[-1], shared.item_sites[-1], memory)
     values, scale = inside_values(grammar, tokens, shared)
     log_probs = log_items(values.sites, shared.item_sites, scale, tops).tolist()
     best = next(index for index, log_prob in enumerate(log_probs) if log_prob >= max(log_probs) - TIE)
@@ -91,13 +91,13 @@ def _rules(grammar: Grammar) -> Ints:
 
 
 @kernel
-def _trees(rules: Ints, graph: Graph, edge_node: Ints, tree: Ints, edge: Ints, count: int) -> tuple:
+def _trees(rules: Ints, graph: Graph, edge_bundle: Ints, tree: Ints, edge: Ints, count: int) -> tuple:
     """From the `tree` and the `edge` [V] of the nodes of `count` trees: their `Nodes`, roots and `Graph`."""
     nodes = np.empty((4, len(edge)), np.int32)
     columns = np.empty((3, len(edge)), np.int64)
     for at in range(len(edge)):
-        rule = graph.node_rule[edge_node[edge[at]]]
-        span = graph.item_span[graph.node_item[edge_node[edge[at]]]]
+        rule = graph.bundle_rule[edge_bundle[edge[at]]]
+        span = graph.item_span[graph.bundle_item[edge_bundle[edge[at]]]]
         columns[0, at] = rule
         columns[1, at] = span & 0xFFFF
         columns[2, at] = span >> 16

@@ -76,7 +76,7 @@ def dot(one: Floats, two: Floats, three: Floats) -> float:
 def _enter(
     forest: HostForest, inside: Inside, edge: int, states: Floats, sites: Floats, start: Floats, flow: Floats
 ) -> None:
-    """The `start` of the states of an edge's node, and their `flow`, from what has reached `states` and `sites`."""
+    """The `start` of the states of an edge's bundle, and their `flow`, from what has reached `states` and `sites`."""
     values = inside.states[forest.edge_place[edge] :]
     whole = inside.sites[forest.item_sites[forest.edge_item[edge]] :]
     gamma = inside.gamma[forest.edge_state[edge] :]
@@ -102,7 +102,7 @@ def _enter(
 def _fill(
     forest: HostForest, inside: Inside, edge: int, has_rivals: bool, table: Floats, places: Ints, origin: int
 ) -> None:
-    """All of an edge's table but `START`. Without rivals in its node, the edge is certain."""
+    """All of an edge's table but `START`. Without rivals in its bundle, the edge is certain."""
     state = forest.edge_state[edge]
     size = forest.edge_size[edge]
     scaled = len(inside.log_scale) > 0
@@ -157,7 +157,7 @@ def _fill(
 
 @subroutine
 def _pass_down(forest: HostForest, chances: Chances, edge: int, table: Floats, places: Ints, flow: Floats) -> None:
-    """Hand on to an edge's children what is new of its node's `flow`."""
+    """Hand on to an edge's children what is new of its bundle's `flow`."""
     split = table[SPLIT]
     old = table[FLOW]
     for side in range(2):
@@ -194,10 +194,10 @@ def likely_part(
     low = spans[0]
     high = spans[-1]
     first_edge = forest.item_edges[spans[0]]
-    origin = forest.node_states[forest.item_nodes[low]]
+    origin = forest.bundle_states[forest.item_bundles[low]]
     first_site = forest.item_sites[low]
     room = (
-        np.zeros(forest.node_states[forest.item_nodes[high]] - origin),
+        np.zeros(forest.bundle_states[forest.item_bundles[high]] - origin),
         np.zeros(forest.item_sites[high] - first_site),
     )
     table = np.empty((0, 0))
@@ -214,9 +214,9 @@ def likely_part(
     span, unary = len(spans) - 2, True  # a span's unary edges go first, until their flows have settled
     while span >= 0:
         began = clock
-        for node in range(forest.item_nodes[spans[span]], forest.item_nodes[spans[span + 1]]):
-            first = forest.node_edges[node]
-            last = forest.node_edges[node + 1]
+        for bundle in range(forest.item_bundles[spans[span]], forest.item_bundles[spans[span + 1]]):
+            first = forest.bundle_edges[bundle]
+            last = forest.bundle_edges[bundle + 1]
             item = forest.edge_item[first]
             size = forest.edge_size[first]
             if is_unary(forest, first) != unary or grown_at[item - low] <= seen_at[first - first_edge]:

@@ -1,4 +1,4 @@
-"""The values of one node's block of states, with vector lanes across the states.
+"""The values of one bundle's block of states, with vector lanes across the states.
 
 `u = sum over edges of v_left * v_right`, where `v = alpha * E + beta * u` of that child. A block's u are contiguous.
 """
@@ -48,12 +48,12 @@ def lexical_block(tokens: Tokens, block: Floats, span: int, rule: int, factor: f
 
 
 @subroutine
-def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, node: int, block: Floats) -> None:
-    rule = graph.node_rule[node]
-    first = np.uint64(graph.node_edges[node])
+def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, bundle: int, block: Floats) -> None:
+    rule = graph.bundle_rule[bundle]
+    first = np.uint64(graph.bundle_edges[bundle])
     size = len(block)
     state = weights.block_start[rule]
-    for edge in range(first, np.uint64(graph.node_edges[node + 1])):
+    for edge in range(first, np.uint64(graph.bundle_edges[bundle + 1])):
         left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
         right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
         fetch(weights, values, left, size, room[0], room[2])
@@ -81,12 +81,12 @@ def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64
 
 
 @subroutine
-def _small_block(weights: Weights, graph: Graph, values: Values, node: int, block: Floats) -> None:
+def _small_block(weights: Weights, graph: Graph, values: Values, bundle: int, block: Floats) -> None:
     """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
     for offset in range(len(block)):
-        link = weights.block_start[graph.node_rule[node]] + offset
+        link = weights.block_start[graph.bundle_rule[bundle]] + offset
         summed = 0.0
-        for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+        for edge in range(np.uint64(graph.bundle_edges[bundle]), np.uint64(graph.bundle_edges[bundle + 1])):
             left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
             right = _child_value(
                 weights, graph, values, np.uint64(graph.edge_right[edge]), np.uint64(link + weights.state_count)
@@ -96,12 +96,12 @@ def _small_block(weights: Weights, graph: Graph, values: Values, node: int, bloc
 
 
 @subroutine
-def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, node: int, block: Floats) -> None:
-    rule = np.uint64(graph.node_rule[node])
+def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, bundle: int, block: Floats) -> None:
+    rule = np.uint64(graph.bundle_rule[bundle])
     size = len(block)
     summed = splat(0.0)
-    first = np.uint64(graph.node_edges[node])
-    last = np.uint64(graph.node_edges[node + np.uint64(1)])
+    first = np.uint64(graph.bundle_edges[bundle])
+    last = np.uint64(graph.bundle_edges[bundle + np.uint64(1)])
     left_place = plan.links.rule_place[rule, 0]
     right_place = plan.links.rule_place[rule, 1]
     whole = (size - 1) & -LANES
@@ -126,13 +126,13 @@ def binary_block(
     plan: Operands,
     buffer: Floats,
     room: Floats,
-    node: np.uint64,
+    bundle: np.uint64,
     block: Floats,
 ) -> None:
     """From the children's values and the edges' `factors`."""
-    if plan.chosen[np.uint64(graph.node_rule[node])]:
-        _laid_out_block(plan, buffer, graph, values, node, block)
+    if plan.chosen[np.uint64(graph.bundle_rule[bundle])]:
+        _laid_out_block(plan, buffer, graph, values, bundle, block)
     elif len(block) <= _SMALL:
-        _small_block(weights, graph, values, np.int64(node), block)
+        _small_block(weights, graph, values, np.int64(bundle), block)
     else:
-        _wide_block(weights, graph, values, room, np.int64(node), block)
+        _wide_block(weights, graph, values, room, np.int64(bundle), block)

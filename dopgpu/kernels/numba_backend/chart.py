@@ -46,7 +46,7 @@ class ScaledChart(LeanPickle):
         return torch.from_numpy(log_items(self.values.sites, self.graph.item_sites, self.scale, roots))
 
     def log_values(self) -> tuple[Tensor, Tensor]:
-        states = np.diff(self.graph.node_states[self.graph.item_nodes])
+        states = np.diff(self.graph.bundle_states[self.graph.item_bundles])
         sites = np.diff(self.graph.item_sites)
         with np.errstate(divide="ignore"):
             return (
@@ -125,7 +125,7 @@ def inside_values(
     """The stored values, and each item's scale [I]."""
     factors = recycled(2 * len(graph.edge_left)).reshape(-1, 2)
     sites = np.zeros(graph.item_sites[-1])
-    values = Values(recycled(graph.node_states[-1]), sites, recycled(graph.item_rules[-1], np.int32), factors)
+    values = Values(recycled(graph.bundle_states[-1]), sites, recycled(graph.item_rules[-1], np.int32), factors)
     scale = np.zeros(len(graph.item_span), np.int64)
     edge_weights = _NO_EDGE_WEIGHTS
     if edge_log_weight is not None:

@@ -31,7 +31,7 @@ class Scales(NamedTuple):
     top: Ints  # [I + 1] `scale + size`, after a 0 for the child that an edge lacks
     peak: Floats  # [I] the largest stored state
     changed_at: Ints  # [I] how often unary rules have changed the item
-    computed_at: Ints  # [M] the `changed_at` of its child that a unary node has seen
+    computed_at: Ints  # [M] the `changed_at` of its child that a unary bundle has seen
     edge_exponent: Ints  # [E], or empty where edges have no weights
     edge_mantissa: Floats
 
@@ -106,11 +106,11 @@ def _open_item(
     room: Floats,
     item: int,
 ) -> None:
-    """The item's lexical and binary nodes; its unary ones start at 0."""
-    first = np.uint64(graph.item_nodes[item])
-    last = np.uint64(graph.item_nodes[item + 1])
+    """The item's lexical and binary bundles; its unary ones start at 0."""
+    first = np.uint64(graph.item_bundles[item])
+    last = np.uint64(graph.item_bundles[item + 1])
     scale = ZERO
-    for each in range(np.uint64(graph.node_edges[first]), np.uint64(graph.node_edges[last])):
+    for each in range(np.uint64(graph.bundle_edges[first]), np.uint64(graph.bundle_edges[last])):
         scale = max(scale, ZERO if _is_unary(graph, each) else _edge_top(graph, scales, each))
     scale = scale if scale > ZERO // 2 else ZERO
     site = graph.item_sites[item]
@@ -118,14 +118,14 @@ def _open_item(
     summed = splat(0.0)
     peak = splat(0.0)
     values.table[row : graph.item_rules[item + 1]] = -1
-    for node in range(first, last):
-        rule = np.uint64(graph.node_rule[node])
-        place = graph.node_states[node]
-        following = node + np.uint64(1)
-        edge = np.uint64(graph.node_edges[node])
-        last_edge = np.uint64(graph.node_edges[following])
+    for bundle in range(first, last):
+        rule = np.uint64(graph.bundle_rule[bundle])
+        place = graph.bundle_states[bundle]
+        following = bundle + np.uint64(1)
+        edge = np.uint64(graph.bundle_edges[bundle])
+        last_edge = np.uint64(graph.bundle_edges[following])
         state = weights.block_start[rule]
-        block = values.states[place : graph.node_states[following]]
+        block = values.states[place : graph.bundle_states[following]]
         values.table[np.uint64(row + weights.rule_rank[rule])] = place
         if graph.edge_right[edge] < 0 or scale == ZERO:
             for each in range(edge, last_edge):
@@ -137,7 +137,7 @@ def _open_item(
             lexical_block(tokens, block, graph.item_span[item], rule, mantissa * _power(exponent - scale))
         else:
             _set_factors(graph, values, scales, edge, last_edge, scale)
-            binary_block(weights, graph, values, plan, buffer, room, node, block)
+            binary_block(weights, graph, values, plan, buffer, room, bundle, block)
         for offset in range(0, len(block), LANES):
             value = load_first(block, offset, len(block) - offset)
             summed = summed + value * load(weights.gamma, state + offset)
@@ -153,14 +153,14 @@ def _open_item(
 
 @subroutine
 def _rescale(graph: Graph, values: Values, scales: Scales, item: int, scale: int) -> None:
-    first = graph.item_nodes[item]
-    last = graph.item_nodes[item + 1]
+    first = graph.item_bundles[item]
+    last = graph.item_bundles[item + 1]
     shift = scales.scale[item] - scale
-    for place in range(graph.node_states[first], graph.node_states[last]):
+    for place in range(graph.bundle_states[first], graph.bundle_states[last]):
         values.states[place] *= _power(shift)
     for site in range(graph.item_sites[item], graph.item_sites[item + 1]):
         values.sites[site] *= _power(shift)
-    for edge in range(graph.node_edges[first], graph.node_edges[last]):
+    for edge in range(graph.bundle_edges[first], graph.bundle_edges[last]):
         values.factors[edge, 0] *= _power(shift // 2)
         values.factors[edge, 1] *= _power(shift - shift // 2)
     scales.peak[item] *= _power(shift)
@@ -169,31 +169,31 @@ def _rescale(graph: Graph, values: Values, scales: Scales, item: int, scale: int
 
 
 @subroutine
-def _unary_factor(graph: Graph, scales: Scales, node: int) -> float:
-    edge = graph.node_edges[node]
+def _unary_factor(graph: Graph, scales: Scales, bundle: int) -> float:
+    edge = graph.bundle_edges[bundle]
     child = graph.edge_left[edge]
     (exponent, mantissa) = _edge_weight(scales, edge)
     if scales.size[child] == ZERO or exponent == ZERO:
         return 0.0
-    return mantissa * _power(scales.scale[child] + exponent - scales.scale[graph.node_item[node]])
+    return mantissa * _power(scales.scale[child] + exponent - scales.scale[graph.bundle_item[bundle]])
 
 
 @subroutine
-def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, node: int) -> bool:
-    """Compute a unary node anew from its child. Values only grow; say whether any did."""
-    item = graph.node_item[node]
-    edge = graph.node_edges[node]
+def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, bundle: int) -> bool:
+    """Compute a unary bundle anew from its child. Values only grow; say whether any did."""
+    item = graph.bundle_item[bundle]
+    edge = graph.bundle_edges[bundle]
     child = graph.edge_left[edge]
     top = _edge_top(graph, scales, edge)
     if top < ZERO // 2:
         return False
     if top > scales.scale[item] + _HEADROOM or scales.size[item] == ZERO:
         _rescale(graph, values, scales, item, top)
-    factor = splat(_unary_factor(graph, scales, node))
-    state = weights.block_start[graph.node_rule[node]]
+    factor = splat(_unary_factor(graph, scales, bundle))
+    state = weights.block_start[graph.bundle_rule[bundle]]
     site = graph.item_sites[item]
-    block = values.states[graph.node_states[node] : graph.node_states[node + 1]]
-    below = child_of(weights, graph, values, graph.node_rule[node], 0, child)
+    block = values.states[graph.bundle_states[bundle] : graph.bundle_states[bundle + 1]]
+    below = child_of(weights, graph, values, graph.bundle_rule[bundle], 0, child)
     fetch(weights, values, below, len(block), room[0], room[2])
     gained = splat(0.0)
     peak = splat(scales.peak[item])
@@ -218,21 +218,21 @@ def _update_unary(weights: Weights, graph: Graph, values: Values, scales: Scales
 
 @subroutine
 def _close(weights: Weights, graph: Graph, values: Values, scales: Scales, room: Floats, unary: Ints) -> bool:
-    """Sweep a span's `unary` nodes until no value grows; False if they diverge."""
+    """Sweep a span's `unary` bundles until no value grows; False if they diverge."""
     sweeps = 0
     growing = True
     while growing and sweeps < MAX_SWEEPS:
         sweeps = sweeps + 1
         growing = False
-        for node in unary:
-            stamp = scales.changed_at[graph.edge_left[graph.node_edges[node]]] + 1
-            if scales.computed_at[node] != stamp:
-                scales.computed_at[node] = stamp
-                if _update_unary(weights, graph, values, scales, room, node):
-                    scales.changed_at[graph.node_item[node]] += 1
+        for bundle in unary:
+            stamp = scales.changed_at[graph.edge_left[graph.bundle_edges[bundle]]] + 1
+            if scales.computed_at[bundle] != stamp:
+                scales.computed_at[bundle] = stamp
+                if _update_unary(weights, graph, values, scales, room, bundle):
+                    scales.changed_at[graph.bundle_item[bundle]] += 1
                     growing = True
-    for node in unary:
-        values.factors[graph.node_edges[node], 0] = _unary_factor(graph, scales, node)
+    for bundle in unary:
+        values.factors[graph.bundle_edges[bundle], 0] = _unary_factor(graph, scales, bundle)
     return not growing
 
 
@@ -251,20 +251,20 @@ def fill(
 ) -> bool:
     """Fill `values` and `scale` for the sentences from `first` to `last`; False if a unary cycle diverges."""
     counts = np.zeros((3, len(scale) + 1), np.int64)
-    nodes = len(graph.node_rule)
+    bundles = len(graph.bundle_rule)
     peak = np.empty(len(scale))
-    computed_at = np.zeros(nodes, np.int64)
+    computed_at = np.zeros(bundles, np.int64)
     scales = Scales(scale, counts[0], counts[1], peak, counts[2], computed_at, *edge_weights)
     room = layout.new_room(weights)
-    unary = np.empty(nodes + 1, np.int64)
+    unary = np.empty(bundles + 1, np.int64)
     for sentence in range(first, last):
         for low, high in layout.span_order(graph, sentence):
             count = 0
             for item in range(low, high):
                 _open_item(weights, tokens, graph, values, scales, plan, buffer, room, item)
-                for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-                    unary[count] = node
-                    count += _is_unary(graph, graph.node_edges[node])
+                for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+                    unary[count] = bundle
+                    count += _is_unary(graph, graph.bundle_edges[bundle])
             if not _close(weights, graph, values, scales, room, unary[:count]):
                 return False
             for item in range(low, high if plan.size else 0):

@@ -124,13 +124,13 @@ class Graph(NamedTuple):
     sentence_items: Ints
     item_span: Ints  # [I] `sentence << 32 | end << 16 | start`
     item_symbol: Ints
-    item_nodes: Ints
+    item_bundles: Ints
     item_sites: Ints
     item_rules: Ints
-    node_item: Ints
-    node_rule: Ints
-    node_edges: Ints
-    node_states: Ints
+    bundle_item: Ints
+    bundle_rule: Ints
+    bundle_edges: Ints
+    bundle_states: Ints
     edge_left: Ints
     edge_right: Ints
 
@@ -173,7 +173,7 @@ def span_order(graph: Graph, sentence: int) -> Ints:
 class Values(NamedTuple):
     states: Floats  # [state_count]
     sites: Floats  # [site_count]
-    table: Shorts  # [table_size] like `Forest.node_table`, but holding where the node's states start
+    table: Shorts  # [table_size] like `Forest.bundle_table`, but holding where the bundle's states start
     factors: Floats  # [E, 2]
 
 

@@ -15,7 +15,7 @@ from dopgpu.kernels.numba_backend.layout import ENTRY, Graph, Indices, Values, W
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
 
-_LEAST_SPLITS = 2  # that a rule's nodes have on average
+_LEAST_SPLITS = 2  # that a rule's bundles have on average
 _LEAST_REUSE = 4  # terms for each link that has to be listed
 _MOST_ROOM = 2  # times that of the states
 
@@ -44,8 +44,8 @@ class Operands(NamedTuple):
 def _rules_that_gain(grammar: Grammar, graph: Graph) -> Ints:
     """Those with small blocks first, so that they share cache lines."""
     size = grammar.block_size.numpy()
-    edges = np.bincount(graph.node_rule, np.diff(graph.node_edges), len(size))
-    rules = np.flatnonzero(edges > _LEAST_SPLITS * np.bincount(graph.node_rule, minlength=len(size)))
+    edges = np.bincount(graph.bundle_rule, np.diff(graph.bundle_edges), len(size))
+    rules = np.flatnonzero(edges > _LEAST_SPLITS * np.bincount(graph.bundle_rule, minlength=len(size)))
     pays = edges[rules] @ size[rules] > _LEAST_REUSE * 2 * size[rules].sum()
     return rules[np.argsort(size[rules] > LANES, kind="stable")] if pays else rules[:0]
 
@@ -59,7 +59,7 @@ def _no_operands(grammar: Grammar) -> Operands:
 
 def operands(grammar: Grammar, graph: Graph) -> Operands:
     """No rule is chosen where that would not pay."""
-    is_dense = len(graph.edge_left) > _LEAST_SPLITS * len(graph.node_rule)
+    is_dense = len(graph.edge_left) > _LEAST_SPLITS * len(graph.bundle_rule)
     nothing = grammar.derived(_no_operands)
     if not is_dense or grammar.is_latent or not len(rules := _rules_that_gain(grammar, graph)):
         return nothing
@@ -67,7 +67,7 @@ def operands(grammar: Grammar, graph: Graph) -> Operands:
     children = grammar.rule_children.numpy()
     links = _Links(*_list_links(grammar.derived(weights), rules, children, grammar.symbol_rules.numpy()))
     plan = Operands(chosen, links, *_place_items(graph, chosen, links.by_symbol))
-    return plan if plan.size <= _MOST_ROOM * graph.node_states[-1] else nothing
+    return plan if plan.size <= _MOST_ROOM * graph.bundle_states[-1] else nothing
 
 
 @kernel
@@ -120,9 +120,9 @@ def _place_items(graph: Graph, chosen: Bools, symbol_links: Ints) -> tuple[Ints,
     """
     item_place = np.full((len(graph.item_span), 2), -1, np.int64)
     symbol = graph.item_symbol
-    for node in range(len(graph.node_rule)):
-        if chosen[graph.node_rule[node]]:
-            for edge in range(np.uint64(graph.node_edges[node]), np.uint64(graph.node_edges[node + 1])):
+    for bundle in range(len(graph.bundle_rule)):
+        if chosen[graph.bundle_rule[bundle]]:
+            for edge in range(np.uint64(graph.bundle_edges[bundle]), np.uint64(graph.bundle_edges[bundle + 1])):
                 item_place[np.uint64(graph.edge_left[edge]), 0] = item_place[np.uint64(graph.edge_right[edge]), 1] = 0
     used = np.zeros(2, np.int64)
     most = np.zeros(2, np.int64)
@@ -159,9 +159,9 @@ def lay_out(plan: Operands, graph: Graph, values: Values, buffer: Floats, item: 
         beta = links.beta[first:]
         for offset in range(0, links.by_symbol[own + 1] - links.by_symbol[own], LANES):
             store(vector, offset, load(links.alpha, first + offset * links.stride) * substitute)
-        for node in range(np.uint64(graph.item_nodes[item]), np.uint64(graph.item_nodes[item + 1])):
-            below = np.uint64(2 * graph.node_rule[node] + side)
-            block = np.uint64(graph.node_states[node])
+        for bundle in range(np.uint64(graph.item_bundles[item]), np.uint64(graph.item_bundles[item + 1])):
+            below = np.uint64(2 * graph.bundle_rule[bundle] + side)
+            block = np.uint64(graph.bundle_states[bundle])
             for index in range(np.uint64(links.by_rule[below]), np.uint64(links.by_rule[below + np.uint64(1)])):
                 entry = links.entries[index]
                 vector[entry.state] += beta[entry.state * stride] * values.states[block + entry.child]

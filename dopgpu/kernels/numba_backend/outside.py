@@ -17,8 +17,8 @@ from dopgpu.runtime.jit import kernel, subroutine
 class Slopes(NamedTuple):
     """A slope times its value is a posterior."""
 
-    states: Floats  # [state_count] what has come from parents that stay; a unary node clears it as it passes it on
-    sites: Floats  # [site_count] what unary nodes have passed on
+    states: Floats  # [state_count] what has come from parents that stay; a unary bundle clears it as it passes it on
+    sites: Floats  # [site_count] what unary bundles have passed on
     new_sites: Floats  # [site_count] what they have not
     taken_sites: Floats  # [site_count] what they are passing on now
     waiting: Ints  # [I] whether anything is to be passed on
@@ -50,16 +50,16 @@ def _push(weights: Weights, values: Values, slopes: Slopes, child: Child, size: 
 
 @subroutine
 def _reverse_edge(
-    weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, node: int, edge: int
+    weights: Weights, graph: Graph, values: Values, slopes: Slopes, room: Floats, bundle: int, edge: int
 ) -> float:
-    """Pass a node's slopes through one of its edges; the posterior mass that went."""
-    rule = graph.node_rule[node]
-    place = graph.node_states[node]
-    size = graph.node_states[node + 1] - graph.node_states[node]
+    """Pass a bundle's slopes through one of its edges; the posterior mass that went."""
+    rule = graph.bundle_rule[bundle]
+    place = graph.bundle_states[bundle]
+    size = graph.bundle_states[bundle + 1] - graph.bundle_states[bundle]
     lexical = graph.edge_left[edge] < 0
     binary = graph.edge_right[edge] >= 0
     sites = slopes.sites if lexical or binary else slopes.taken_sites
-    site = graph.item_sites[graph.node_item[node]]
+    site = graph.item_sites[graph.bundle_item[bundle]]
     state = weights.block_start[rule]
     left = child_of(weights, graph, values, rule, 0, max(graph.edge_left[edge], 0))
     right = child_of(weights, graph, values, rule, 1, max(graph.edge_right[edge], 0))
@@ -110,7 +110,7 @@ def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, firs
             start = stop - 1
             while start > graph.sentence_items[sentence] and graph.item_span[start - 1] == graph.item_span[start]:
                 start -= 1
-            # Sweeps take the unary nodes while anything is waiting. Then one more takes all the others.
+            # Sweeps take the unary bundles while anything is waiting. Then one more takes all the others.
             settled = False
             for _ in range(MAX_SWEEPS):
                 moved = False
@@ -123,13 +123,13 @@ def reverse(weights: Weights, graph: Graph, values: Values, slopes: Slopes, firs
                         slopes.taken_sites[site] = slopes.new_sites[site]
                         slopes.new_sites[site] = 0.0
                         slopes.sites[site] += slopes.taken_sites[site]
-                    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-                        for edge in range(graph.node_edges[node], graph.node_edges[node + 1]):
+                    for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+                        for edge in range(graph.bundle_edges[bundle], graph.bundle_edges[bundle + 1]):
                             left = graph.edge_left[edge]
                             right = graph.edge_right[edge]
                             if (left >= 0 and right < 0) == settled:
                                 break
-                            mass = _reverse_edge(weights, graph, values, slopes, room, node, edge)
+                            mass = _reverse_edge(weights, graph, values, slopes, room, bundle, edge)
                             if mass > 2.0**-52 * slopes.edges[edge] and left >= 0:
                                 slopes.waiting[left] = 1
                                 slopes.waiting[left if right < 0 else right] = 1

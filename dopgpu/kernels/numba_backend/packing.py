@@ -60,19 +60,19 @@ def _number(marks: _Marks, word: np.uint64, symbol: int) -> int:
 
 
 @subroutine
-def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges: Ints) -> int:
-    """Set the bits of all items, and list the first edge of each node; the number of nodes."""
-    nodes = np.uint64(0)
+def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, bundle_edges: Ints) -> int:
+    """Set the bits of all items, and list the first edge of each bundle; the number of bundles."""
+    bundles = np.uint64(0)
     previous = -1
     for edge in range(len(rules.rule)):
         code = (rules.sentence[edge] << 24) + (rules.start[edge] << 12) + rules.end[edge]
-        node_edges[nodes] = edge
-        nodes += np.uint64((code != previous) | (rules.rule[edge] != rules.rule[np.uint64(max(edge - 1, 0))]))
+        bundle_edges[bundles] = edge
+        bundles += np.uint64((code != previous) | (rules.rule[edge] != rules.rule[np.uint64(max(edge - 1, 0))]))
         previous = code
-    node_edges[nodes] = len(rules.rule)
-    for node in range(np.int64(nodes)):
-        first = np.uint64(node_edges[node])
-        last = np.uint64(node_edges[node + 1])
+    bundle_edges[bundles] = len(rules.rule)
+    for bundle in range(np.int64(bundles)):
+        first = np.uint64(bundle_edges[bundle])
+        last = np.uint64(bundle_edges[bundle + 1])
         sentence = rules.sentence[first]
         start = rules.start[first]
         end = rules.end[first]
@@ -81,12 +81,12 @@ def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, node_edges
         for symbol, origin, step in _children(marks, sentence, start, end, children[0, rule], children[1, rule]):
             for edge in range(first, last if symbol >= 0 else first):
                 marks.bits[np.uint64(origin + step * rules.split[edge])] |= 1 << (symbol & 63)
-    return int(np.int64(nodes))
+    return int(np.int64(bundles))
 
 
 @subroutine
 def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, sentence_items: Ints, items: Ints) -> None:
-    """Fill all rows of `items` [5, I + 1] but that of their nodes."""
+    """Fill all rows of `items` [5, I + 1] but that of their bundles."""
     item = word = items[3, 0] = items[4, 0] = 0
     for sentence, n in enumerate(marks.lengths):
         for width in range(1, n + 1):
@@ -107,33 +107,39 @@ def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, sentence_item
 
 
 @subroutine
-def _link(rules: Any, shape: Any, marks: _Marks, node_edges: Ints, item_nodes: Ints, nodes: Ints, edges: Ints) -> None:
-    """Fill `item_nodes`, `nodes` [3, M + 1] and `edges` [3, E]."""
+def _link(
+    rules: Any, shape: Any, marks: _Marks, bundle_edges: Ints, item_bundles: Ints, bundles: Ints, edges: Ints
+) -> None:
+    """Fill `item_bundles`, `bundles` [3, M + 1] and `edges` [3, E]."""
     parent, children, block_size = shape[:3]
-    item = nodes[2, 0] = 0
-    for node in range(nodes.shape[1] - 1):
-        first = np.uint64(node_edges[node])
-        last = np.uint64(node_edges[node + 1])
+    item = bundles[2, 0] = 0
+    for bundle in range(bundles.shape[1] - 1):
+        first = np.uint64(bundle_edges[bundle])
+        last = np.uint64(bundle_edges[bundle + 1])
         sentence = rules.sentence[first]
         start = rules.start[first]
         end = rules.end[first]
         rule = rules.rule[first]
         owner = _number(marks, _word(marks, sentence, parent[rule], start, end), parent[rule])
-        nodes[0, node], nodes[1, node], nodes[2, node + 1] = owner, rule, nodes[2, node] + block_size[rule]
+        bundles[0, bundle], bundles[1, bundle], bundles[2, bundle + 1] = (
+            owner,
+            rule,
+            bundles[2, bundle] + block_size[rule],
+        )
         while item <= owner:
-            item_nodes[item] = node
+            item_bundles[item] = bundle
             item = item + 1
         left, right = _children(marks, sentence, start, end, children[0, rule], children[1, rule])
         for edge in range(first, last):
             split = rules.split[edge]
-            edges[0, edge] = node
+            edges[0, edge] = bundle
             edges[1, edge] = _child_item(marks, left, split)
             edges[2, edge] = _child_item(marks, right, split)
-    item_nodes[item:] = nodes.shape[1] - 1
+    item_bundles[item:] = bundles.shape[1] - 1
 
 
 @kernel
-def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints, edges: Ints) -> tuple[Ints, ...]:
+def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, bundle_edges: Ints, edges: Ints) -> tuple[Ints, ...]:
     """The roots, and the fields of a `Graph`."""
     first_cell = np.zeros(len(lengths) + 1, np.int64)
     words = -(-len(shape[3]) // 64)
@@ -145,19 +151,19 @@ def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, node_edges: Ints
     roots = np.empty(len(lengths), np.int64)
     for sentence, symbol in enumerate(starts):
         bits[_word(marks, sentence, symbol, 0, lengths[sentence])] = 1 << (symbol & 63)
-    node_edges = node_edges[: _mention(rules, shape[0], shape[1], marks, node_edges) + 1]
+    bundle_edges = bundle_edges[: _mention(rules, shape[0], shape[1], marks, bundle_edges) + 1]
     count = 0
     for word in bits:
         count += bit_count(word)
     items = np.empty((5, count + 1), np.int64)
-    nodes = np.empty((3, len(node_edges)), np.int64)
+    bundles = np.empty((3, len(bundle_edges)), np.int64)
     sentence_items = np.zeros(len(lengths) + 1, np.int64)
     _list_items(marks, shape[3], shape[4], sentence_items, items)
-    _link(rules, shape, marks, node_edges, items[2], nodes, edges)
+    _link(rules, shape, marks, bundle_edges, items[2], bundles, edges)
     for sentence, symbol in enumerate(starts):
         roots[sentence] = _number(marks, _word(marks, sentence, symbol, 0, lengths[sentence]), symbol)
-    of_nodes = (nodes[0][:-1], nodes[1][:-1], node_edges, nodes[2], edges[1], edges[2])
-    return (roots, sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_nodes)
+    of_bundles = (bundles[0][:-1], bundles[1][:-1], bundle_edges, bundles[2], edges[1], edges[2])
+    return (roots, sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_bundles)
 
 
 def _shape(grammar: Grammar) -> tuple[Ints, ...]:
@@ -166,12 +172,12 @@ def _shape(grammar: Grammar) -> tuple[Ints, ...]:
 
 
 def graph_of(grammar: Grammar, batch: BatchArrays, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
-    """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's node and children [3, E]."""
+    """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's bundle and children [3, E]."""
     count = len((rules := AnchoredRules._make(columns)).rule)
     room = recycled(count + 1, np.int64), recycled(3 * count, np.int64).reshape(3, count)
     roots, *fields = _graph(rules, grammar.derived(_shape), batch.length, batch.start_symbol, *room)
     graph = Graph(*fields)
-    check_size(count, int(graph.node_states[-1]), int(graph.item_sites[-1]), memory)
+    check_size(count, int(graph.bundle_states[-1]), int(graph.item_sites[-1]), memory)
     return graph, roots, room[1]
 
 
@@ -185,10 +191,10 @@ def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> F
         items=Items(*map(tensor, (span >> 32, span & 0xFFFF, span >> 16 & 0xFFFF, graph.item_symbol))),
         roots=tensor(roots),
         **{name: tensor(getattr(graph, name)) for name in Graph._fields[3:-2]},
-        edge_node=tensor(edges[0]),
+        edge_bundle=tensor(edges[0]),
         edge_children=tensor(edges[1:]),
         edge_log_weight=None,
-        state_count=int(graph.node_states[-1]),
+        state_count=int(graph.bundle_states[-1]),
         site_count=int(graph.item_sites[-1]),
         table_size=int(graph.item_rules[-1]),
         memory=memory,

@@ -15,14 +15,14 @@ from dopgpu.kernels.segments import expand, offsets, ranges, take
 
 LEXICAL, UNARY, BINARY = range(3)
 
-_CHUNK = 2**21  # terms at once, give or take a node: this bounds the temporaries of an exact forest
+_CHUNK = 2**21  # terms at once, give or take a bundle: this bounds the temporaries of an exact forest
 
 
 class Step(NamedTuple):
-    """Nodes of one width and arity. All unary nodes of a width are one step, as they may depend on each other."""
+    """Bundles of one width and arity. All unary bundles of a width are one step, as they may depend on each other."""
 
     arity: int
-    nodes: Tensor
+    bundles: Tensor
     edge_count: int
     term_count: int
     state_count: int
@@ -30,13 +30,13 @@ class Step(NamedTuple):
 
 
 def steps(forest: Forest) -> list[Step]:
-    """The nodes from narrow to wide. Within a width, those with one edge are first, and unary ones last."""
-    width = take(forest.items.end - forest.items.start, forest.node_item)
-    arity = take(forest.grammar.rule_arity, forest.node_rule)
-    kind = torch.where(arity == UNARY, 2, forest.node_edges.diff() > 1)
+    """The bundles from narrow to wide. Within a width, those with one edge are first, and unary ones last."""
+    width = take(forest.items.end - forest.items.start, forest.bundle_item)
+    arity = take(forest.grammar.rule_arity, forest.bundle_rule)
+    kind = torch.where(arity == UNARY, 2, forest.bundle_edges.diff() > 1)
     stage, order = (3 * width + kind).sort(stable=True)
-    edges = take(forest.node_edges.diff(), order)
-    states = take(forest.node_states.diff(), order)
+    edges = take(forest.bundle_edges.diff(), order)
+    states = take(forest.bundle_states.diff(), order)
     totals = torch.stack([offsets(edges), offsets(edges * states), offsets(states)])
     before = totals[1, :-1] - take(totals[1], torch.searchsorted(stage, stage))
     chunk = (before // _CHUNK) * (stage % 3 < 2)
@@ -50,10 +50,10 @@ class Link(NamedTuple):
     """The way from some states to their children on one side, over given items."""
 
     site: Tensor  # where the value of a substitution is
-    entry: Tensor  # in `node_table`, of the node that holds the child's state, if there is one
-    place: Tensor  # where the value of that state is; 0 without a node
+    entry: Tensor  # in `bundle_table`, of the bundle that holds the child's state, if there is one
+    place: Tensor  # where the value of that state is; 0 without a bundle
     log_alpha: Tensor
-    log_beta: Tensor  # -inf without a node
+    log_beta: Tensor  # -inf without a bundle
 
     @staticmethod
     def of(forest: Forest, item: Tensor, link: Tensor, owner: Tensor | None = None) -> Link:
@@ -103,13 +103,13 @@ class Terms(NamedTuple):
     @staticmethod
     def of(forest: Forest, step: Step) -> Terms:
         grammar = forest.grammar
-        nodes = step.nodes
-        rule = take(forest.node_rule, nodes)
-        edges = take(forest.node_edges, nodes)
+        bundles = step.bundles
+        rule = take(forest.bundle_rule, bundles)
+        edges = take(forest.bundle_edges, bundles)
         sizes = take(grammar.block_size, rule)
         owner = torch.repeat_interleave(sizes, output_size=step.state_count)
         state = ranges(take(grammar.block_start, rule), sizes, owner)
-        site = take(forest.item_sites, take(forest.node_item, nodes))
+        site = take(forest.item_sites, take(forest.bundle_item, bundles))
         if grammar.is_latent:
             sites, site = (take(site, owner) + take(grammar.variant, state)).unique(return_inverse=True)
         else:
@@ -119,8 +119,8 @@ class Terms(NamedTuple):
         term_edge = owner
         target = None
         term_state = state
-        if step.edge_count > len(nodes):
-            edge_owner, edge_rank = expand(take(forest.node_edges, nodes + 1) - edges, step.edge_count)
+        if step.edge_count > len(bundles):
+            edge_owner, edge_rank = expand(take(forest.bundle_edges, bundles + 1) - edges, step.edge_count)
             edges = take(edges, edge_owner) + edge_rank
             edge_sizes = take(sizes, edge_owner)
             term_edge = torch.repeat_interleave(edge_sizes, output_size=step.term_count)
@@ -129,8 +129,8 @@ class Terms(NamedTuple):
 
         constants = [] if forest.edge_log_weight is None else [take(take(forest.edge_log_weight, edges), term_edge)]
         if step.arity == LEXICAL:
-            constants.append(log_match(forest, take(nodes, owner), ranges(0, sizes, owner)))
-        place = ranges(take(forest.node_states, nodes), sizes, owner)
+            constants.append(log_match(forest, take(bundles, owner), ranges(0, sizes, owner)))
+        place = ranges(take(forest.bundle_states, bundles), sizes, owner)
         sides = tuple(links(forest, edges, term_state, step.arity, term_edge))
         return Terms(edges, term_edge, target, sides, term_state, constants, place, state, sites, site)
 
@@ -143,12 +143,12 @@ class Terms(NamedTuple):
         return by_state if self.target is None else take(by_state, self.target)
 
 
-def log_match(forest: Forest, node: Tensor, offset: Tensor) -> Tensor:
-    """How well the states at `offset` in the blocks of lexical nodes match their tokens."""
+def log_match(forest: Forest, bundle: Tensor, offset: Tensor) -> Tensor:
+    """How well the states at `offset` in the blocks of lexical bundles match their tokens."""
     lexical = forest.grammar.derived(lexical_states)
     batch = forest.batch
-    leaf = take(forest.node_leaf, node)
-    index = take(lexical.rule_start, take(forest.node_rule, node)) + offset
+    leaf = take(forest.bundle_leaf, bundle)
+    index = take(lexical.rule_start, take(forest.bundle_rule, bundle)) + offset
     matches = (
         (take(keys, index) == take(leaf_keys, leaf)) * take(shares, index) * take(leaf_weights, leaf)
         for keys, shares, leaf_keys, leaf_weights in zip(

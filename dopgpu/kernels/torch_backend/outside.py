@@ -25,7 +25,7 @@ def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: 
     """The counts under each root, times `root_weight` [roots]. Without `by_state`, only those of edges are filled."""
     grammar = forest.grammar
     weights = (grammar.log_alpha, grammar.log_beta, grammar.log_gamma)
-    counts = Counts(states.new_zeros(len(forest.edge_node)), *map(torch.zeros_like, [*weights, sites]))
+    counts = Counts(states.new_zeros(len(forest.edge_bundle)), *map(torch.zeros_like, [*weights, sites]))
     state_flow = torch.zeros_like(states)
     site_flow = counts.sites
     root_site = take(forest.item_sites, forest.roots)

@@ -44,24 +44,24 @@ class Starts(NamedTuple):
     """For each site, the distribution of the state at which a fragment starts."""
 
     lottery: Lottery
-    node: Tensor  # [state_count] of each outcome
+    bundle: Tensor  # [state_count] of each outcome
     state: Tensor  # [state_count]
 
     @staticmethod
     def of(forest: Forest, states: Tensor, log_totals: Tensor | None) -> Starts:
         """`log_totals` [site_count] are the sums of gamma times `states`, if they are known."""
         grammar = forest.grammar
-        sizes = forest.node_states.diff()
-        node = torch.repeat_interleave(sizes, output_size=forest.state_count)
-        state = ranges(take(grammar.block_start, forest.node_rule), sizes, node)
-        site = take(take(forest.item_sites, forest.node_item), node)
+        sizes = forest.bundle_states.diff()
+        bundle = torch.repeat_interleave(sizes, output_size=forest.state_count)
+        state = ranges(take(grammar.block_start, forest.bundle_rule), sizes, bundle)
+        site = take(take(forest.item_sites, forest.bundle_item), bundle)
         log_weight = take(grammar.log_gamma, state).add_(states)
         if grammar.is_latent:
             site, order = (site + take(grammar.variant, state)).sort(stable=True)
-            node = take(node, order)
+            bundle = take(bundle, order)
             state = take(state, order)
             log_weight = take(log_weight, order)
-        return Starts(Lottery.of(log_weight, site, forest.site_count, log_totals), node, state)
+        return Starts(Lottery.of(log_weight, site, forest.site_count, log_totals), bundle, state)
 
 
 class Visits(NamedTuple):
@@ -83,7 +83,7 @@ class Arrivals(NamedTuple):
     draw: Tensor
     site: Tensor
     substituted: Tensor
-    node: Tensor  # where it stays
+    bundle: Tensor  # where it stays
     state: Tensor
     log_choice: Tensor
 
@@ -114,12 +114,12 @@ class Descent(NamedTuple):
         starts = self.starts
         fresh = arrivals.substituted.nonzero()[:, 0]
         outcome = starts.lottery.pick(take(arrivals.site, fresh), take(arrivals.draw, fresh))
-        node = arrivals.node.scatter(0, fresh, take(starts.node, outcome))
+        bundle = arrivals.bundle.scatter(0, fresh, take(starts.bundle, outcome))
         state = arrivals.state.scatter(0, fresh, take(starts.state, outcome))
         log_choice = arrivals.log_choice.index_add(0, fresh, take(starts.lottery.log_probability, outcome))
 
-        edge = take(forest.node_edges, node)
-        splits = take(forest.node_edges, node + 1) - edge
+        edge = take(forest.bundle_edges, bundle)
+        splits = take(forest.bundle_edges, bundle + 1) - edge
         unsure = (splits > 1).nonzero()[:, 0]
         owner, rank = expand(take(splits, unsure))
         option = take(take(edge, unsure), owner) + rank
@@ -152,7 +152,7 @@ class Descent(NamedTuple):
         log_choice = torch.where(substituted, substitute, stay) - total
         child = take(forest.grammar.child.view(-1), index)
         return Arrivals(
-            walker, salt, draw, link.site, substituted, take(forest.node_table, link.entry), child, log_choice
+            walker, salt, draw, link.site, substituted, take(forest.bundle_table, link.entry), child, log_choice
         )
 
     def levels(self, items: Tensor, entered: Tensor | None = None) -> Iterator[Visits]:
@@ -168,9 +168,9 @@ class Descent(NamedTuple):
         """No walker enters an item that is only a word under its tag: its choices there change no key."""
         forest = self.forest
         children = self.forest.edge_children
-        first_edge = take(forest.node_edges, forest.item_nodes)
+        first_edge = take(forest.bundle_edges, forest.item_bundles)
         keys = torch.zeros_like(items)
-        edge = first_edge[:-1].clamp(max=len(forest.edge_node) - 1)
+        edge = first_edge[:-1].clamp(max=len(forest.edge_bundle) - 1)
         is_leaf = (first_edge.diff() == 1) & (take(children[0], edge) < 0)
         skipped = is_leaf[children] & (children[1] >= 0)
         constant = (take(forest.edge_key, edge)[children] * skipped).sum(0)

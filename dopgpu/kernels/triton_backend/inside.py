@@ -23,12 +23,12 @@ from dopgpu.kernels.segments import take
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.launch import FLOATS, kernel, launch, launching
 from dopgpu.kernels.triton_backend.layout import (
+    BUNDLE,
     CHILD_ITEM,
     END_EDGE,
     FIRST_EDGE,
     GAMMA,
     ITEM,
-    NODE,
     SITE,
     STATE,
     TILE,
@@ -57,8 +57,8 @@ def lexical_inside(
     edge_weights: tl.tensor,
     states: tl.tensor,
     tile_sums: tl.tensor,
-    node_leaf: tl.tensor,  # [M]
-    node_shift: tl.tensor,  # [M] from a state to its place among the lexical ones
+    bundle_leaf: tl.tensor,  # [M]
+    bundle_shift: tl.tensor,  # [M] from a state to its place among the lexical ones
     keys: tl.tensor,  # these four are as in `LexicalStates` and `Batch`
     shares: tl.tensor,
     leaf_keys: tl.tensor,
@@ -69,9 +69,9 @@ def lexical_inside(
     for rank in range(tl.program_id(0), tl.load(bounds + 1), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
-        node = field(tiles, tile, NODE)
-        leaf = tl.load(node_leaf + node) * MATCHES
-        first = tl.load(node_shift + node) + field(tiles, tile, STATE)
+        bundle = field(tiles, tile, BUNDLE)
+        leaf = tl.load(bundle_leaf + bundle) * MATCHES
+        first = tl.load(bundle_shift + bundle) + field(tiles, tile, STATE)
         match = tl.zeros([TILE], shares.dtype.element_ty)
         for kind in tl.static_range(MATCHES):
             lexical = first + kind * lexical_count + tl.arange(0, TILE)
@@ -209,10 +209,10 @@ def _fill_words(forest: Forest, layout: Layout, states: Tensor, tile_sums: Tenso
     grammar = forest.grammar
     batch = forest.batch
     lexical = grammar.derived(lexical_states)
-    shift = take(lexical.rule_start - grammar.block_start[:-1], forest.node_rule)
+    shift = take(lexical.rule_start - grammar.block_start[:-1], forest.bundle_rule)
     matches = (each.contiguous() for each in (lexical.keys, lexical.shares, batch.leaf_keys, batch.leaf_weights))
     graph = (grammar.derived(weights_of), layout.tiles, layout.order, layout.bounds, layout.edge_weights)
-    arguments = (*graph, states, tile_sums, forest.node_leaf, shift, *matches, *reversed(lexical.keys.shape))
+    arguments = (*graph, states, tile_sums, forest.bundle_leaf, shift, *matches, *reversed(lexical.keys.shape))
     launch(lexical_inside, layout.programs(batch.longest), *arguments)
 
 

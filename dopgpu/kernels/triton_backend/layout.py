@@ -36,7 +36,7 @@ SIZE = tl.constexpr(2)
 SITE = tl.constexpr(3)
 FIRST_EDGE = tl.constexpr(4)
 END_EDGE = tl.constexpr(5)
-NODE = tl.constexpr(6)
+BUNDLE = tl.constexpr(6)
 ITEM = tl.constexpr(7)
 
 # The columns of `Layout.edges`, each for the left child and then for the right one.
@@ -77,12 +77,12 @@ def _cuts(grammar: Grammar) -> _Cuts:
 
 @kernel
 def list_tiles(
-    tile_node: tl.tensor,  # [T] or M for a tile that is not used
-    node_tiles: tl.tensor,  # [M + 1]
-    node_rule: tl.tensor,  # these five are as in `Forest`
-    node_item: tl.tensor,
-    node_edges: tl.tensor,
-    node_states: tl.tensor,
+    tile_bundle: tl.tensor,  # [T] or M for a tile that is not used
+    bundle_tiles: tl.tensor,  # [M + 1]
+    bundle_rule: tl.tensor,  # these five are as in `Forest`
+    bundle_item: tl.tensor,
+    bundle_edges: tl.tensor,
+    bundle_states: tl.tensor,
     item_sites: tl.tensor,
     first_cut: tl.tensor,  # these five are as in `_Cuts` and `Grammar`
     cut_state: tl.tensor,
@@ -94,18 +94,18 @@ def list_tiles(
     tile_site: tl.tensor,
     tile_stage: tl.tensor,  # [T] the tile's width less 1, or n plus its span if it is unary; see `Layout.order`
     count: int,
-    nodes: int,
+    bundles: int,
     site_count: int,
     spans: int,
     n: int,
 ) -> None:
     """A lane takes one tile. This is one launch in place of some thirty of torch's."""
     tile = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
-    node = tl.load(tile_node + tile, tile < count, nodes)
-    used = node < nodes
-    rule = tl.load(node_rule + node, used, 0)
-    item = tl.load(node_item + node, used, 0)
-    cut = cut_state + tl.load(first_cut + rule) + tile - tl.load(node_tiles + node, used, 0)
+    bundle = tl.load(tile_bundle + tile, tile < count, bundles)
+    used = bundle < bundles
+    rule = tl.load(bundle_rule + bundle, used, 0)
+    item = tl.load(bundle_item + bundle, used, 0)
+    cut = cut_state + tl.load(first_cut + rule) + tile - tl.load(bundle_tiles + bundle, used, 0)
     state = tl.load(cut, used, 0)
     site = tl.where(used, tl.load(item_sites + item) + tl.load(variant + state), site_count)
     span = tl.load(item_span + item, used, 0)
@@ -114,12 +114,12 @@ def list_tiles(
     tl.store(tile_site + tile, site, tile < count)
     tl.store(tile_stage + tile, tl.where(used, stage, spans + n), tile < count)
     tl.store(row + STATE, state, tile < count)
-    tl.store(row + PLACE, tl.load(node_states + node, used, 0) + state - tl.load(block_start + rule), tile < count)
+    tl.store(row + PLACE, tl.load(bundle_states + bundle, used, 0) + state - tl.load(block_start + rule), tile < count)
     tl.store(row + SIZE, tl.load(cut + 1, used, 0) - state, tile < count)
     tl.store(row + SITE, site, tile < count)
-    tl.store(row + FIRST_EDGE, tl.load(node_edges + node, used, 0), tile < count)
-    tl.store(row + END_EDGE, tl.load(node_edges + node + 1, used, 0), tile < count)
-    tl.store(row + NODE, node, tile < count)
+    tl.store(row + FIRST_EDGE, tl.load(bundle_edges + bundle, used, 0), tile < count)
+    tl.store(row + END_EDGE, tl.load(bundle_edges + bundle + 1, used, 0), tile < count)
+    tl.store(row + BUNDLE, bundle, tile < count)
     tl.store(row + ITEM, item, tile < count)
 
 
@@ -141,26 +141,32 @@ class Layout(NamedTuple):
         items = forest.items
         n = forest.batch.longest
         cuts = grammar.derived(_cuts)
-        nodes = len(forest.node_rule)
+        bundles = len(forest.bundle_rule)
         spans = len(forest.batch) * n * n
-        count = min(forest.state_count // TILE.value + nodes * cuts.most_partial, forest.state_count)
-        needed = forest.state_count * BYTES_PER_STATE + len(forest.edge_node) * BYTES_PER_EDGE
+        count = min(forest.state_count // TILE.value + bundles * cuts.most_partial, forest.state_count)
+        needed = forest.state_count * BYTES_PER_STATE + len(forest.edge_bundle) * BYTES_PER_EDGE
         if needed + count * _BYTES_PER_TILE + spans * _BYTES_PER_SPAN > forest.memory or forest.table_size >= 2**31:
             raise over_budget(forest.memory)
         counting = torch.arange(max(count, n + spans, forest.site_count) + 1, device=grammar.device)
 
-        node_tiles = offsets(take(cuts.per_rule, forest.node_rule))
-        node = torch.searchsorted(node_tiles[1:], counting[:count], right=True)
+        bundle_tiles = offsets(take(cuts.per_rule, forest.bundle_rule))
+        bundle = torch.searchsorted(bundle_tiles[1:], counting[:count], right=True)
         item_span = (items.sentence * n + items.end - items.start - 1) * n + items.start
-        tiles = node.new_empty(count, 8, dtype=torch.int32)
-        site = torch.empty_like(node)
-        stage = torch.empty_like(node)
-        of_forest = (forest.node_rule, forest.node_item, forest.node_edges, forest.node_states, forest.item_sites)
+        tiles = bundle.new_empty(count, 8, dtype=torch.int32)
+        site = torch.empty_like(bundle)
+        stage = torch.empty_like(bundle)
+        of_forest = (
+            forest.bundle_rule,
+            forest.bundle_item,
+            forest.bundle_edges,
+            forest.bundle_states,
+            forest.item_sites,
+        )
         of_grammar = (cuts.first, cuts.state, grammar.block_start, grammar.variant, grammar.rule_arity)
-        given = (node, node_tiles, *(each.contiguous() for each in (*of_forest, *of_grammar)), item_span)
-        with launching(node):
+        given = (bundle, bundle_tiles, *(each.contiguous() for each in (*of_forest, *of_grammar)), item_span)
+        with launching(bundle):
             grid = (-(-count // TILE.value),)
-            launch(list_tiles, grid, *given, tiles, site, stage, count, nodes, forest.site_count, spans, n)
+            launch(list_tiles, grid, *given, tiles, site, stage, count, bundles, forest.site_count, spans, n)
         if grammar.is_latent:
             site, by_site = site.sort(stable=True)
             tiles = take(tiles, by_site)
@@ -169,7 +175,7 @@ class Layout(NamedTuple):
 
         children = forest.edge_children
         blocks = tiles.new_full((forest.table_size + 1,), _NO_BLOCK)
-        entry = take(forest.item_rules, forest.node_item) + take(grammar.rule_rank, forest.node_rule)
+        entry = take(forest.item_rules, forest.bundle_item) + take(grammar.rule_rank, forest.bundle_rule)
         return Layout(
             tiles,
             torch.searchsorted(site, counting[: forest.site_count + 1], out_int32=True),
@@ -178,7 +184,7 @@ class Layout(NamedTuple):
             take(forest.item_sites.int(), torch.searchsorted(item_span, counting[: spans + 1])),
             torch.cat([children, forest.item_sites[children], forest.item_rules[children]]).int().T.contiguous(),
             packed_edge_weights(forest),
-            blocks.scatter_(0, entry, forest.node_states[:-1].int()),
+            blocks.scatter_(0, entry, forest.bundle_states[:-1].int()),
         )
 
     def programs(self, n: int) -> tuple[int]:
@@ -189,7 +195,7 @@ class Layout(NamedTuple):
 def packed_edge_weights(forest: Forest) -> Tensor:
     """[E]"""
     if forest.edge_log_weight is None:
-        return torch.full_like(forest.edge_node, scaled.ONE.value)
+        return torch.full_like(forest.edge_bundle, scaled.ONE.value)
     return scaled.from_logs(forest.edge_log_weight).contiguous()
 
 

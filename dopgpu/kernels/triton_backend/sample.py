@@ -24,11 +24,11 @@ from dopgpu.kernels.segments import offsets
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.launch import FLOATS, INTERPRETED, kernel, launch, launching
 from dopgpu.kernels.triton_backend.layout import (
+    BUNDLE,
     CHILD,
     CHILD_ITEM,
     CHILD_RULES,
     GAMMA,
-    NODE,
     PLACE,
     SITE,
     SIZE,
@@ -114,7 +114,7 @@ def _choose_state(
     bits: tl.tensor,
     live: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """Whether `site` has a derivation, and the node, state and place that 32 random `bits` select."""
+    """Whether `site` has a derivation, and the bundle, state and place that 32 random `bits` select."""
     first = tl.load(site_tiles + site, live, 0)
     end = tl.load(site_tiles + site + 1, live, 0)
     low = tl.load(before_tile + first, live, 0)
@@ -126,7 +126,7 @@ def _choose_state(
     first = tl.load(row + PLACE, found, 0)
     target -= tl.load(before_tile + tile, found, 0)
     place = _search(before_state, first, first + tl.load(row + SIZE, found, 0), target)
-    return found, tl.load(row + NODE, found, 0), tl.load(row + STATE, found, 0) + place - first, place
+    return found, tl.load(row + BUNDLE, found, 0), tl.load(row + STATE, found, 0) + place - first, place
 
 
 @kernel
@@ -146,8 +146,8 @@ def descend(
     child: tl.tensor,  # these six are as in `Grammar` and `Forest`
     item_sites: tl.tensor,
     item_key: tl.tensor,
-    node_table: tl.tensor,
-    node_edges: tl.tensor,
+    bundle_table: tl.tensor,
+    bundle_edges: tl.tensor,
     edge_key: tl.tensor,
     state_count: int,
     latent: int,
@@ -176,20 +176,20 @@ def descend(
     salt = tl.full([WALKERS], 1, tl.int64)
     size = tl.zeros([WALKERS], tl.int32)
     height = size
-    node = size
+    bundle = size
     state = size
     place = size
 
     while tl.max(walking.to(tl.int32)) > 0:
-        started, new_node, new_state, new_place = _choose_state(
+        started, new_bundle, new_state, new_place = _choose_state(
             tiles, site_tiles, before_tile, before_state, site, draw & _LOW_BITS, walking & substituted
         )
         walking &= started | ~substituted  # a site without a derivation would lead out of the chart
-        node = tl.where(started, new_node, node)
+        bundle = tl.where(started, new_bundle, bundle)
         state = tl.where(started, new_state, state)
         place = tl.where(started, new_place, place)
-        edge = tl.load(node_edges + node, walking, 0).to(tl.int32)
-        end = tl.load(node_edges + node + 1, walking, 0).to(tl.int32)
+        edge = tl.load(bundle_edges + bundle, walking, 0).to(tl.int32)
+        end = tl.load(bundle_edges + bundle + 1, walking, 0).to(tl.int32)
 
         # The last possible split that starts at or below the draw, so that rounding never selects an impossible one.
         unsure = end - edge > 1
@@ -271,7 +271,7 @@ def descend(
         stays = walking & ~substituted
         rows = tl.cast(state_count, tl.int64)
         rank = tl.load(weights + (CHILD + 4 * side) * rows + state, stays, 0).to(tl.int32)
-        node = tl.load(node_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
+        bundle = tl.load(bundle_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
         state = tl.load(child + side * rows + state, stays, 0).to(tl.int32)
     tl.store(drawn + walker, key, walker < count)
     tl.store(drawn + count + walker, size, walker < count)
@@ -287,11 +287,11 @@ def _edge_key(rule: tl.tensor, start: tl.tensor, split: tl.tensor, end: tl.tenso
 def list_keys(
     starts: tl.tensor,  # these seven are as in `Forest`
     ends: tl.tensor,
-    item_nodes: tl.tensor,
-    node_item: tl.tensor,
-    node_rule: tl.tensor,
-    node_edges: tl.tensor,
-    edge_node: tl.tensor,
+    item_bundles: tl.tensor,
+    bundle_item: tl.tensor,
+    bundle_rule: tl.tensor,
+    bundle_edges: tl.tensor,
+    edge_bundle: tl.tensor,
     edges: tl.tensor,
     item_key: tl.tensor,  # these three are for `descend`
     word_key: tl.tensor,
@@ -305,22 +305,24 @@ def list_keys(
     start = tl.load(starts + index, live, 0)
     end = tl.load(ends + index, live, 0)
     tl.store(item_key + index, _mix(((start << _POSITION_BITS) + end) * _GOLDEN) | 1, live)
-    node = tl.load(item_nodes + index, live, 0)
-    edge = tl.load(node_edges + node)
-    is_word = tl.load(node_edges + tl.load(item_nodes + index + 1, live, 0)) - edge == 1
+    bundle = tl.load(item_bundles + index, live, 0)
+    edge = tl.load(bundle_edges + bundle)
+    is_word = tl.load(bundle_edges + tl.load(item_bundles + index + 1, live, 0)) - edge == 1
     is_word = tl.load(edges + edge * 6 + CHILD_ITEM, is_word, 0) < 0
     tl.store(
-        word_key + index, tl.where(is_word, _edge_key(tl.load(node_rule + node, is_word, 0), start, end, end), 0), live
+        word_key + index,
+        tl.where(is_word, _edge_key(tl.load(bundle_rule + bundle, is_word, 0), start, end, end), 0),
+        live,
     )
 
     live = index < edge_count
-    node = tl.load(edge_node + index, live, 0)
+    bundle = tl.load(edge_bundle + index, live, 0)
     right = tl.load(edges + index * 6 + CHILD_ITEM + 1, live, -1)
-    item = tl.load(node_item + node, live, 0)
+    item = tl.load(bundle_item + bundle, live, 0)
     start = tl.load(starts + item)
     end = tl.load(ends + item)
     split = tl.where(right >= 0, tl.load(starts + right, right >= 0, 0), end)
-    tl.store(edge_key + index, _edge_key(tl.load(node_rule + node, live, 0), start, split, end), live)
+    tl.store(edge_key + index, _edge_key(tl.load(bundle_rule + bundle, live, 0), start, split, end), live)
 
 
 class Sampler(NamedTuple):
@@ -337,9 +339,9 @@ class Sampler(NamedTuple):
         weights = forest.grammar.derived(weights_of)
         of_tile = states.new_zeros(len(layout.tiles))
         before_state = torch.empty_like(states)
-        sizes = (len(forest.items.symbol), len(forest.edge_node))
+        sizes = (len(forest.items.symbol), len(forest.edge_bundle))
         item_key, word_key, edge_key = (states.new_empty(sizes[kind]) for kind in (0, 0, 1))
-        names = ("item_nodes", "node_item", "node_rule", "node_edges", "edge_node")
+        names = ("item_bundles", "bundle_item", "bundle_rule", "bundle_edges", "edge_bundle")
         shape = [each.contiguous() for each in (*forest.items[1:3], *(getattr(forest, name) for name in names))]
         with launching(states):
             sums = (site_sums, of_tile, before_state)
@@ -348,7 +350,7 @@ class Sampler(NamedTuple):
             launch(list_keys, grid, *shape, layout.edges, item_key, word_key, edge_key, *sizes)
         graph = (weights, layout.tiles, layout.site_tiles, layout.edges, layout.edge_weights, layout.blocks)
         values = (states, sites, state_sums, site_sums, offsets(of_tile), before_state, grammar.child.contiguous())
-        items = (forest.item_sites.contiguous(), item_key, forest.node_table, shape[5], edge_key)
+        items = (forest.item_sites.contiguous(), item_key, forest.bundle_table, shape[5], edge_key)
         return Sampler(forest, (*graph, *values, *items, grammar.state_count, int(grammar.is_latent)), word_key)
 
     def _walk(self, items: Tensor, streams: Tensor, first_visit: Tensor, visits: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -361,7 +363,7 @@ class Sampler(NamedTuple):
         choices = forest.grammar.log_gamma.new_empty(visits)
         word_key = torch.zeros_like(self.word_key) if visits else self.word_key
         walkers = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
-        grid = (-(-count // _WALKERS) if len(forest.edge_node) else 0,)
+        grid = (-(-count // _WALKERS) if len(forest.edge_bundle) else 0,)
         with launching(items):
             launch(descend, grid, *self.arguments, *walkers, first_visit, trace, choices, visits, _WALKERS)
         return drawn, trace, choices

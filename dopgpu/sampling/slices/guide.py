@@ -136,7 +136,7 @@ def _unpruned(parsed: ParsedBatch, index: int) -> Ints:
     if not parsed.thresholds[index]:
         return np.empty(0, np.int64)
     forest = parsed.forest
-    first, last = forest.node_edges[forest.item_nodes[forest.sentence_items[index : index + 2]]].tolist()
+    first, last = forest.bundle_edges[forest.item_bundles[forest.sentence_items[index : index + 2]]].tolist()
     item = forest.edge_item[first:last]
     (left, right) = forest.edge_children[:, first:last]
     start = take(forest.items.start, item)

@@ -119,16 +119,16 @@ class Stepper:
         return new.replace(batch=self._batch, items=new.items._replace(sentence=take(chain, next_root)))
 
     def _sample(self, forest: Forest, streams: Tensor) -> Nodes:
-        if len(forest.edge_node):
+        if len(forest.edge_bundle):
             forest = self._conditioned(forest)
             chart = self._parsed.engine.inside(forest)
             roots = forest.roots[chart.log_roots() > -math.inf]
             if len(roots):
                 chain = take(forest.items.sentence, roots)
                 trace = chart.trace(roots, take(streams, chain))
-                node = take(forest.edge_node, trace.edge)
-                item = take(forest.node_item, node)
+                bundle = take(forest.edge_bundle, trace.edge)
+                item = take(forest.bundle_item, bundle)
                 owner, start, end = (take(column, item) for column in forest.items[:3])
-                columns = (owner, take(forest.node_rule, node), start, end, starts_fragment(forest, trace).long())
+                columns = (owner, take(forest.bundle_rule, bundle), start, end, starts_fragment(forest, trace).long())
                 return Nodes(*torch.stack(columns).cpu().numpy())
         return Nodes.joined([])

@@ -85,8 +85,8 @@ def test_random_treebanks_agree_with_enumeration(seed, triton):
 def test_a_pruned_cyclic_grammar(every_gpu):
     model = dopgpu.train(map(oracle.show, oracle.random_treebank(1, size=12, cycles=True)), estimator="dop1")
     expected, _ = agreeing_posteriors(model, [list("xyx"), ["new", "x"]], prune=0.05)
-    assert len(expected._parsed.forest.edge_node) < len(
-        model.posterior(expected.sentences, prune=0)._parsed.forest.edge_node
+    assert len(expected._parsed.forest.edge_bundle) < len(
+        model.posterior(expected.sentences, prune=0)._parsed.forest.edge_bundle
     )
 
 
@@ -228,7 +228,7 @@ def test_divergence_is_reported(triton, monkeypatch):
 def test_the_memory_budget(ambiguous, triton):
     engine = engine_of(on_backend(ambiguous, triton))
     forest = ambiguous.to(engine.grammar.device).posterior([list("xxxxxxxxy")], prune=0)._parsed.forest
-    exact, edges = engine.grammar.log_gamma.new_zeros(1), len(forest.edge_node)
+    exact, edges = engine.grammar.log_gamma.new_zeros(1), len(forest.edge_bundle)
     assert len(engine.backend.prune(forest.grammar, forest.batch, exact, edges * BYTES_PER_EDGE)[0].rule) == edges
     for memory in (100, (edges - 1) * BYTES_PER_EDGE):  # too little for the chart, and for the rules that are kept
         with pytest.raises(OverBudget):

@@ -175,8 +175,8 @@ def _descend(
     listed = np.zeros(len(queues.newest) // 2, np.bool_)
     room = new_room(table)
     for first, last in spans:
-        base = graph.node_states[graph.item_nodes[first]]
-        used = graph.node_states[graph.item_nodes[last]] - base
+        base = graph.bundle_states[graph.item_bundles[first]]
+        used = graph.bundle_states[graph.item_bundles[last]] - base
         depth = np.int64(0)
         salt = np.uint64(1)
         busy = True
@@ -184,15 +184,15 @@ def _descend(
             busy = False
             for item in range(first, last):
                 queue = 2 * item + depth % 2
-                nodes = (graph.item_nodes[item], graph.item_nodes[item + 1])
+                bundles = (graph.item_bundles[item], graph.item_bundles[item + 1])
                 if queues.newest[queue] < 0:
                     continue
                 if not listed[item]:
                     list_starts(table, graph, values, choices, item, base)
                     used = list_terms(table, graph, values, room, choices, item, base, used)
                 busy = listed[item] = True
-                low = graph.node_states[nodes[0]] - base
-                high = graph.node_states[nodes[1]] - base
+                low = graph.bundle_states[bundles[0]] - base
+                high = graph.bundle_states[bundles[1]] - base
                 while queues.newest[queue] >= 0:
                     number = queues.newest[queue]
                     size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
@@ -203,9 +203,9 @@ def _descend(
                     for at in range(size):
                         page.draw[at] = streams[walkers[at]]
                     _choose_states(choices, page, ways, routes.item_key[item] * salt, base, low, high)
-                    edge = graph.node_edges[nodes[0]]
-                    edges = graph.node_edges[nodes[1]] - graph.node_edges[nodes[0]]
-                    if edges > nodes[1] - nodes[0]:
+                    edge = graph.bundle_edges[bundles[0]]
+                    edges = graph.bundle_edges[bundles[1]] - graph.bundle_edges[bundles[0]]
+                    if edges > bundles[1] - bundles[0]:
                         _choose_splits(choices, page, size)
                     if edges > 1:
                         edge = _popular_edge(choices, page, size)
@@ -218,8 +218,8 @@ def _descend(
 
 
 def _terms(graph: Graph, sentence: int) -> int:
-    first, last = graph.item_nodes[graph.sentence_items[sentence : sentence + 2]]
-    return int(np.diff(graph.node_states[first : last + 1]) @ np.diff(graph.node_edges[first : last + 1]))
+    first, last = graph.item_bundles[graph.sentence_items[sentence : sentence + 2]]
+    return int(np.diff(graph.bundle_states[first : last + 1]) @ np.diff(graph.bundle_edges[first : last + 1]))
 
 
 def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:

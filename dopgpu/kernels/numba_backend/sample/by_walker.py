@@ -35,8 +35,10 @@ _LINK = np.dtype(
     [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
 )
 
-# LANES states at most, of one node, at which a fragment may start; `before` and `upto` sum the weights of its site.
-_GROUP = np.dtype([("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", "u4"), ("node", "u4"), ("count", "u4")])
+# LANES states at most, of one bundle, at which a fragment may start; `before` and `upto` sum the weights of its site.
+_GROUP = np.dtype(
+    [("before", "f8"), ("upto", "f8"), ("place", "u4"), ("state", "u4"), ("bundle", "u4"), ("count", "u4")]
+)
 _SITE = np.dtype([("unit", "f8"), ("guide", "u4"), ("parts", "u4")])  # `unit` is the sum over 2**32
 _PARTS_PER_GROUP = 2
 _WAITING = np.dtype([("older", "i4"), ("link", "u4")])  # the next walker in the queue, or -1
@@ -68,7 +70,7 @@ class _Choices(NamedTuple):
     walker: Indices
     site: Indices
     group: Indices
-    node: Indices
+    bundle: Indices
     state: Indices
     edge: Indices
     pending: Indices
@@ -76,7 +78,7 @@ class _Choices(NamedTuple):
     substituted: Bools
     log_choice: Floats
     split_weight: Floats  # by split
-    rank_node: Indices  # the item's node for each `rule_rank` that it has
+    rank_bundle: Indices  # the item's bundle for each `rule_rank` that it has
 
 
 def _links(grammar: Grammar) -> NDArray:
@@ -96,10 +98,10 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
     first = last = starts.used[0]
     variant = site - graph.item_sites[item]
     summed = 0.0
-    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-        low = table.block_start[graph.node_rule[node]]
-        high = table.block_start[graph.node_rule[node] + 1]
-        shift = graph.node_states[node] - low
+    for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+        low = table.block_start[graph.bundle_rule[bundle]]
+        high = table.block_start[graph.bundle_rule[bundle] + 1]
+        shift = graph.bundle_states[bundle] - low
         if table.latent:
             low, high = (
                 lower_bound(table.variant, low, high, variant),
@@ -112,7 +114,7 @@ def _list_starts(table: Weights, graph: Graph, values: Values, starts: _Starts, 
             group.upto = summed + weight
             group.place = state + shift
             group.state = state
-            group.node = node
+            group.bundle = bundle
             group.count = high - state
             summed += weight
             last += weight > 0
@@ -164,7 +166,7 @@ def _take_queue(
         draw = mixed(streams[np.uint64(walker)] + counter)
         substitute, stay = _options(values, row, site, link)
         substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
-        chosen.node[size] = chosen.rank_node[link.rank]
+        chosen.bundle[size] = chosen.rank_bundle[link.rank]
         chosen.state[size] = link.child
         chosen.walker[size] = walker
         chosen.draw[size] = draw
@@ -212,7 +214,7 @@ def _choose_states(
         possible = positive_lanes(weight)
         beyond = positive_lanes(lanes.running_sums(weight) - splat(target - group.before))
         lane = lanes.lowest_bit(possible & beyond | 1 << lanes.highest_bit(possible))
-        chosen.node[at] = group.node
+        chosen.bundle[at] = group.bundle
         chosen.state[at] = group.state + lane
         if record:
             share = table.gamma[group.state + lane] * values.states[group.place + lane] / site.unit
@@ -223,15 +225,15 @@ def _choose_states(
 def _choose_splits(rows: NDArray, graph: Graph, values: Values, size: int, chosen: _Choices, record: bool) -> None:
     pending = np.uint64(0)
     for at in range(size):
-        node = np.uint64(chosen.node[at])
-        chosen.edge[at] = graph.node_edges[node]
+        bundle = np.uint64(chosen.bundle[at])
+        chosen.edge[at] = graph.bundle_edges[bundle]
         chosen.pending[pending] = at
-        pending += np.uint64(graph.node_edges[node + np.uint64(1)] - graph.node_edges[node] > 1)
+        pending += np.uint64(graph.bundle_edges[bundle + np.uint64(1)] - graph.bundle_edges[bundle] > 1)
     for index in range(pending):
         at = chosen.pending[index]
         first = np.uint64(chosen.edge[at])
         state = np.int64(chosen.state[at])
-        count = graph.node_edges[chosen.node[at] + np.uint64(1)] - np.int64(first)
+        count = graph.bundle_edges[chosen.bundle[at] + np.uint64(1)] - np.int64(first)
         left = rows[np.uint64(2 * state)]
         right = rows[np.uint64(2 * state + 1)]
         summed = 0.0
@@ -302,9 +304,9 @@ def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_
     groups = 0
     firsts = graph.sentence_items
     for sentence in range(len(firsts) - 1):
-        low = graph.item_nodes[firsts[sentence]]
-        high = graph.item_nodes[firsts[sentence + 1]]
-        states = graph.node_states[high] - graph.node_states[low]
+        low = graph.item_bundles[firsts[sentence]]
+        high = graph.item_bundles[firsts[sentence + 1]]
+        states = graph.bundle_states[high] - graph.bundle_states[low]
         groups = max(groups, states // (1 if table.latent else LANES) + high - low + 2)
     sites = np.empty(len(values.sites), _SITE)
     guide = np.empty(_PARTS_PER_GROUP * groups + 1, np.uint32)
@@ -314,7 +316,10 @@ def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_
     lists = np.empty((7, _WALKERS), np.uint32)
     newest[:] = -1
     by_walker = (np.empty(_WALKERS, np.uint64), np.empty(_WALKERS, np.bool_), np.empty(_WALKERS))
-    by_item = (np.empty(1 + len(graph.edge_left) - len(graph.node_rule)), np.empty(len(table.rule_rank) + 1, np.uint32))
+    by_item = (
+        np.empty(1 + len(graph.edge_left) - len(graph.bundle_rule)),
+        np.empty(len(table.rule_rank) + 1, np.uint32),
+    )
     return (
         _Starts(sites, np.empty(groups, _GROUP), guide, np.empty(1, np.int64)),
         _Queues(newest, np.empty((longest, _WALKERS), _WAITING)),
@@ -370,8 +375,8 @@ def _walk(
                     queues.newest[2 * item + (depth & 1)] = -1
                     start = span & 0xFFFF
                     busy = True
-                    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-                        chosen.rank_node[table.rule_rank[graph.node_rule[node]]] = node
+                    for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+                        chosen.rank_bundle[table.rule_rank[graph.bundle_rule[bundle]]] = bundle
                     row = graph.item_rules[item]
                     site = graph.item_sites[item]
                     counter = routes.item_key[item] * salt

@@ -35,12 +35,12 @@ class Choices(NamedTuple):
     @staticmethod
     def of(graph: Graph, spans: Ints) -> Choices:
         """Room for any one of `spans` [S, 2], which are ranges of items."""
-        nodes = graph.item_nodes[spans]
-        low = nodes.min()
-        high = nodes.max() + 1
-        sizes = np.diff(graph.node_states[low:high]) * np.diff(graph.node_edges[low:high])
-        states = np.diff(graph.node_states[nodes]).max()
-        terms = np.diff(np.r_[0, sizes.cumsum()][nodes - low]).max()
+        bundles = graph.item_bundles[spans]
+        low = bundles.min()
+        high = bundles.max() + 1
+        sizes = np.diff(graph.bundle_states[low:high]) * np.diff(graph.bundle_edges[low:high])
+        states = np.diff(graph.bundle_states[bundles]).max()
+        terms = np.diff(np.r_[0, sizes.cumsum()][bundles - low]).max()
         guide = recycled(PARTS_PER_STATE * states + 1, np.uint32)
         edges = len(graph.edge_left)
         by_edge = (recycled(edges, np.int64), recycled(2 * edges, np.uint64).reshape(-1, 2))
@@ -50,13 +50,13 @@ class Choices(NamedTuple):
 @subroutine
 def list_starts(table: Weights, graph: Graph, values: Values, choices: Choices, item: int, base: int) -> None:
     """Fill `upto` and `guide` for an item of the span whose first state is at `base`."""
-    low = graph.node_states[graph.item_nodes[item]] - base
-    high = graph.node_states[graph.item_nodes[item + 1]] - base
+    low = graph.bundle_states[graph.item_bundles[item]] - base
+    high = graph.bundle_states[graph.item_bundles[item + 1]] - base
     running, summed = choices.split_upto, 0.0  # free until `list_terms`
-    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-        block = values.states[graph.node_states[node] : graph.node_states[node + 1]]
-        gamma = table.gamma[table.block_start[graph.node_rule[node]] :]
-        sums = running[graph.node_states[node] - base :]
+    for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+        block = values.states[graph.bundle_states[bundle] : graph.bundle_states[bundle + 1]]
+        gamma = table.gamma[table.block_start[graph.bundle_rule[bundle]] :]
+        sums = running[graph.bundle_states[bundle] - base :]
         for offset in range(len(block)):
             summed += gamma[offset] * block[offset]
             sums[offset] = summed
@@ -94,12 +94,12 @@ def list_terms(
     table: Weights, graph: Graph, values: Values, room: Floats, choices: Choices, item: int, base: int, used: int
 ) -> int:
     """Fill the rest for an item, taking the terms from `used` on for its further splits; the terms then used."""
-    for node in range(graph.item_nodes[item], graph.item_nodes[item + 1]):
-        rule = graph.node_rule[node]
-        size = graph.node_states[node + 1] - graph.node_states[node]
-        low = graph.node_edges[node]
-        high = graph.node_edges[node + 1]
-        first = graph.node_states[node] - base
+    for bundle in range(graph.item_bundles[item], graph.item_bundles[item + 1]):
+        rule = graph.bundle_rule[bundle]
+        size = graph.bundle_states[bundle + 1] - graph.bundle_states[bundle]
+        low = graph.bundle_edges[bundle]
+        high = graph.bundle_edges[bundle + 1]
+        first = graph.bundle_states[bundle] - base
         for edge in range(low, high):
             at, used = (first, used) if edge == low else (used, used + size)
             choices.shift[edge], terms = at - first, choices.terms[at : at + size]

@@ -50,9 +50,9 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
     skipped = np.zeros(count, np.bool_)
     has_parent = np.zeros(count, np.bool_)
     for item in range(count):
-        low = graph.node_edges[graph.item_nodes[item]]
-        high = graph.node_edges[graph.item_nodes[item + 1]]
-        node = graph.item_nodes[item]
+        low = graph.bundle_edges[graph.item_bundles[item]]
+        high = graph.bundle_edges[graph.item_bundles[item + 1]]
+        bundle = graph.item_bundles[item]
         start = graph.item_span[item] & 0xFFFF
         end = graph.item_span[item] >> 16 & 0xFFFF
         routes.item_key[item] = mixed(np.uint64((start << POSITION_BITS) + end) * GOLDEN) | np.uint64(1)
@@ -60,10 +60,10 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
             route = routes.edges[edge]
             left = graph.edge_left[edge]
             right = graph.edge_right[edge]
-            node += edge == graph.node_edges[node + 1]
+            bundle += edge == graph.bundle_edges[bundle + 1]
             route.split = graph.item_span[right] & 0xFFFF if right >= 0 else end
             code = (
-                ((graph.node_rule[node] << POSITION_BITS) + start << POSITION_BITS) + route.split << POSITION_BITS
+                ((graph.bundle_rule[bundle] << POSITION_BITS) + start << POSITION_BITS) + route.split << POSITION_BITS
             ) + end
             route.key = mixed(np.uint64(code) * GOLDEN)
             route.unsalted = 0
