@@ -1,4 +1,4 @@
-"""From a dense chart down to trees: all walkers at once, one span width at a time, by chance or by the best choice."""
+"""From a dense chart down to trees: all samples at once, one span width at a time, by chance or by the best choice."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,14 +15,14 @@ from dopgpu.runtime.caching import LeanPickle
 from dopgpu.trees.binarize import unbinarize
 from dopgpu.trees.tree import Tree
 
-_CELLS = 2**26  # that the walkers of one piece may need at once
+_CELLS = 2**26  # that the samples of one piece may need at once
 _ROOT, _CHILDREN, _SPLIT, _PRETERMINAL = range(4)  # the choices at a span, each with its own random number
 
 
 class Nodes(NamedTuple):
-    """V nodes of some walkers' trees."""
+    """V nodes of some samples' trees."""
 
-    walker: Tensor
+    sample: Tensor
     start: Tensor
     end: Tensor
     symbol: Tensor
@@ -55,26 +55,26 @@ class Descent(LeanPickle):
     def keys(self, sentence: Tensor, number: Tensor) -> Tensor:
         """[W] equal for equal trees."""
         keys = [sentence[:0]]
-        for size, (walker, start, end, symbol) in self._pieces(sentence, number):
-            keys.append(walker.new_zeros(size).index_add_(0, walker, randomness.edge_key(symbol, start, end, end)))
+        for size, (sample, start, end, symbol) in self._pieces(sentence, number):
+            keys.append(sample.new_zeros(size).index_add_(0, sample, randomness.edge_key(symbol, start, end, end)))
         return torch.cat(keys)
 
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
-        """[V, 4] the walker, start, end and symbol of each node, in preorder."""
+        """[V, 4] the sample, start, end and symbol of each node, in preorder."""
         parts = [sentence.new_empty(0, 4)]
         first = 0
         n = self.potentials.terms.shape[1]
         for size, nodes in self._pieces(sentence, number):
-            order = ((nodes.walker * n + nodes.start) * (n + 1) - nodes.end).argsort()
-            parts.append(take(torch.stack([nodes.walker + first, *nodes[1:]], 1), order))
+            order = ((nodes.sample * n + nodes.start) * (n + 1) - nodes.end).argsort()
+            parts.append(take(torch.stack([nodes.sample + first, *nodes[1:]], 1), order))
             first += size
         return torch.cat(parts)
 
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
-        walker, *columns = self.brackets(sentence, number).T
+        sample, *columns = self.brackets(sentence, number).T
         start, end, symbol = (column.tolist() for column in columns)
         preorder = list(zip(map(self.labels.__getitem__, symbol), start, end, strict=True))
-        bounds = pairwise(offsets(torch.bincount(walker, minlength=len(sentence))).tolist())
+        bounds = pairwise(offsets(torch.bincount(sample, minlength=len(sentence))).tolist())
         return [unbinarize(preorder[a:b], self.words[s]) for (a, b), s in zip(bounds, sentence.tolist(), strict=True)]
 
     def _pieces(self, sentence: Tensor, number: Tensor) -> Iterator[tuple[int, Nodes]]:
@@ -85,21 +85,21 @@ class Descent(LeanPickle):
             yield len(own), self._walk(own, number[first : first + piece])
 
     def _walk(self, sentence: Tensor, number: Tensor) -> Nodes:
-        """The nodes of one tree for each walker [W], whose sentence has a parse."""
+        """The nodes of one tree for each sample [W], whose sentence has a parse."""
         terms, _, roots, lengths, _ = self.potentials
         seed = randomness.signed((self.seed or 0) * randomness.SALT_STEP)
         streams = randomness.streams(randomness.mix((sentence + 1) * randomness.GOLDEN + seed), number)
-        walker = torch.arange(len(sentence), device=sentence.device)
+        sample = torch.arange(len(sentence), device=sentence.device)
         start = sentence * 0
         end = take(lengths, sentence)
         whole = self.tables.inside[sentence, start, end] + roots[sentence % len(roots)]
-        found = [Nodes(walker, start, end, _pick(whole, None, self._draw(streams, start, end, _ROOT)))]
+        found = [Nodes(sample, start, end, _pick(whole, None, self._draw(streams, start, end, _ROOT)))]
         waiting = torch.stack(found[0])
         for width in range(terms.shape[1], 1, -1):
             widths = waiting[2] - waiting[1]
             parents = Nodes(*waiting[:, widths == width])
-            if len(parents.walker):
-                found += self._children(parents, width, take(sentence, parents.walker), take(streams, parents.walker))
+            if len(parents.sample):
+                found += self._children(parents, width, take(sentence, parents.sample), take(streams, parents.sample))
                 waiting = torch.cat([waiting[:, (widths > 1) & (widths < width)], *map(torch.stack, found[-2:])], 1)
         return Nodes(*map(torch.cat, zip(*found, strict=True)))
 
@@ -140,7 +140,7 @@ class Descent(LeanPickle):
     def _children(self, parents: Nodes, width: int, sentence: Tensor, streams: Tensor) -> list[Nodes]:
         """The left and the right children of V `parents`, which all have this `width`."""
         (terms, rules, *_) = self.potentials
-        (walker, start, end, parent) = parents
+        (sample, start, end, parent) = parents
         n = terms.shape[1]
         count = rules.shape[1]
         item, item_of_node = torch.unique((sentence * n + start) * count + parent, return_inverse=True)
@@ -168,4 +168,4 @@ class Descent(LeanPickle):
                 table[sentence[at] % len(rules), parent[at], sibling[at], count:] + terms[sentence[at], position[at]]
             )
             own[at] = count + _pick(weight, None, self._draw(streams[at], start[at], end[at], _PRETERMINAL))
-        return [Nodes(walker, start, split, left), Nodes(walker, split, end, right)]
+        return [Nodes(sample, start, split, left), Nodes(sample, split, end, right)]

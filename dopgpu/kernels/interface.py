@@ -15,9 +15,9 @@ MAX_SWEEPS = 100_000  # over the unary edges of a span, which end sooner when no
 
 
 class Trace(NamedTuple):
-    """The V nodes of some derivations, by walker and in preorder."""
+    """The V nodes of some derivations, by sample and in preorder."""
 
-    walker: Tensor  # [V] the derivation, by its place in the call
+    sample: Tensor  # [V] the derivation, by its place in the call
     edge: Tensor  # [V]
     state: Tensor  # [V]
     substituted: Tensor  # [V] whether the state was drawn at a site, rather than reached from its parent
@@ -25,11 +25,11 @@ class Trace(NamedTuple):
 
 
 class Chart(Protocol):
-    """The inside values of a forest. Walkers [W] come sorted by sentence, and start at items that have a derivation."""
+    """The inside values of a forest. Samples [W] come sorted by sentence, and start at items that have a derivation."""
 
     @property
-    def walker_bytes(self) -> int:
-        """What one walker of `draw` takes at most, for each word of its sentence."""
+    def sample_bytes(self) -> int:
+        """What one sample of `draw` takes at most, for each word of its sentence."""
 
     @property
     def forest(self) -> Forest: ...
@@ -44,7 +44,7 @@ class Chart(Protocol):
         """[E] how often each edge is expected to be used, summed over the roots that have a derivation."""
 
     def draw(self, items: Tensor, streams: Tensor) -> Tensor:
-        """[W] the tree keys of one derivation for each walker."""
+        """[W] the tree keys of one derivation for each sample."""
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
         """The same derivations as `draw`, whole."""

@@ -35,7 +35,7 @@ def _results(backend: Backend, grammar: Grammar) -> dict[str, Tensor]:
         "inside values": chart.log_roots(),
         "posteriors": chart.edge_posteriors(),
         "samples": chart.draw(roots, streams),
-        "derivations": torch.zeros_like(roots).index_add_(0, trace.walker, trace.edge + trace.state),
+        "derivations": torch.zeros_like(roots).index_add_(0, trace.sample, trace.edge + trace.state),
     }
 
 

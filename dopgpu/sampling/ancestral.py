@@ -44,15 +44,15 @@ class Ancestral(LeanPickle):
 
     @property
     def piece(self) -> int:
-        """How many walkers go at once."""
+        """How many samples go at once."""
         forest = self.chart.forest
-        return max(1, forest.memory // 4 // (self.chart.walker_bytes * forest.batch.longest + _BYTES_PER_STREAM))
+        return max(1, forest.memory // 4 // (self.chart.sample_bytes * forest.batch.longest + _BYTES_PER_STREAM))
 
     @cached_property
     def _keys(self) -> Tensor:
         return _seeded(self.chart.forest.batch, self.seed)
 
-    def walkers(self, sentence: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
+    def roots_and_streams(self, sentence: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
         """The roots and the streams [W] of these samples."""
         return take(self.chart.forest.roots, sentence), randomness.streams(take(self._keys, sentence), number)
 
@@ -74,15 +74,15 @@ class Ancestral(LeanPickle):
 
     def trace(self, sentence: Tensor, number: Tensor) -> Trace:
         """These samples [W] whole, in preorder."""
-        return self.chart.trace(*self.walkers(sentence, number))
+        return self.chart.trace(*self.roots_and_streams(sentence, number))
 
     def edges(self, sentence: Tensor, number: Tensor, *, in_preorder: bool) -> tuple[Tensor, Tensor]:
         trace = self.trace(sentence, number)
-        return trace.walker, trace.edge
+        return trace.sample, trace.edge
 
     def parses(self, sentence: Tensor, number: Tensor) -> TreeArrays:
         trace = self.trace(sentence, number)
-        return TreeArrays.of_edges(self.chart.forest, sentence, trace.walker, trace.edge)
+        return TreeArrays.of_edges(self.chart.forest, sentence, trace.sample, trace.edge)
 
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
         pieces = trace_pieces(self.chart.forest, sentence, number)
@@ -94,7 +94,7 @@ class Ancestral(LeanPickle):
         found = []
         for piece in trace_pieces(self.chart.forest, sentence, number):
             trace = self.trace(*piece)
-            found += reader.read(trace.walker, trace.edge, starts_fragment(self.chart.forest, trace))
+            found += reader.read(trace.sample, trace.edge, starts_fragment(self.chart.forest, trace))
         return found
 
 

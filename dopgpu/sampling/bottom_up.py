@@ -15,7 +15,7 @@ from dopgpu.sampling.ancestral import Ancestral, every_sample
 from dopgpu.sampling.samples import Samples, by_sentence
 from dopgpu.sampling.sources import ForestSource
 
-_BYTES_PER_SITE = 4000  # of one sample: an entry in the table, and the walkers within one fragment
+_BYTES_PER_SITE = 4000  # of one sample: an entry in the table, and the samples within one fragment
 
 
 def bottom_up(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
@@ -29,7 +29,7 @@ def bottom_up(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
     keys = torch.empty_like(number)
     for low in range(0, len(keys), size):
         piece = slice(low, low + size)
-        keys[piece] = _root_keys(logs, sentence[piece], *source.walkers(sentence[piece], number[piece]))
+        keys[piece] = _root_keys(logs, sentence[piece], *source.roots_and_streams(sentence[piece], number[piece]))
     return Samples(by_sentence(keys, has_parse, samples), has_parse, ForestSource(parsed, source), "bottom-up")
 
 
@@ -48,12 +48,12 @@ def _root_keys(chart: LogChart, sentence: Tensor, roots: Tensor, streams: Tensor
     for entries in width.argsort(stable=True).split(torch.bincount(width).tolist())[1:]:
         descent = chart.descent(take(streams, take(sample, entries)))
         arrivals = descent.enter(take(item, entries), take(site, entries))
-        while len(arrivals.walker):
+        while len(arrivals.sample):
             visits = descent.visit(arrivals)
-            table.index_add_(0, take(entries, visits.walker), take(forest.edge_key, visits.edge) * visits.salt)
+            table.index_add_(0, take(entries, visits.sample), take(forest.edge_key, visits.edge) * visits.salt)
             arrivals = descent.arrive(visits)
             is_narrower = arrivals.substituted & (arrivals.salt == 1)
-            entry = take(entries, arrivals.walker[is_narrower])
+            entry = take(entries, arrivals.sample[is_narrower])
             table.index_add_(0, entry, take(table, take(shift, take(sample, entry)) + arrivals.site[is_narrower]))
             arrivals = arrivals.only((~is_narrower).nonzero()[:, 0])
     return take(table, shift + take(forest.item_sites, roots))

@@ -32,8 +32,8 @@ class DerivationReader:
         self._forest = forest
         self._known: dict[_Shape, tuple[Tree, float]] = {}
 
-    def read(self, walker: Tensor, edge: Tensor, substituted: Tensor) -> list[Derivation]:
-        """From nodes [V] that are sorted by `walker`, each walker's in preorder."""
+    def read(self, sample: Tensor, edge: Tensor, substituted: Tensor) -> list[Derivation]:
+        """From nodes [V] that are sorted by `sample`, each sample's in preorder."""
         forest = self._forest
         item = take(forest.edge_item, edge)
         sentences, starts, ends, symbols = (take(column, item).tolist() for column in forest.items)
@@ -42,7 +42,7 @@ class DerivationReader:
         marks = substituted.tolist()
         new: dict[_Shape, Tree] = {}
         derivations: list[list[_Shape]] = []
-        for low, high in pairwise([*run_starts(walker).nonzero()[:, 0].tolist(), len(edges)]):
+        for low, high in pairwise([*run_starts(sample).nonzero()[:, 0].tolist(), len(edges)]):
             derivations.append([])
             for members in cut(zip(starts[low:high], ends[low:high], marks[low:high], strict=True)):
                 nodes = [low + member for member in members]

@@ -52,9 +52,9 @@ def _weighted(parsed: ParsedBatch, grammar: Grammar, samples: int, seed: int, me
     log_weights = grammar.log_gamma.new_zeros(len(number))
     for *piece, some_keys, some_weights in trace_pieces(forest, sentence, number, keys, log_weights):
         trace = proposal.trace(*piece)
-        parses = TreeArrays.of_edges(forest, piece[0], trace.walker, trace.edge)
+        parses = TreeArrays.of_edges(forest, piece[0], trace.sample, trace.edge)
         some_keys.copy_(parses.keys())
-        some_weights.index_add_(0, trace.walker, _log_factors(forest, trace, parses) - trace.log_choice)
+        some_weights.index_add_(0, trace.sample, _log_factors(forest, trace, parses) - trace.log_choice)
     weights = by_sentence(log_weights, has_parse, samples, -torch.inf)
     source = ForestSource(parsed, _Proposed(proposal, forest))
     return Samples(by_sentence(keys, has_parse, samples), has_parse, source, method, weights)

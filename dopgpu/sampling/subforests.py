@@ -120,7 +120,7 @@ class Subforests:
         if not len(parsed):
             return Drawn(parsed, parsed, parsed.bool())
         trace = chart.trace(take(forest.roots, parsed), take(streams, parsed))
-        return Drawn(take(parsed, trace.walker), take(edge, trace.edge), starts_fragment(forest, trace))
+        return Drawn(take(parsed, trace.sample), take(edge, trace.edge), starts_fragment(forest, trace))
 
     def _ends(self, subforest: Tensor, edge: Tensor) -> Tensor:
         """[3, pairs] the parent and the children among `items`."""

@@ -1,7 +1,7 @@
 """Counting the distinct trees among samples: on a CPU with a hash table, and on a GPU by sorting.
 
-Of S samples, a tree's *standing* is `count * S + S - 1 - first`, where `first` is the number of its first sample. So
-the most frequent tree stands highest and, of equals, the one drawn first. A standing of 0 is no tree.
+Of S samples, a tree's *rank key* is `count * S + S - 1 - first`, where `first` is the number of its first sample. So
+the most frequent tree has the greatest and, of equals, the one drawn first. A rank key of 0 is no tree.
 """
 
 from __future__ import annotations
@@ -14,16 +14,16 @@ from torch import Tensor
 
 from dopgpu.arguments import MAX_SAMPLES
 from dopgpu.kernels import segments
-from dopgpu.kernels.numba_backend.lanes import prefetch
 from dopgpu.kernels.segments import group, take
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.jit import kernel
+from dopgpu.runtime.lanes import prefetch
 
 _AHEAD = 16  # keys whose slots are on their way into the cache
 
 
 @kernel
-def _hashed_standings(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) -> int:
+def _hashed_rank_keys(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) -> int:
     """Fill the start of each row of `found`, and give the most that one has. Keys are hashes, and serve as they are."""
     size = keys.shape[1]
     mask = len(slots) - 1
@@ -31,7 +31,7 @@ def _hashed_standings(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) ->
     for row in range(len(keys)):
         slots.fill(-1)
         own = keys[row]
-        standing = found[row]
+        rank_key = found[row]
         count = 0
         for number in range(size):
             prefetch(slots, own[min(number + _AHEAD, size - 1)] >> 32 & mask)
@@ -41,45 +41,45 @@ def _hashed_standings(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) ->
             if slots[slot] < 0:
                 slots[slot] = count
                 seen[count] = own[number]
-                standing[count] = size - 1 - number
+                rank_key[count] = size - 1 - number
                 count += 1
-            standing[slots[slot]] += size
+            rank_key[slots[slot]] += size
         most = max(most, count)
     return most
 
 
-def sorted_standings(keys: Tensor, top: int) -> Tensor:
-    """`standings` by tensor operations."""
+def sorted_rank_keys(keys: Tensor, top: int) -> Tensor:
+    """`rank_keys` by tensor operations."""
     size = keys.shape[1]
     (ordered, number) = keys.sort(dim=1, stable=True)
     first = torch.searchsorted(ordered, ordered)
-    standing = (torch.searchsorted(ordered, ordered, right=True) - first + 1) * size - 1 - number
-    return standing.masked_fill_(first != torch.arange(size, device=keys.device), 0).topk(min(top, size)).values
+    rank_key = (torch.searchsorted(ordered, ordered, right=True) - first + 1) * size - 1 - number
+    return rank_key.masked_fill_(first != torch.arange(size, device=keys.device), 0).topk(min(top, size)).values
 
 
-def standings(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
-    """[B, at most `top`] the highest standings among each sentence's `keys` [B, S], in falling order."""
+def rank_keys(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
+    """[B, at most `top`] the greatest rank keys among each sentence's `keys` [B, S], in falling order."""
     if not segments.is_on_host(keys):
-        return sorted_standings(keys, top)
-    return torch.from_numpy(standings_on_host(keys.contiguous().numpy(), top).copy())
+        return sorted_rank_keys(keys, top)
+    return torch.from_numpy(rank_keys_on_host(keys.contiguous().numpy(), top).copy())
 
 
-def standings_on_host(keys: Ints, top: int) -> Ints:
+def rank_keys_on_host(keys: Ints, top: int) -> Ints:
     size = keys.shape[1]
     found = np.zeros(keys.shape, np.int64)
     room = np.empty(1 << (3 * size // 2).bit_length(), np.int32), np.empty(size, np.int64)
-    found = found[:, : _hashed_standings(keys, *room, found)]
+    found = found[:, : _hashed_rank_keys(keys, *room, found)]
     found.sort()
     return found[:, : -top - 1 : -1]
 
 
-def first_and_count(standing: Any, size: int) -> tuple[Any, Any]:
-    """From a tensor or an array of standings among `size` samples."""
-    return size - 1 - standing % size, standing // size
+def first_and_count(rank_key: Any, size: int) -> tuple[Any, Any]:
+    """From a tensor or an array of rank keys among `size` samples."""
+    return size - 1 - rank_key % size, rank_key // size
 
 
 class Tally(NamedTuple):
-    """The D distinct trees of a batch, by sentence and by falling standing."""
+    """The D distinct trees of a batch, by sentence and by falling rank key."""
 
     sentence: Tensor  # [D]
     first: Tensor  # [D] the number of its first sample
@@ -88,7 +88,7 @@ class Tally(NamedTuple):
     @staticmethod
     def of(keys: Tensor, parsed: Tensor) -> Tally:
         """From `keys` [B, S], of the sentences that are `parsed` [B]."""
-        table = standings(keys)
+        table = rank_keys(keys)
         sentence, rank = ((table > 0) & parsed[:, None]).nonzero().T.contiguous()
         return Tally(sentence, *first_and_count(table[sentence, rank], keys.shape[1]))
 

@@ -47,7 +47,7 @@ def report(trained: dopgpu.Model, seen: list[dopgpu.Tree], tagged: list[Any], fo
             "keys",
             lambda s, who, a, b: 64 * (b - a) * int(2 * s.chart.forest.batch.length[who].sum()),
         ),
-        ("counting trees", fixed_size, "standings", lambda keys, _: 16 * keys.numel()),
+        ("counting trees", fixed_size, "rank_keys", lambda keys, _: 16 * keys.numel()),
         ("tracing the leaders", ancestral.Ancestral, "parses", None),
         ("listing their nodes", tree_arrays.TreeArrays, "read", None),
         ("printing trees", lazy_trees.TreeTable, "trees", None),

@@ -27,14 +27,14 @@ def test_mix_is_splitmix64(mix):
     assert torch.equal(states, before)
 
 
-@pytest.mark.parametrize("standings", [tally.standings, tally.sorted_standings])
+@pytest.mark.parametrize("rank_keys", [tally.rank_keys, tally.sorted_rank_keys])
 @pytest.mark.parametrize(("size", "top"), [(1, 16), (7, 2), (300, 16), (300, 1000)])
-def test_standings_rank_by_count_and_then_by_first_sample(standings, size, top):
+def test_rank_keys_rank_by_count_and_then_by_first_sample(rank_keys, size, top):
     draw = random.Random(size)
     pools = [[draw.getrandbits(64) - 2**63 for _ in range(kinds)] for kinds in (1, 5, 200)]
     pools.append(list(range(40)))  # which all want one slot of the hash table
     rows = [draw.choices(pool, k=size) for pool in pools]
-    first, count = tally.first_and_count(standings(torch.tensor(rows), top), size)
+    first, count = tally.first_and_count(rank_keys(torch.tensor(rows), top), size)
     for row, firsts, counts in zip(rows, first.tolist(), count.tolist(), strict=True):
         expected = [(row.index(key), times) for key, times in Counter(row).most_common(top)]
         assert [pair for pair in zip(firsts, counts, strict=True) if pair[1]] == expected

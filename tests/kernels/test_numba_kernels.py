@@ -90,7 +90,7 @@ def test_laid_out_operands_give_the_same_chart(estimator, threads):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_crowd_of_walkers_draws_what_few_do(seed):
+def test_a_crowd_of_samples_draws_what_few_do(seed):
     model, bank = random_model(seed, markov=(1, None)[seed % 2], estimator=("bonnema", "dop1")[seed // 2])
     posterior = model.posterior([list("xyxxy"), oracle.words(bank[0])], prune=0)
     with mock.patch.object(by_span, "tree_keys", wraps=by_span.tree_keys) as span_by_span:
@@ -122,7 +122,7 @@ def test_keys_count_every_edge_once_where_items_have_one_edge(whole, samples):
 
 
 def test_derivations_with_many_more_nodes_than_words_are_traced_whole():
-    """Six walkers in seven go round the cycle once more, so a trace outgrows the room that it first gets."""
+    """Six samples in seven go round the cycle once more, so a trace outgrows the room that it first gets."""
     model = dopgpu.train(["(S " + "(A (B " * 7 + "(X x)" + "))" * 7 + ")"], estimator="pcfg")
     ours, plain = (model.to(backend=name).posterior([["x"]], prune=0).sample(300) for name in ("numba", "torch"))
     assert torch.equal(ours.keys, plain.keys)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.numba_backend.lanes import bits_float
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
+from dopgpu.runtime.lanes import bits_float
 
 SUBSTITUTED = 1  # names are even; this is added where a row is substituted as a whole fragment
 

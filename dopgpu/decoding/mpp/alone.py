@@ -24,12 +24,12 @@ from dopgpu.kernels.numba_backend.inside import log_items
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens
 from dopgpu.kernels.numba_backend.packing import graph_of
 from dopgpu.kernels.numba_backend.prune import rule_columns
-from dopgpu.kernels.numba_backend.sample.by_walker import keys_of, traces
+from dopgpu.kernels.numba_backend.sample.by_sample import keys_of, traces
 from dopgpu.kernels.numba_backend.sample.routes import GOLDEN, Routes
 from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.jit import kernel
-from dopgpu.sampling.tally import first_and_count, standings_on_host
+from dopgpu.sampling.tally import first_and_count, rank_keys_on_host
 from dopgpu.trees.sentence import Sentence
 
 
@@ -60,8 +60,8 @@ def _parse(grammar: Grammar, sentence: Sentence, options: Options, prune: float,
     roots = root.repeat(options.samples)
     streams = _streams(key, options.samples)
     keys = keys_of(grammar, graph, values, Routes.of(graph, whole=False), roots, streams)
-    standings = standings_on_host(keys.view(np.int64)[None], MOST_CONTENDERS)[0].tolist()
-    first, counts = zip(*(first_and_count(standing, options.samples) for standing in standings), strict=True)
+    rank_keys = rank_keys_on_host(keys.view(np.int64)[None], MOST_CONTENDERS)[0].tolist()
+    first, counts = zip(*(first_and_count(standing, options.samples) for standing in rank_keys), strict=True)
     numbers = [number for number, count in zip(first, counts, strict=True) if is_contender(count, counts[0])]
     (tree, edge, _), _, _ = traces(grammar, graph, values, roots[: len(numbers)], streams.take(numbers))
 

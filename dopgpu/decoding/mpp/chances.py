@@ -11,9 +11,9 @@ from dopgpu.decoding.host_forest import HostForest, child_places, edge_log_weigh
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.interface import Chart
 from dopgpu.kernels.numba_backend.chart import ScaledChart
-from dopgpu.kernels.numba_backend.lanes import LANES, load_first, splat, total
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
+from dopgpu.runtime.lanes import LANES, load_first, splat, total
 
 # The rows of an edge's table, which has a column for each state of its rule.
 SUBSTITUTE = 0  # and 1, by side: the chance of going on at the child's site

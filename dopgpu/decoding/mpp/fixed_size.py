@@ -14,7 +14,7 @@ from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels.segments import to_host
 from dopgpu.runtime.arrays import Bools, Ints
 from dopgpu.sampling.ancestral import Ancestral
-from dopgpu.sampling.tally import first_and_count, standings
+from dopgpu.sampling.tally import first_and_count, rank_keys
 
 MOST_CONTENDERS = 16
 _DEVIATIONS = 3  # a tree whose count is further than this below the leader's is no contender
@@ -45,13 +45,13 @@ def leading_trees(
     """Of each sentence, the `at_least` most frequent, and the `contenders`, which may be behind the first by chance."""
     source = Ancestral(parsed.chart, options.seed)
     keys = source.keys(parsed.index(sentences), 0, options.samples)
-    first, counts = first_and_count(to_host(standings(keys, max(at_least, MOST_CONTENDERS)))[0], options.samples)
+    first, counts = first_and_count(to_host(rank_keys(keys, max(at_least, MOST_CONTENDERS)))[0], options.samples)
     chosen = is_contender(counts, counts[:, :1])
     chosen[:, MOST_CONTENDERS if contenders else 0 :] = False
     chosen[:, :at_least] = True
     chosen &= counts > 0
-    walkers = np.array([np.array(sentences)[chosen.nonzero()[0]], first[chosen]])
-    return Leaders(counts, chosen, source.parses(*torch.from_numpy(walkers).to(keys.device)))
+    samples = np.array([np.array(sentences)[chosen.nonzero()[0]], first[chosen]])
+    return Leaders(counts, chosen, source.parses(*torch.from_numpy(samples).to(keys.device)))
 
 
 def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:

@@ -6,7 +6,6 @@
 import numpy as np
 
 from dopgpu.kernels.batch import RULE_BITS
-from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, prefetch, splat, store, store_first
 from dopgpu.kernels.numba_backend.layout import (
     Graph,
     Tokens,
@@ -21,6 +20,7 @@ from dopgpu.kernels.numba_backend.operands import Operands
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.runtime.arrays import Floats
 from dopgpu.runtime.jit import subroutine
+from dopgpu.runtime.lanes import LANES, load, load_first, prefetch, splat, store, store_first
 
 _SMALL = 12  # states in a block that is better done one state at a time
 

@@ -19,7 +19,7 @@ from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, weights
 from dopgpu.kernels.numba_backend.operands import operands
 from dopgpu.kernels.numba_backend.outside import Slopes, reverse
 from dopgpu.kernels.numba_backend.sample import by_span
-from dopgpu.kernels.numba_backend.sample.by_walker import keys_of, traces
+from dopgpu.kernels.numba_backend.sample.by_sample import keys_of, traces
 from dopgpu.kernels.numba_backend.sample.routes import Routes
 from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
@@ -27,7 +27,7 @@ from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.host_memory import recycled, recycled_zeros
 from dopgpu.runtime.threads import over_ranges
 
-_WALKERS_FOR_A_THREAD = 4000
+_SAMPLES_FOR_A_THREAD = 4000
 LEAST_BY_SPAN = 4000
 _NO_EDGE_WEIGHTS: tuple[Ints, Floats] = np.empty(0, np.int64), np.empty(0)
 
@@ -39,7 +39,7 @@ class ScaledChart(LeanPickle):
     values: Values
     scale: Ints  # [I]
 
-    walker_bytes = 16
+    sample_bytes = 16
 
     def log_roots(self) -> Tensor:
         roots = self.forest.roots.contiguous().numpy()
@@ -97,7 +97,7 @@ class ScaledChart(LeanPickle):
     def draw(self, items: Tensor, streams: Tensor) -> Tensor:
         roots = items.contiguous().numpy()
         words = streams.contiguous().numpy().view(np.uint64)
-        parts = over_ranges(lambda a, b: self._draw(roots[a:b], words[a:b]), len(roots), _WALKERS_FOR_A_THREAD)
+        parts = over_ranges(lambda a, b: self._draw(roots[a:b], words[a:b]), len(roots), _SAMPLES_FOR_A_THREAD)
         return torch.from_numpy(np.concatenate(parts).view(np.int64))
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.numba_backend.lanes import NARROW_LANES as LANES
-from dopgpu.kernels.numba_backend.lanes import load, maximum, positive_lanes, splat, store
 from dopgpu.kernels.numba_backend.layout import Indices, on_cache_line
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
+from dopgpu.runtime.lanes import NARROW_LANES as LANES
+from dopgpu.runtime.lanes import load, maximum, positive_lanes, splat, store
 
 Singles = NDArray[np.float32]
 

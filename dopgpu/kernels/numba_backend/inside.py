@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dopgpu.kernels.interface import MAX_SWEEPS
-from dopgpu.kernels.numba_backend import lanes, layout
+from dopgpu.kernels.numba_backend import layout
 from dopgpu.kernels.numba_backend.blocks import binary_block, lexical_block
-from dopgpu.kernels.numba_backend.lanes import LANES, largest, load, load_first, maximum, splat, store_first, total
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, Weights, child_lanes, child_of, fetch
 from dopgpu.kernels.numba_backend.operands import Operands, lay_out
+from dopgpu.runtime import lanes
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.lanes import LANES, largest, load, load_first, maximum, splat, store_first, total
 
 ZERO = -(2**50)  # the exponent of 0, far below any other
 

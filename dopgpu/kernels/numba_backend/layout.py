@@ -15,9 +15,9 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import BatchArrays, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
+from dopgpu.runtime.lanes import LANES, load, load_first, splat, store
 
 Shorts = NDArray[np.int32]
 Indices = NDArray[np.uint32]

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
 from dopgpu.kernels.numba_backend.layout import ENTRY, Graph, Indices, Values, Weights, accumulate, span_order, weights
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.lanes import LANES, load, splat, store
 
 _LEAST_SPLITS = 2  # that a rule's bundles have on average
 _LEAST_REUSE = 4  # terms for each link that has to be listed

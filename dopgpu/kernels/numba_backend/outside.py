@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dopgpu.kernels.interface import MAX_SWEEPS
-from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, splat, store, store_first, total
 from dopgpu.kernels.numba_backend.layout import Child, Graph, Values, Weights, child_lanes, child_of, fetch, new_room
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.lanes import LANES, load, load_first, splat, store, store_first, total
 
 
 class Slopes(NamedTuple):

@@ -9,11 +9,11 @@ import torch
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch, BatchArrays
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
-from dopgpu.kernels.numba_backend.lanes import bit_count, lowest_bit
 from dopgpu.kernels.numba_backend.layout import Graph
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.lanes import bit_count, lowest_bit
 
 
 class _Marks(NamedTuple):

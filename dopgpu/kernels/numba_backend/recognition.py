@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopgpu.kernels.numba_backend.lanes import highest_bit
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.kernels.numba_backend.rule_codes import code_of, with_room
 from dopgpu.runtime.arrays import Bools, Ints
 from dopgpu.runtime.jit import routine, subroutine
+from dopgpu.runtime.lanes import highest_bit
 
 Flags = Bools
 

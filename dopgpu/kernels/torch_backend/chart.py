@@ -23,7 +23,7 @@ class LogChart(LeanPickle):
     sites: Tensor  # [site_count]
     is_proposal: bool = field(default=False, kw_only=True)  # if so, a site's value is not the sum over its states
 
-    walker_bytes = 1000
+    sample_bytes = 1000
 
     def log_roots(self) -> Tensor:
         return take(self.sites, take(self.forest.item_sites, self.forest.roots))

@@ -1,4 +1,4 @@
-"""Ancestral sampling (Chappelier and Rajman 2001, section 2.4): all walkers go down one level at a time."""
+"""Ancestral sampling (Chappelier and Rajman 2001, section 2.4): all samples go down one level at a time."""
 
 from __future__ import annotations
 
@@ -65,9 +65,9 @@ class Starts(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """V walkers, each at a node."""
+    """V samples, each at a node."""
 
-    walker: Tensor
+    sample: Tensor
     salt: Tensor
     edge: Tensor
     state: Tensor
@@ -76,9 +76,9 @@ class Visits(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """V walkers, each at an item, having chosen to substitute there or to stay in the fragment."""
+    """V samples, each at an item, having chosen to substitute there or to stay in the fragment."""
 
-    walker: Tensor
+    sample: Tensor
     salt: Tensor
     draw: Tensor
     site: Tensor
@@ -99,17 +99,17 @@ class Descent(NamedTuple):
     streams: Tensor  # [W]
 
     def enter(self, item: Tensor, site: Tensor) -> Arrivals:
-        """Every walker at its own `item` [W], about to substitute at `site` [W]."""
-        walker = torch.arange(len(item), device=item.device)
+        """Every sample at its own `item` [W], about to substitute at `site` [W]."""
+        sample = torch.arange(len(item), device=item.device)
         one = torch.ones_like(item)
-        draw = self._draw(walker, item, one)
-        return Arrivals(walker, one, draw, site, one.bool(), one - 1, one - 1, self.states.new_zeros(len(item)))
+        draw = self._draw(sample, item, one)
+        return Arrivals(sample, one, draw, site, one.bool(), one - 1, one - 1, self.states.new_zeros(len(item)))
 
-    def _draw(self, walker: Tensor, item: Tensor, salt: Tensor) -> Tensor:
-        return randomness.mix(take(self.streams, walker) + take(self.forest.item_key, item) * salt)
+    def _draw(self, sample: Tensor, item: Tensor, salt: Tensor) -> Tensor:
+        return randomness.mix(take(self.streams, sample) + take(self.forest.item_key, item) * salt)
 
     def visit(self, arrivals: Arrivals) -> Visits:
-        """Choose a state where a walker substitutes, and then a split."""
+        """Choose a state where a sample substitutes, and then a split."""
         forest = self.forest
         starts = self.starts
         fresh = arrivals.substituted.nonzero()[:, 0]
@@ -132,7 +132,7 @@ class Descent(NamedTuple):
         outcome = lottery.pick(each, randomness.mix(take(arrivals.draw, unsure)))
         edge.scatter_(0, unsure, take(option, outcome))
         log_choice.index_add_(0, unsure, take(lottery.log_probability, outcome))
-        return Visits(arrivals.walker, arrivals.salt, edge, state, arrivals.substituted, log_choice)
+        return Visits(arrivals.sample, arrivals.salt, edge, state, arrivals.substituted, log_choice)
 
     def arrive(self, visits: Visits, entered: Tensor | None = None) -> Arrivals:
         """Go on to the children, or to those `entered` [2, E], and at each choose to substitute or to stay."""
@@ -141,18 +141,18 @@ class Descent(NamedTuple):
         going = children >= 0 if entered is None else torch.stack([take(side, visits.edge) for side in entered])
         side, parent = going.nonzero().T
         item = children[side, parent]
-        walker = take(visits.walker, parent)
+        sample = take(visits.sample, parent)
         salt = take(torch.where(children[1] < 0, visits.salt * randomness.SALT_STEP, 1), parent)
         index = take(visits.state, parent) + side * forest.grammar.state_count
         link = Link.of(forest, item, index)
         substitute, stay = link.options(self.states, self.sites)
         total = torch.logaddexp(substitute, stay)
-        draw = self._draw(walker, item, salt)
+        draw = self._draw(sample, item, salt)
         substituted = randomness.high_uniform(draw, total.dtype) < (substitute - total).exp()
         log_choice = torch.where(substituted, substitute, stay) - total
         child = take(forest.grammar.child.view(-1), index)
         return Arrivals(
-            walker, salt, draw, link.site, substituted, take(forest.bundle_table, link.entry), child, log_choice
+            sample, salt, draw, link.site, substituted, take(forest.bundle_table, link.entry), child, log_choice
         )
 
     def levels(self, items: Tensor, entered: Tensor | None = None) -> Iterator[Visits]:
@@ -161,11 +161,11 @@ class Descent(NamedTuple):
             visits = self.visit(arrivals)
             yield visits
             arrivals = self.arrive(visits, entered)
-            if not len(arrivals.walker):
+            if not len(arrivals.sample):
                 return
 
     def keys(self, items: Tensor) -> Tensor:
-        """No walker enters an item that is only a word under its tag: its choices there change no key."""
+        """No sample enters an item that is only a word under its tag: its choices there change no key."""
         forest = self.forest
         children = self.forest.edge_children
         first_edge = take(forest.bundle_edges, forest.item_bundles)
@@ -176,12 +176,12 @@ class Descent(NamedTuple):
         constant = (take(forest.edge_key, edge)[children] * skipped).sum(0)
         for visits in self.levels(items, (children >= 0) & ~skipped):
             keys.index_add_(
-                0, visits.walker, take(forest.edge_key, visits.edge) * visits.salt + take(constant, visits.edge)
+                0, visits.sample, take(forest.edge_key, visits.edge) * visits.salt + take(constant, visits.edge)
             )
         return keys
 
     def trace(self, items: Tensor) -> Trace:
-        walker, _, edge, *others = map(torch.cat, zip(*self.levels(items), strict=True))
+        sample, _, edge, *others = map(torch.cat, zip(*self.levels(items), strict=True))
         start = take(self.forest.items.start, take(self.forest.edge_item, edge))
-        order = ((walker << randomness.POSITION_BITS) + start).argsort(stable=True)  # a parent's level comes first
-        return Trace(*(take(column, order) for column in (walker, edge, *others)))
+        order = ((sample << randomness.POSITION_BITS) + start).argsort(stable=True)  # a parent's level comes first
+        return Trace(*(take(column, order) for column in (sample, edge, *others)))

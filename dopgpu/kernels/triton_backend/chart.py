@@ -32,7 +32,7 @@ class ScaledChart(LeanPickle):
     state_sums: Tensor  # over each state's splits: `states`, except in a proposal
     site_sums: Tensor  # of gamma times each site's states: `sites`, except in a proposal
 
-    walker_bytes = 32
+    sample_bytes = 32
 
     @cached_property
     def _log_roots(self) -> Tensor:

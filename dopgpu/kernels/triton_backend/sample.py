@@ -51,7 +51,7 @@ _LOW_BITS = tl.constexpr(randomness.LOW_BITS)
 _UNIT = tl.constexpr(2.0**40)  # a probability of 1
 
 # A warp ends with its own longest derivation, and waits for no other. The interpreter pays by the operation.
-_WALKERS = 4096 if INTERPRETED else 32
+_SAMPLES = 4096 if INTERPRETED else 32
 
 
 @kernel
@@ -161,35 +161,35 @@ def descend(
     trace: tl.tensor,  # [4, visits] the integers of `Trace`
     choices: tl.tensor,  # [visits] the probability of what was chosen
     visits: int,
-    WALKERS: tl.constexpr,
+    SAMPLES: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = choices.dtype.element_ty
-    walker = tl.program_id(0) * WALKERS + tl.arange(0, WALKERS)
-    walking = walker < count
-    stream = tl.load(streams + walker, walking, 0)
-    root = tl.load(roots + walker, walking, 0)
+    sample = tl.program_id(0) * SAMPLES + tl.arange(0, SAMPLES)
+    active = sample < count
+    stream = tl.load(streams + sample, active, 0)
+    root = tl.load(roots + sample, active, 0)
     site = tl.load(item_sites + root).to(tl.int32)
     draw = _mix(stream + tl.load(item_key + root))
-    substituted = walking
-    choice = tl.full([WALKERS], 1, dtype)
-    key = tl.zeros([WALKERS], tl.int64)
-    salt = tl.full([WALKERS], 1, tl.int64)
-    size = tl.zeros([WALKERS], tl.int32)
+    substituted = active
+    choice = tl.full([SAMPLES], 1, dtype)
+    key = tl.zeros([SAMPLES], tl.int64)
+    salt = tl.full([SAMPLES], 1, tl.int64)
+    size = tl.zeros([SAMPLES], tl.int32)
     height = size
     bundle = size
     state = size
     place = size
 
-    while tl.max(walking.to(tl.int32)) > 0:
+    while tl.max(active.to(tl.int32)) > 0:
         started, new_bundle, new_state, new_place = _choose_state(
-            tiles, site_tiles, before_tile, before_state, site, draw & _LOW_BITS, walking & substituted
+            tiles, site_tiles, before_tile, before_state, site, draw & _LOW_BITS, active & substituted
         )
-        walking &= started | ~substituted  # a site without a derivation would lead out of the chart
+        active &= started | ~substituted  # a site without a derivation would lead out of the chart
         bundle = tl.where(started, new_bundle, bundle)
         state = tl.where(started, new_state, state)
         place = tl.where(started, new_place, place)
-        edge = tl.load(bundle_edges + bundle, walking, 0).to(tl.int32)
-        end = tl.load(bundle_edges + bundle + 1, walking, 0).to(tl.int32)
+        edge = tl.load(bundle_edges + bundle, active, 0).to(tl.int32)
+        end = tl.load(bundle_edges + bundle + 1, active, 0).to(tl.int32)
 
         # The last possible split that starts at or below the draw, so that rounding never selects an impossible one.
         unsure = end - edge > 1
@@ -230,51 +230,51 @@ def descend(
             choice *= tl.where(
                 started, scaled.share(gamma * value, gamma_exponent + exponent, whole_exponent) / whole, 1.0
             )
-            visit = tl.load(first_visit + walker, walking, 0) + size
-            tl.store(choices + visit, choice, walking)
+            visit = tl.load(first_visit + sample, active, 0) + size
+            tl.store(choices + visit, choice, active)
             stride = tl.cast(visits, tl.int64)
-            tl.store(trace + visit, walker, walking)
-            tl.store(trace + stride + visit, edge, walking)
-            tl.store(trace + 2 * stride + visit, state, walking)
-            tl.store(trace + 3 * stride + visit, substituted, walking)
+            tl.store(trace + visit, sample, active)
+            tl.store(trace + stride + visit, edge, active)
+            tl.store(trace + 2 * stride + visit, state, active)
+            tl.store(trace + 3 * stride + visit, substituted, active)
 
-        left = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM, walking, -1)
-        right = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM + 1, walking, -1)
+        left = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM, active, -1)
+        right = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM + 1, active, -1)
         left_key = tl.load(word_key + left, left >= 0, 0)
         right_key = tl.load(word_key + right, right >= 0, 0)
-        key += tl.load(edge_key + edge, walking, 0) * salt
+        key += tl.load(edge_key + edge, active, 0) * salt
         salt = tl.where(right < 0, salt * _SALT_STEP, 1)
         key += (left_key + right_key) * salt
-        size += walking.to(tl.int32) + (left_key != 0).to(tl.int32) + (right_key != 0).to(tl.int32)
+        size += active.to(tl.int32) + (left_key != 0).to(tl.int32) + (right_key != 0).to(tl.int32)
 
         # On to a child or, if neither need be entered, to the nearest right child that is still to come.
         to_left = (left >= 0) & (left_key == 0)
         to_right = (right >= 0) & (right_key == 0)
-        returns = walking & ~to_left & ~to_right & (height > 0)
-        tl.store(stack + height.to(tl.int64) * count + walker, edge.to(tl.int64) << 32 | state, to_left & to_right)
+        returns = active & ~to_left & ~to_right & (height > 0)
+        tl.store(stack + height.to(tl.int64) * count + sample, edge.to(tl.int64) << 32 | state, to_left & to_right)
         height += (to_left & to_right).to(tl.int32) - returns.to(tl.int32)
-        saved = tl.load(stack + height.to(tl.int64) * count + walker, returns, 0)
+        saved = tl.load(stack + height.to(tl.int64) * count + sample, returns, 0)
         tl.debug_barrier()
-        walking = to_left | to_right | returns
+        active = to_left | to_right | returns
         side = (~to_left).to(tl.int32)
         row = edges + tl.where(returns, saved >> 32, edge) * 6
         state = tl.where(returns, saved.to(tl.int32), state)
         salt = tl.where(to_left, salt, 1)
 
         substitute, stay, _, site, place = child_value(
-            weights + state, state_count, latent, row, blocks, states, sites, side, walking, dtype
+            weights + state, state_count, latent, row, blocks, states, sites, side, active, dtype
         )
-        draw = _mix(stream + tl.load(item_key + tl.load(row + CHILD_ITEM + side, walking, 0), walking, 0) * salt)
+        draw = _mix(stream + tl.load(item_key + tl.load(row + CHILD_ITEM + side, active, 0), active, 0) * salt)
         substituted = (_uniform(draw >> 32, dtype) * (substitute + stay) < substitute) | (stay == 0) | (place < 0)
         if visits > 0:
             choice = tl.where(substituted, substitute, stay) / (substitute + stay)
-        stays = walking & ~substituted
+        stays = active & ~substituted
         rows = tl.cast(state_count, tl.int64)
         rank = tl.load(weights + (CHILD + 4 * side) * rows + state, stays, 0).to(tl.int32)
         bundle = tl.load(bundle_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
         state = tl.load(child + side * rows + state, stays, 0).to(tl.int32)
-    tl.store(drawn + walker, key, walker < count)
-    tl.store(drawn + count + walker, size, walker < count)
+    tl.store(drawn + sample, key, sample < count)
+    tl.store(drawn + count + sample, size, sample < count)
 
 
 @triton.jit
@@ -362,10 +362,10 @@ class Sampler(NamedTuple):
         trace = items.new_empty(4, visits)
         choices = forest.grammar.log_gamma.new_empty(visits)
         word_key = torch.zeros_like(self.word_key) if visits else self.word_key
-        walkers = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
-        grid = (-(-count // _WALKERS) if len(forest.edge_bundle) else 0,)
+        samples = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
+        grid = (-(-count // _SAMPLES) if len(forest.edge_bundle) else 0,)
         with launching(items):
-            launch(descend, grid, *self.arguments, *walkers, first_visit, trace, choices, visits, _WALKERS)
+            launch(descend, grid, *self.arguments, *samples, first_visit, trace, choices, visits, _SAMPLES)
         return drawn, trace, choices
 
     def keys(self, items: Tensor, streams: Tensor) -> Tensor:
@@ -374,5 +374,5 @@ class Sampler(NamedTuple):
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
         """The samples go down twice, first to learn how much room each needs."""
         first_visit = offsets(self._walk(items, streams, items, 0)[0][1])
-        _, (walker, edge, state, substituted), choices = self._walk(items, streams, first_visit, int(first_visit[-1]))
-        return Trace(walker, edge, state, substituted.bool(), choices.log_())
+        _, (sample, edge, state, substituted), choices = self._walk(items, streams, first_visit, int(first_visit[-1]))
+        return Trace(sample, edge, state, substituted.bool(), choices.log_())

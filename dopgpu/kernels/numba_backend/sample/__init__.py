@@ -1,1 +1,1 @@
-"""Ancestral sampling: walker by walker for few samples, and span by span for many."""
+"""Ancestral sampling: sample by sample for few samples, and span by span for many."""

@@ -1,7 +1,7 @@
-"""Ancestral sampling for many walkers of one sentence: they go down span by span, in preorder.
+"""Ancestral sampling for many samples of one sentence: they go down span by span, in preorder.
 
-A span's `Choices` stay in the cache while its walkers pass. Working them out costs about two inside passes, and makes a
-walker's step cheaper than in `walk`. The derivations are the same.
+A span's `Choices` stay in the cache while its samples pass. Working them out costs about two inside passes, and makes a
+sample's step cheaper than in `walk`. The derivations are the same.
 """
 
 import math
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.numba_backend.lanes import LANES, highest_bit, lanes_below, load, lowest_bit, splat, store
 from dopgpu.kernels.numba_backend.layout import Graph, Indices, Values, Weights, new_room, weights
 from dopgpu.kernels.numba_backend.sample.choices import PARTS_PER_STATE, SUBSTITUTE, Choices, list_starts, list_terms
 from dopgpu.kernels.numba_backend.sample.queues import PAGE, Queues, enqueue, enqueue_all
@@ -19,14 +18,15 @@ from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import aligned
 from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.lanes import LANES, highest_bit, lanes_below, load, lowest_bit, splat, store
 
-_AT_ONCE = 100_000  # walkers; more gain nothing, as their streams, keys and queues leave the caches
-_TERMS_PER_WALKER = 32  # whose choices cost what a walker gains; at an eighth of that they hardly count
-_VOTERS = 16  # walkers of a page, by whom its most popular edge is guessed
+_AT_ONCE = 100_000  # samples; more gain nothing, as their streams, keys and queues leave the caches
+_TERMS_PER_SAMPLE = 32  # whose choices cost what a sample gains; at an eighth of that they hardly count
+_VOTERS = 16  # samples of a page, by whom its most popular edge is guessed
 
 
 class _Page(NamedTuple):
-    """[PAGE] for the walkers at hand. Vectors may run past the last of them, but not past the page."""
+    """[PAGE] for the samples at hand. Vectors may run past the last of them, but not past the page."""
 
     draw: Longs
     term: Longs  # at first the state, whose first term has the same number
@@ -50,7 +50,7 @@ def _choose_states(
     guide = choices.guide[PARTS_PER_STATE * low :]
     parts = np.uint64(PARTS_PER_STATE * (high - low))
     for first in range(0, size, 64):
-        substituted = 0  # a bit for each walker
+        substituted = 0  # a bit for each sample
         for lane in range(0, 64, LANES):
             draw = mixed(load(draws, first + lane) + counter)
             way = load(ways, first + lane)
@@ -108,18 +108,18 @@ def _go_apart(
     choices: Choices,
     queues: Queues,
     page: _Page,
-    walkers: Indices,
+    samples: Indices,
     edge: int,
     depth: int,
     salt: np.uint64,
     out: Longs,
 ) -> int:
-    """Send down one by one the walkers that did not choose `edge`; the number that did, who are then the first."""
-    size = len(walkers)
+    """Send down one by one the samples that did not choose `edge`; the number that did, who are then the first."""
+    size = len(samples)
     low = choices.edge_terms[edge, 0]
     beyond = splat(choices.edge_terms[edge, 1])
     for first in range((size - 1) // 64 * 64, -1, -64):
-        others = 0  # a bit for each walker
+        others = 0  # a bit for each sample
         for lane in range(0, 64, LANES):
             others |= lanes_below(beyond, load(page.term, first + lane) - low) << lane
         others &= _first_bits(size - first)
@@ -128,32 +128,32 @@ def _go_apart(
             at = np.uint64(first + bit)
             others = others ^ 1 << bit
             size = size - 1
-            walker = walkers[at]
+            sample = samples[at]
             term = choices.terms[page.term[at]]
-            walkers[at] = walkers[np.uint64(size)]
+            samples[at] = samples[np.uint64(size)]
             page.term[at] = page.term[np.uint64(size)]
             route = routes.edges[term.edge]
-            out[walker] += route.key * salt + route.unsalted
+            out[sample] += route.key * salt + route.unsalted
             if route.left >= 0:
-                enqueue(queues, np.uint64(left_queue(route, depth)), walker, term.left)
+                enqueue(queues, np.uint64(left_queue(route, depth)), sample, term.left)
             if route.right >= 0:
-                enqueue(queues, np.uint64(2 * route.right), walker, term.right)
+                enqueue(queues, np.uint64(2 * route.right), sample, term.right)
     return size
 
 
 @subroutine
 def _go_together(
-    route: Any, choices: Choices, queues: Queues, page: _Page, walkers: Indices, depth: int, salt: np.uint64, out: Longs
+    route: Any, choices: Choices, queues: Queues, page: _Page, samples: Indices, depth: int, salt: np.uint64, out: Longs
 ) -> None:
-    """Send down walkers that chose the same edge, which takes a fraction of the time."""
+    """Send down samples that chose the same edge, which takes a fraction of the time."""
     key = route.key * salt + route.unsalted
     if key:
-        for walker in walkers:
-            out[walker] += key
+        for sample in samples:
+            out[sample] += key
     if route.left >= 0:
-        enqueue_all(queues, np.uint64(left_queue(route, depth)), walkers, page.term, choices.terms["left"])
+        enqueue_all(queues, np.uint64(left_queue(route, depth)), samples, page.term, choices.terms["left"])
     if route.right >= 0:
-        enqueue_all(queues, np.uint64(2 * route.right), walkers, page.term, choices.terms["right"])
+        enqueue_all(queues, np.uint64(2 * route.right), samples, page.term, choices.terms["right"])
 
 
 @kernel
@@ -170,8 +170,8 @@ def _descend(
     streams: Longs,
     out: Longs,
 ) -> None:
-    for walker in range(len(out)):
-        enqueue(queues, np.uint64(2 * root), np.uint32(walker), np.uint64(SUBSTITUTE))
+    for sample in range(len(out)):
+        enqueue(queues, np.uint64(2 * root), np.uint32(sample), np.uint64(SUBSTITUTE))
     listed = np.zeros(len(queues.newest) // 2, np.bool_)
     room = new_room(table)
     for first, last in spans:
@@ -198,10 +198,10 @@ def _descend(
                     size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
                     queues.newest[queue] = queues.older[number]
                     queues.cursor[queue] = 0
-                    walkers = queues.walkers[number * PAGE :][:size]
+                    samples = queues.samples[number * PAGE :][:size]
                     ways = queues.ways[number * PAGE :][:size]
                     for at in range(size):
-                        page.draw[at] = streams[walkers[at]]
+                        page.draw[at] = streams[samples[at]]
                     _choose_states(choices, page, ways, routes.item_key[item] * salt, base, low, high)
                     edge = graph.bundle_edges[bundles[0]]
                     edges = graph.bundle_edges[bundles[1]] - graph.bundle_edges[bundles[0]]
@@ -209,8 +209,8 @@ def _descend(
                         _choose_splits(choices, page, size)
                     if edges > 1:
                         edge = _popular_edge(choices, page, size)
-                        size = _go_apart(routes, choices, queues, page, walkers, edge, depth, salt, out)
-                    _go_together(routes.edges[edge], choices, queues, page, walkers[:size], depth, salt, out)
+                        size = _go_apart(routes, choices, queues, page, samples, edge, depth, salt, out)
+                    _go_together(routes.edges[edge], choices, queues, page, samples[:size], depth, salt, out)
                     queues.older[number] = queues.free[0]
                     queues.free[0] = number
             depth = depth + 1
@@ -222,12 +222,12 @@ def _terms(graph: Graph, sentence: int) -> int:
     return int(np.diff(graph.bundle_states[first : last + 1]) @ np.diff(graph.bundle_edges[first : last + 1]))
 
 
-def pays_off(graph: Graph, sentence: int, walkers: int) -> bool:
-    return _TERMS_PER_WALKER * walkers > _terms(graph, sentence)
+def pays_off(graph: Graph, sentence: int, samples: int) -> bool:
+    return _TERMS_PER_SAMPLE * samples > _terms(graph, sentence)
 
 
 def _in_preorder(graph: Graph, first: int, last: int) -> Ints:
-    """The first and the last item of each span [S, 2]. In this order few walkers wait, and not for long."""
+    """The first and the last item of each span [S, 2]. In this order few samples wait, and not for long."""
     bounds = first + np.flatnonzero(np.diff(graph.item_span[first:last], prepend=-1, append=-1))
     span = graph.item_span[bounds[:-1]]
     return np.stack([bounds[:-1], bounds[1:]], 1)[np.lexsort((-span, span & 0xFFFF))]
@@ -245,10 +245,10 @@ def tree_keys(
 ) -> Longs:
     """The tree keys [W] of derivations from `root`, in a grammar without variants."""
     first, last = graph.sentence_items[sentence : sentence + 2]
-    turns = math.ceil(len(streams) / max(_AT_ONCE, 8 * _terms(graph, sentence) / _TERMS_PER_WALKER))
+    turns = math.ceil(len(streams) / max(_AT_ONCE, 8 * _terms(graph, sentence) / _TERMS_PER_SAMPLE))
     spans = _in_preorder(graph, first, last)
     size = math.ceil(len(streams) / turns)
-    # A walker waits at no more items than there are words, and each queue may have one page that is not full.
+    # A sample waits at no more items than there are words, and each queue may have one page that is not full.
     queues = Queues.empty(2 * last, pages=size * length // PAGE + 2 * (last - first) + 4)
     page = _Page(*(aligned(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
     chart = (grammar.derived(weights), graph, values, routes)

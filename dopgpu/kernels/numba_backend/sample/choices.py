@@ -1,4 +1,4 @@
-"""All that a walker can choose at the items of one span, worked out for every state at once."""
+"""All that a sample can choose at the items of one span, worked out for every state at once."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.numba_backend.lanes import LANES, load, splat, store
 from dopgpu.kernels.numba_backend.layout import Child, Graph, Indices, Values, Weights, child_lanes, child_of, fetch
 from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import subroutine
+from dopgpu.runtime.lanes import LANES, load, splat, store
 
-# A *way* leads to a child. The walker substitutes there if the high half of its draw is below that of the way, and
+# A *way* leads to a child. The sample substitutes there if the high half of its draw is below that of the way, and
 # else stays at the place in the low half. A place of all bits stands for substituting, so no branch need choose it.
 SUBSTITUTE = np.uint32(2**32 - 1)
 PARTS_PER_STATE = 2
@@ -60,7 +60,7 @@ def list_starts(table: Weights, graph: Graph, values: Values, choices: Choices, 
         for offset in range(len(block)):
             summed += gamma[offset] * block[offset]
             sums[offset] = summed
-    if summed == 0:  # glue, at which no walker substitutes
+    if summed == 0:  # glue, at which no sample substitutes
         return
     for state in range(np.uint64(low), np.uint64(high)):
         choices.upto[state] = np.int64(np.ceil(running[state] / summed * 2.0**32))

@@ -1,4 +1,4 @@
-"""The queues in which walkers wait at items."""
+"""The queues in which samples wait at items."""
 
 from __future__ import annotations
 
@@ -6,24 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopgpu.kernels.numba_backend.lanes import prefetch
 from dopgpu.kernels.numba_backend.layout import Indices
 from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.jit import subroutine
+from dopgpu.runtime.lanes import prefetch
 
-PAGE = 512  # walkers in one piece of a queue
+PAGE = 512  # samples in one piece of a queue
 _AHEAD = 48  # entries of a queue that are on their way into the cache
 
 
 class Queues(NamedTuple):
-    """Waiting walkers, in chains of pages, the newest first.
+    """Waiting samples, in chains of pages, the newest first.
 
     Queue `2 * item + depth % 2` has those at one depth of a unary chain, which share their salt.
     """
 
-    walkers: Indices  # [pages * PAGE]
+    samples: Indices  # [pages * PAGE]
     ways: Longs
     cursor: Indices  # [2 I] the next free entry; a multiple of PAGE when there is none
     newest: Ints  # [2 I] page, or -1
@@ -48,23 +48,23 @@ def _next_entry(queues: Queues, queue: np.uint64) -> np.uint32:
 
 
 @subroutine
-def enqueue(queues: Queues, queue: np.uint64, walker: np.uint32, way: np.uint64) -> None:
+def enqueue(queues: Queues, queue: np.uint64, sample: np.uint32, way: np.uint64) -> None:
     at = _next_entry(queues, queue)
-    prefetch(queues.walkers, at + _AHEAD)
+    prefetch(queues.samples, at + _AHEAD)
     prefetch(queues.ways, at + _AHEAD)
-    queues.walkers[at] = walker
+    queues.samples[at] = sample
     queues.ways[at] = way
     queues.cursor[queue] = at + np.uint32(1)
 
 
 @subroutine
-def enqueue_all(queues: Queues, queue: np.uint64, walkers: Indices, terms: Longs, way_of_term: Longs) -> None:
+def enqueue_all(queues: Queues, queue: np.uint64, samples: Indices, terms: Longs, way_of_term: Longs) -> None:
     done = 0
-    while done < len(walkers):
+    while done < len(samples):
         at = _next_entry(queues, queue)
-        size = min(len(walkers) - done, PAGE - at % PAGE)
-        sources = walkers[done:]
-        numbers = queues.walkers[at:]
+        size = min(len(samples) - done, PAGE - at % PAGE)
+        sources = samples[done:]
+        numbers = queues.samples[at:]
         ways = queues.ways[at:]
         own = terms[done:]
         for index in range(size):

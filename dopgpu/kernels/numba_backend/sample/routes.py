@@ -16,27 +16,27 @@ GOLDEN, SALT_STEP, LOW = (
     np.uint64(value % 2**64) for value in (randomness.GOLDEN, randomness.SALT_STEP, randomness.LOW_BITS)
 )
 
-# All that a walker needs at an edge. Its tree's key gains `key * salt + unsalted`. A child of -1 is not entered, and
+# All that a sample needs at an edge. Its tree's key gains `key * salt + unsalted`. A child of -1 is not entered, and
 # `split` is where the right one starts.
 _ROUTE = np.dtype([("key", "u8"), ("unsalted", "u8")] + [(name, "i4") for name in ("left", "right", "split", "unary")])
 
 
 @subroutine
 def left_queue(route: Any, depth: int) -> int:
-    """Walkers wait in queue `2 * item + depth % 2`. A unary rule leads one step deeper, and a binary one to depth 0."""
+    """Samples wait in queue `2 * item + depth % 2`. A unary rule leads one step deeper, and a binary one to depth 0."""
     return 2 * route.left + (~depth & route.unary)
 
 
 class Routes(NamedTuple):
-    """The key of an item's only edge is added on the way to that item, so that walkers there have nothing to add."""
+    """The key of an item's only edge is added on the way to that item, so that samples there have nothing to add."""
 
     edges: NDArray  # [E] of _ROUTE
     item_key: Longs  # [I]
-    start_key: Longs  # [I] what a walker has before its first edge, if it starts at the item
+    start_key: Longs  # [I] what a sample has before its first edge, if it starts at the item
 
     @staticmethod
     def of(graph: Graph, *, whole: bool) -> Routes:
-        """Unless `whole`, no walker enters an item below which lies just one tree: its choices there change no key."""
+        """Unless `whole`, no sample enters an item below which lies just one tree: its choices there change no key."""
         return Routes(*_plan(graph, whole))
 
 

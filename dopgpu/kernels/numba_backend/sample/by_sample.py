@@ -1,4 +1,4 @@
-"""Ancestral sampling. A sentence's walkers go down together, from wide items to narrow ones.
+"""Ancestral sampling. A sentence's samples go down together, from wide items to narrow ones.
 
 Those at one item share most of what they look up, and each of their choices is a short loop with few branches.
 """
@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.numba_backend import lanes
-from dopgpu.kernels.numba_backend.lanes import LANES, load, load_first, positive_lanes, prefetch, splat, total
 from dopgpu.kernels.numba_backend.layout import (
     Graph,
     Indices,
@@ -24,13 +22,15 @@ from dopgpu.kernels.numba_backend.layout import (
 )
 from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
 from dopgpu.kernels.randomness import Longs, mixed
+from dopgpu.runtime import lanes
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.host_memory import aligned
 from dopgpu.runtime.jit import kernel, routine, subroutine
+from dopgpu.runtime.lanes import LANES, load, load_first, positive_lanes, prefetch, splat, total
 
-_WALKERS = 2000  # at once: their places in the queues then stay in the first two caches
+_SAMPLES = 2000  # at once: their places in the queues then stay in the first two caches
 
-# All that a walker needs at link `2 * state + side`, on one cache line with its sister. The last link leads to a root.
+# All that a sample needs at link `2 * state + side`, on one cache line with its sister. The last link leads to a root.
 _LINK = np.dtype(
     [("alpha", "f8"), ("beta", "f8"), ("rank", "u4"), ("offset", "u4"), ("child", "u4"), ("variant", "u4")]
 )
@@ -41,15 +41,15 @@ _GROUP = np.dtype(
 )
 _SITE = np.dtype([("unit", "f8"), ("guide", "u4"), ("parts", "u4")])  # `unit` is the sum over 2**32
 _PARTS_PER_GROUP = 2
-_WAITING = np.dtype([("older", "i4"), ("link", "u4")])  # the next walker in the queue, or -1
+_WAITING = np.dtype([("older", "i4"), ("link", "u4")])  # the next sample in the queue, or -1
 _VISIT = np.dtype(
-    [("log_choice", "f8"), ("walker", "u4"), ("edge", "u4"), ("state", "u4"), ("start", "u2"), ("substituted", "?")],
+    [("log_choice", "f8"), ("sample", "u4"), ("edge", "u4"), ("state", "u4"), ("start", "u2"), ("substituted", "?")],
     align=True,
 )
 
 
 class _Starts(NamedTuple):
-    """For each site, once a walker needs it, its groups of states, and a guide to them."""
+    """For each site, once a sample needs it, its groups of states, and a guide to them."""
 
     sites: NDArray  # [site_count]
     groups: NDArray
@@ -58,16 +58,16 @@ class _Starts(NamedTuple):
 
 
 class _Queues(NamedTuple):
-    """Linked lists of walkers."""
+    """Linked lists of samples."""
 
-    newest: Shorts  # [2 I] a walker or -1; see `left_queue`
-    waiting: NDArray  # [n, _WALKERS] of _WAITING, by the start of the span, as a walker's spans do not overlap
+    newest: Shorts  # [2 I] a sample or -1; see `left_queue`
+    waiting: NDArray  # [n, _SAMPLES] of _WAITING, by the start of the span, as a sample's spans do not overlap
 
 
 class _Choices(NamedTuple):
-    """[_WALKERS] for those at the item at hand."""
+    """[_SAMPLES] for those at the item at hand."""
 
-    walker: Indices
+    sample: Indices
     site: Indices
     group: Indices
     bundle: Indices
@@ -153,29 +153,29 @@ def _take_queue(
     counter: np.uint64,
     values: Values,
     waiting: NDArray,
-    walker: int,
+    sample: int,
     streams: Longs,
     chosen: _Choices,
     record: bool,
 ) -> tuple[int, int]:
-    """List a queue from its newest `walker` on; how many there are, and how many are pending, as they substitute."""
+    """List a queue from its newest `sample` on; how many there are, and how many are pending, as they substitute."""
     size = pending = np.uint64(0)
-    while walker >= 0:
-        entry = waiting[np.uint64(walker)]
+    while sample >= 0:
+        entry = waiting[np.uint64(sample)]
         link = rows[entry.link]
-        draw = mixed(streams[np.uint64(walker)] + counter)
+        draw = mixed(streams[np.uint64(sample)] + counter)
         substitute, stay = _options(values, row, site, link)
         substituted = np.int64(draw >> np.uint64(32)) * 2.0**-32 * (substitute + stay) < substitute
         chosen.bundle[size] = chosen.rank_bundle[link.rank]
         chosen.state[size] = link.child
-        chosen.walker[size] = walker
+        chosen.sample[size] = sample
         chosen.draw[size] = draw
         chosen.site[size] = site + link.variant
         chosen.pending[pending] = size
         if record:
             chosen.substituted[size] = substituted
             chosen.log_choice[size] = math.log((substitute if substituted else stay) / (substitute + stay))
-        walker = entry.older
+        sample = entry.older
         size = size + np.uint64(1)
         pending = pending + np.uint64(substituted)
     return int(np.int64(size)), int(np.int64(pending))
@@ -268,30 +268,30 @@ def _go_down(
     out: Longs,
 ) -> None:
     for at in range(size):
-        walker = chosen.walker[at]
+        sample = chosen.sample[at]
         link = 2 * np.int64(chosen.state[at])
         route = routes.edges[chosen.edge[at]]
-        out[walker] += route.key * salt + route.unsalted
+        out[sample] += route.key * salt + route.unsalted
         prefetch(rows, link)
         if route.left >= 0:
-            _enqueue(queues, left_queue(route, depth), start, walker, link)
+            _enqueue(queues, left_queue(route, depth), start, sample, link)
         if route.right >= 0:
-            _enqueue(queues, 2 * route.right, np.int64(route.split), walker, link + 1)
+            _enqueue(queues, 2 * route.right, np.int64(route.split), sample, link + 1)
 
 
 @subroutine
-def _enqueue(queues: _Queues, queue: int, start: int, walker: np.uint32, link: int) -> None:
-    entry = queues.waiting[np.uint64(start), walker]
+def _enqueue(queues: _Queues, queue: int, start: int, sample: np.uint32, link: int) -> None:
+    entry = queues.waiting[np.uint64(start), sample]
     entry.older = queues.newest[np.uint64(queue)]
     entry.link = link
-    queues.newest[np.uint64(queue)] = walker
+    queues.newest[np.uint64(queue)] = sample
 
 
 @subroutine
 def _record(chosen: _Choices, size: int, first: int, start: int, visits: NDArray) -> None:
     for at in range(min(size, len(visits))):
         visit = visits[at]
-        visit.walker = first + chosen.walker[at]
+        visit.sample = first + chosen.sample[at]
         visit.start = start
         visit.edge = chosen.edge[at]
         visit.state = chosen.state[at]
@@ -313,17 +313,17 @@ def _room(table: Weights, graph: Graph, values: Values, longest: int) -> tuple[_
     for site in sites:
         site["parts"] = 0
     newest = np.empty(2 * len(graph.item_span), np.int32)
-    lists = np.empty((7, _WALKERS), np.uint32)
+    lists = np.empty((7, _SAMPLES), np.uint32)
     newest[:] = -1
-    by_walker = (np.empty(_WALKERS, np.uint64), np.empty(_WALKERS, np.bool_), np.empty(_WALKERS))
+    by_sample = (np.empty(_SAMPLES, np.uint64), np.empty(_SAMPLES, np.bool_), np.empty(_SAMPLES))
     by_item = (
         np.empty(1 + len(graph.edge_left) - len(graph.bundle_rule)),
         np.empty(len(table.rule_rank) + 1, np.uint32),
     )
     return (
         _Starts(sites, np.empty(groups, _GROUP), guide, np.empty(1, np.int64)),
-        _Queues(newest, np.empty((longest, _WALKERS), _WAITING)),
-        _Choices(*((lists[0], lists[1], lists[2], lists[3], lists[4], lists[5], lists[6]) + by_walker + by_item)),  # noqa: RUF005
+        _Queues(newest, np.empty((longest, _SAMPLES), _WAITING)),
+        _Choices(*((lists[0], lists[1], lists[2], lists[3], lists[4], lists[5], lists[6]) + by_sample + by_item)),  # noqa: RUF005
     )
 
 
@@ -341,8 +341,8 @@ def _walk(
     """The tree keys [W], the nodes that `nodes_a_word` has room for, each after its parent, and the number of all."""
     out = np.empty(len(items), np.uint64)
     longest = 0
-    for walker, root in enumerate(items):
-        out[walker] = routes.start_key[root]
+    for sample, root in enumerate(items):
+        out[sample] = routes.start_key[root]
         longest = max(longest, graph.item_span[root] >> 16 & 0xFFFF)
     starts, queues, chosen = _room(table, graph, values, longest)
     trace = np.empty(nodes_a_word * longest * len(items), _VISIT)
@@ -354,10 +354,10 @@ def _walk(
         low = last
         while last < len(items) and items[last] < graph.sentence_items[sentence + 1]:
             last += 1
-        for first in range(low, last, _WALKERS):
-            for walker in range(min(_WALKERS, last - first)):
-                root = items[first + walker]
-                _enqueue(queues, 2 * root, graph.item_span[root] & 0xFFFF, np.uint32(walker), len(rows) - 1)
+        for first in range(low, last, _SAMPLES):
+            for sample in range(min(_SAMPLES, last - first)):
+                root = items[first + sample]
+                _enqueue(queues, 2 * root, graph.item_span[root] & 0xFFFF, np.uint32(sample), len(rows) - 1)
             own_streams = streams[first:]
             keys = out[first:]
             high = graph.sentence_items[sentence + 1]
@@ -381,7 +381,7 @@ def _walk(
                     site = graph.item_sites[item]
                     counter = routes.item_key[item] * salt
                     if not (record or table.latent or starts.sites[site].parts) and values.sites[site] > 0:
-                        # Some walker will need them, and reading the states in order brings them into the cache.
+                        # Some sample will need them, and reading the states in order brings them into the cache.
                         _list_starts(table, graph, values, starts, item, site)
                     size, pending = _take_queue(
                         rows, row, site, counter, values, queues.waiting[start], newest, own_streams, chosen, record
@@ -410,22 +410,22 @@ def traces(grammar: Grammar, graph: Graph, values: Values, items: Ints, streams:
 
 
 @kernel
-def _in_preorder(visits: NDArray, walkers: int) -> tuple[Ints, Bools, Floats]:
-    """A counting sort by walker and start."""
+def _in_preorder(visits: NDArray, samples: int) -> tuple[Ints, Bools, Floats]:
+    """A counting sort by sample and start."""
     longest = 0
     for visit in visits:
         longest = max(longest, visit.start + 1)
-    place = np.zeros(walkers * longest + 1, np.int64)
+    place = np.zeros(samples * longest + 1, np.int64)
     for visit in visits:
-        place[visit.walker * longest + visit.start + 1] += 1
+        place[visit.sample * longest + visit.start + 1] += 1
     accumulate(place)
     rows = np.empty((3, len(visits)), np.int64)
     substituted = np.empty(len(visits), np.bool_)
     log_choice = np.empty(len(visits))
     for visit in visits:
-        at = place[visit.walker * longest + visit.start]
-        place[visit.walker * longest + visit.start] += 1
-        rows[0, at] = visit.walker
+        at = place[visit.sample * longest + visit.start]
+        place[visit.sample * longest + visit.start] += 1
+        rows[0, at] = visit.sample
         rows[1, at] = visit.edge
         rows[2, at] = visit.state
         substituted[at] = visit.substituted
