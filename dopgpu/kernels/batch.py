@@ -60,6 +60,8 @@ class Batch(LeanPickle):
     leaf_keys: Tensor  # [F, MATCHES]
     leaf_weights: Tensor  # [F, MATCHES]
     allowed: Tensor | None = None  # [B, n, n + 1] by start and end, the spans that a node may have
+    # [B, n, n + 1, labels or 1] float32: by start, end and label, what pruning multiplies a node that shows by
+    span_factors: Tensor | None = None
 
     @staticmethod
     def of(
@@ -100,6 +102,7 @@ class Batch(LeanPickle):
             take(self.leaf_keys, own),
             take(self.leaf_weights, own),
             None if self.allowed is None else take(self.allowed, sentence),
+            None if self.span_factors is None else take(self.span_factors, sentence),
         )
 
     def __len__(self) -> int:

@@ -61,6 +61,7 @@ class Backend(Protocol):
 
         Posteriors flow down from the root, and an item whose own is not above the threshold passes nothing on.
         Where the threshold is 0 the pass is over truth values, so that it keeps every rule of every parse.
+        Elsewhere it heeds `batch.span_factors`; a chain of unary rules gets those of its two ends.
         """
 
     def pack(self, grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:

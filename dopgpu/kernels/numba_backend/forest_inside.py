@@ -1,6 +1,7 @@
 """The backbone's inside pass over one sentence, in float32, with vector lanes across the starts of a width.
 
 `inner[A, span]` sums `weight * inner[B, left] * inner[C, right]` over rules and splits; then unary chains are applied.
+With span scores, that sum and the one over chains are each multiplied by the span's factor for A.
 Values lie by symbol, width and start, each relative to its span's scale.
 """
 
@@ -51,6 +52,7 @@ class Table(NamedTuple):
     factor: Singles  # [n * LANES] by split
     lefts: Singles  # [n * LANES]
     right_place: Ints  # [n] by split
+    span_factors: Singles  # [(1 + labels) * LANES] by `factor_column + 1`, for the starts at hand
 
     @staticmethod
     def places(n: int) -> int:
@@ -68,7 +70,15 @@ def new_table(symbols: int, n: int, places: int) -> Table:
     row = np.zeros(n + 2, np.int64)
     right_place = np.zeros(n + 1, np.int64)
     level[:] = 0
-    return Table(row, values, np.zeros(places), starts_here, level, sums, factor, lefts, right_place)
+    span_factors = on_cache_line((1 + symbols) * LANES, np.float32)
+    span_factors[:] = 1
+    return Table(row, values, np.zeros(places), starts_here, level, sums, factor, lefts, right_place, span_factors)
+
+
+@subroutine
+def factor_column(plain: Plain, symbol: int, columns: int) -> int:
+    """Which of a span's factors a symbol takes, as they are by label or one for all; -1 if it is hidden."""
+    return min(plain.labels[symbol], columns - 1)
 
 
 @routine
@@ -151,17 +161,29 @@ def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
 
 
 @subroutine
-def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> None:
-    """Apply the unary chains to `table.level`, and store it scaled. `table.factor[:LANES]` is 1 for allowed spans."""
+def _finish(plain: Plain, table: Table, width: int, start: int, count: int, factors: Singles) -> None:
+    """Apply the `factors` and the unary chains to `table.level`, and store it scaled.
+
+    `table.factor[:LANES]` is 1 for allowed spans.
+    """
     places = table.row[0]
     place = table.row[width] + start
     closed = table.sums
+    columns = factors.shape[2]
+    for lane in range(count):
+        for column in range(columns):
+            table.span_factors[(column + 1) * LANES + lane] = factors[start + lane, start + lane + width, column]
+    for symbol in range(plain.symbols if columns else 0):
+        own = load(table.span_factors, (factor_column(plain, symbol, columns) + 1) * LANES)
+        store(table.level, symbol * LANES, load(table.level, symbol * LANES) * own)
     for symbol in range(plain.symbols):
         store(closed, symbol * LANES, load(table.level, symbol * LANES))
     for chain in plain.chains:
         if width > 1 and not chain.wide:
             break
         below = load(table.level, chain.bottom * LANES) * splat(np.float32(chain.weight))
+        if columns:
+            below = below * load(table.span_factors, (factor_column(plain, chain.top, columns) + 1) * LANES)
         store(closed, chain.top * LANES, load(closed, chain.top * LANES) + below)
     peaks = splat(_ZERO)
     for symbol in range(plain.symbols):
@@ -181,8 +203,11 @@ def _finish(plain: Plain, table: Table, width: int, start: int, count: int) -> N
 
 
 @routine
-def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bools) -> None:
-    """Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them."""
+def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bools, factors: Singles) -> None:
+    """`allowed` and `factors` are the sentence's part of those in `Batch`, or empty.
+
+    Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them.
+    """
     row = table.row
     log_scale = table.log_scale
     row[1] = 0
@@ -214,4 +239,4 @@ def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bool
                 _one_split(rules.left_word, table, width, start, 1)
                 _one_split(rules.right_word, table, width, start, width - 1)
                 _all_splits(rules, table, width, start)
-            _finish(plain, table, width, start, count)
+            _finish(plain, table, width, start, count, factors)

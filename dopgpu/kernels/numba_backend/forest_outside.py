@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.numba_backend.forest_inside import LANES, Singles, Table
+from dopgpu.kernels.numba_backend.forest_inside import LANES, Singles, Table, factor_column
 from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
 from dopgpu.kernels.numba_backend.rule_codes import code_of, with_room
 from dopgpu.runtime.arrays import Floats, Ints
@@ -30,7 +30,8 @@ class Posteriors(NamedTuple):
     by_symbol: Singles  # [spans * L]
     by_span: Floats  # [spans]
     outer: Floats  # [L] outside values in the span at hand
-    arrived: Floats  # [L] those before unary chains
+    arrived: Floats  # [L] those before unary chains, times `own`
+    own: Floats  # [L] the span's factors, which are 1 without span scores
     likely: Ints  # [L] the symbols that pass something on there
     splits: NDArray  # [n] of _SPLIT, for the span at hand
 
@@ -42,7 +43,7 @@ def new_posteriors(symbols: int, n: int) -> Posteriors:
     outer = np.empty(symbols)
     arrived = np.empty(symbols)
     likely = np.empty(symbols, np.int64)
-    return Posteriors(by_symbol, by_span, outer, arrived, likely, np.empty(n, _SPLIT))
+    return Posteriors(by_symbol, by_span, outer, arrived, np.ones(symbols), likely, np.empty(n, _SPLIT))
 
 
 @subroutine
@@ -51,12 +52,16 @@ def _span(start: int, end: int) -> int:
 
 
 @subroutine
-def _outside_values(plain: Plain, table: Table, posteriors: Posteriors, start: int, end: int) -> None:
+def _outside_values(plain: Plain, table: Table, posteriors: Posteriors, start: int, end: int, factors: Singles) -> None:
     place = table.row[end - start] + start
     mass = posteriors.by_symbol[_span(start, end) * plain.symbols :]
     for symbol in range(plain.symbols):
         outer = np.float64(mass[symbol]) / table.values[symbol * table.row[0] + place] if mass[symbol] > 0 else 0.0
         posteriors.outer[symbol] = posteriors.arrived[symbol] = outer
+    for symbol in range(plain.symbols if factors.size else 0):
+        column = factor_column(plain, symbol, factors.shape[2])
+        posteriors.own[symbol] = factors[start, end, column] if column >= 0 else 1.0
+        posteriors.arrived[symbol] *= posteriors.own[symbol]
     for chain in plain.chains:
         if end - start > 1 and not chain.wide:
             break
@@ -98,7 +103,7 @@ def _pass_down(
         likely += posteriors.outer[symbol] * values[np.uint64(symbol * places + place)] > threshold
     for number in range(likely - 1, -1, -1):
         symbol = posteriors.likely[number]
-        outer = posteriors.outer[symbol]
+        outer = posteriors.outer[symbol] * posteriors.own[symbol]
         for index in range(plain.symbol_rules[symbol + 1] - 1, plain.symbol_rules[symbol] - 1, -1):
             rule = plain.rules[np.uint64(index)]
             if rule.right < 0:
@@ -141,6 +146,7 @@ def probable_rules(
     posteriors: Posteriors,
     leaves: Leaves,
     n: int,
+    factors: Singles,
     threshold: float,
     codes: Ints,
     size: int,
@@ -158,6 +164,6 @@ def probable_rules(
         for start in range(n - width, -1, -1):
             if posteriors.by_span[_span(start, start + width)] * most_repeats > threshold and size <= limit:
                 codes = with_room(codes, size, len(plain.rules) * width + 1)
-                _outside_values(plain, table, posteriors, start, start + width)
+                _outside_values(plain, table, posteriors, start, start + width, factors)
                 size += _pass_down(plain, table, posteriors, leaves, start, start + width, threshold, codes[size:])
     return codes, size, parsable

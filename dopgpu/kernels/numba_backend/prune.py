@@ -10,7 +10,7 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch, BatchArrays
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
-from dopgpu.kernels.numba_backend.forest_inside import Table, fill_table, new_table
+from dopgpu.kernels.numba_backend.forest_inside import Singles, Table, fill_table, new_table
 from dopgpu.kernels.numba_backend.forest_outside import new_posteriors, probable_rules
 from dopgpu.kernels.numba_backend.layout import lower_bound
 from dopgpu.kernels.numba_backend.recognition import possible_rules
@@ -30,7 +30,7 @@ def _prune(
     room: tuple[int, int] | None,
     exact: bool | None,
     leaves: tuple[Ints, Ints, Ints, Floats],
-    sentences: tuple[Ints, Ints, Bools, Floats, Bools],
+    sentences: tuple[Ints, Ints, Bools, Singles, Floats, Bools],
     codes: Ints,
     first: int,
     last: int,
@@ -41,7 +41,7 @@ def _prune(
     `room` is the words and the places of the table. It or `exact` is None, and numba does not compile that one's pass.
     """
     (owner, position, rule, count) = leaves
-    (lengths, roots, allowed, thresholds, parsable) = sentences
+    (lengths, roots, allowed, factors, thresholds, parsable) = sentences
     ends = np.zeros(last - first + 1, np.int64)
     if room is not None:
         table = new_table(whole.symbols, room[0], room[1])
@@ -56,9 +56,9 @@ def _prune(
         if exact is not None:
             codes, size, parsable[sentence] = possible_rules(part, own, n, allowed[sentence], codes, size, limit)
         if room is not None:
-            fill_table(part, table, own, n, allowed[sentence])
+            fill_table(part, table, own, n, allowed[sentence], factors[sentence])
             codes, size, parsable[sentence] = probable_rules(
-                part, table, posteriors, own, n, threshold, codes, size, limit
+                part, table, posteriors, own, n, factors[sentence], threshold, codes, size, limit
             )
         if size > limit:
             return codes, ends[:0]
@@ -66,18 +66,21 @@ def _prune(
     return codes, ends
 
 
-def rule_columns(grammar: Grammar, batch: BatchArrays, thresholds: Floats, memory: int, allowed: Any = None) -> tuple:
-    """What `prune` gives, as arrays, with the rules together [5, E]. `allowed` is as in `Batch`."""
+def rule_columns(
+    grammar: Grammar, batch: BatchArrays, thresholds: Floats, memory: int, allowed: Any = None, factors: Any = None
+) -> tuple:
+    """What `prune` gives, as arrays, with the rules together [5, E]. The last two are as in `Batch`."""
     whole = grammar.derived(plain_rules)
     size = len(thresholds)
     n = max(batch.length.tolist())
     if 8 * whole.symbols * Table.places(n) > min(memory, 2**35):  # places in the table have 32 bits
         raise over_budget(memory)
     allowed = np.empty((size, 0, 0), np.bool_) if allowed is None else allowed.contiguous().numpy()
+    factors = np.empty((size, 0, 0, 0), np.float32) if factors is None else factors.contiguous().numpy()
     parsable = np.zeros(size, np.bool_)
     room = (n, Table.places(n))
     leaves = batch[3:7]
-    sentences = (batch.length, batch.start_symbol, allowed, thresholds, parsable)
+    sentences = (batch.length, batch.start_symbol, allowed, factors, thresholds, parsable)
 
     def run(first: int, last: int) -> list[Ints]:
         found = []
@@ -101,5 +104,7 @@ def rule_columns(grammar: Grammar, batch: BatchArrays, thresholds: Floats, memor
 
 
 def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
-    columns, parsable = rule_columns(grammar, batch.arrays, threshold.numpy(), memory, batch.allowed)
+    columns, parsable = rule_columns(
+        grammar, batch.arrays, threshold.numpy(), memory, batch.allowed, batch.span_factors
+    )
     return AnchoredRules(*map(torch.from_numpy, columns)), torch.from_numpy(parsable)

@@ -36,6 +36,7 @@ class Plain(NamedTuple):
     by_children: Indices  # the binary rules, by left and then right child
     chains: NDArray  # of _CHAIN: the unary closure, first the chains whose bottom is wide
     symbol_count: Floats  # by the symbols of the whole
+    labels: Ints  # [L] as `Grammar.symbol_label`
 
 
 def plain_rules(grammar: Grammar) -> Plain:
@@ -54,7 +55,8 @@ def plain_rules(grammar: Grammar) -> Plain:
     chains["wide"] = plain.is_phrasal.numpy()[chains["bottom"]]
     chains = chains[np.argsort(~chains["wide"], kind="stable")]
     indexes = grammar.symbol_rules.numpy(), plain.binary_rule.numpy().astype(np.uint32)
-    return Plain(len(grammar.symbols), grammar.start, rules, *indexes, chains, plain.symbol_count.numpy())
+    by_symbol = plain.symbol_count.numpy(), grammar.symbol_label.numpy()
+    return Plain(len(grammar.symbols), grammar.start, rules, *indexes, chains, *by_symbol)
 
 
 class Leaves(NamedTuple):
@@ -167,6 +169,10 @@ def relevant_part(
     symbols = 0
     for symbol in range(len(number)):
         number[symbol], symbols = symbols if number[symbol] else -1, symbols + number[symbol]
+    labels = np.empty(symbols, np.int64)
+    for symbol in range(whole.symbols):
+        if number[symbol] >= 0:
+            labels[number[symbol]] = whole.labels[symbol]
 
     symbol_rules = np.zeros(symbols + 1, np.int64)
     for rule in rules[:size]:
@@ -190,5 +196,5 @@ def relevant_part(
         kept += min(chain.top, chain.bottom) >= 0
     for leaf in range(len(lexical)):
         leaves.symbol[leaf] = number[leaves.symbol[leaf]]
-    parts = (rules[:size], symbol_rules, by_children[:binary], chains[:kept], whole.symbol_count)
+    parts = (rules[:size], symbol_rules, by_children[:binary], chains[:kept], whole.symbol_count, labels)
     return Plain(symbols, number[root], *parts), leaves

@@ -66,6 +66,17 @@ def as_truth(values: Tensor, exact: Tensor | None) -> Tensor:
     return values if exact is None else torch.where(exact, values.sign(), values)
 
 
+def factors_of(grammar: Grammar, batch: Batch, exact: Tensor | None) -> Factors | None:
+    """`batch.span_factors` by symbol. They are 1 for a hidden symbol, and where `exact` [B] holds."""
+    factors = batch.span_factors
+    if factors is None:
+        return None
+    column = grammar.symbol_label.clamp(0, factors.shape[-1] - 1)
+    heeded = grammar.symbol_label[:, None, None] >= 0
+    heeded = heeded if exact is None else heeded & ~exact
+    return lambda width: torch.where(heeded, take(factors.diagonal(width, 1, 2).permute(1, 2, 0), column), 1)
+
+
 def backbone_inside(
     grammar: Grammar, batch: Batch, exact: Tensor | None, factors: Factors | None = None
 ) -> BackboneChart:

@@ -11,7 +11,7 @@ from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import expand, log_ratio, take
-from dopgpu.kernels.torch_backend.forest_inside import Factors, as_truth, backbone_inside, split_scales
+from dopgpu.kernels.torch_backend.forest_inside import Factors, as_truth, backbone_inside, factors_of, split_scales
 from dopgpu.runtime.threads import without_denormals
 
 
@@ -45,6 +45,7 @@ def _prune(
     if 3 * symbols * n * n * size * threshold.element_size() > memory:
         raise over_budget(memory)
     exact = None if threshold.all() else threshold == 0
+    factors = factors or factors_of(grammar, batch, exact)
     values, log_scale, leaf_weight = backbone_inside(grammar, batch, exact, factors)
     everyone = torch.arange(size, device=grammar.device)
     root = (batch.start_symbol, batch.length, torch.zeros_like(everyone), everyone)

@@ -53,6 +53,7 @@ class Tables(NamedTuple):
     bounds: Tensor  # [3 + 2 * W + 1] each matrix's first entry
     rules: Tensor  # [4, R] by parent: the left child, the right one, the bits of the weight, and the grammar's number
     symbol_rules: Tensor  # [L + 1]
+    labels: Tensor  # [L] as `Grammar.symbol_label`
 
 
 def _bits(weight: NDArray[np.float64]) -> NDArray[np.int32]:
@@ -93,6 +94,7 @@ def tables_of(grammar: Grammar) -> Tables:
         np.searchsorted(matrix[order], np.arange(WORD_RULES.value + 2 * words + 1)),
         np.stack([left, right, _bits(weight), np.arange(len(left))])[:, by_parent],
         np.searchsorted(parent[by_parent], np.arange(symbols + 1)),
+        np.pad(host.symbol_label.numpy()[number.argsort()], (0, symbols - size), constant_values=-1),
     )
     return Tables(
         symbols,
@@ -118,6 +120,30 @@ def row_of(rows: tl.tensor, symbols: tl.tensor, start: tl.tensor, end: tl.tensor
 def split_factor(left: tl.tensor, right: tl.tensor, scale: tl.tensor) -> tl.tensor:
     """What brings a product of values from these two rows to `scale`."""
     return tl.exp2(tl.load(left - 1) + tl.load(right - 1) - scale)
+
+
+@triton.jit
+def span_factor(
+    factors: tl.tensor, factor_count: tl.tensor, labels: tl.tensor, symbol: tl.tensor, live: tl.tensor
+) -> tl.tensor:
+    """A symbol's factor among one span's `factors`, which are by label or one for all; 1 if it is hidden."""
+    label = tl.load(labels + symbol, live, -1)
+    return tl.load(factors + tl.minimum(label, factor_count - 1), label >= 0, 1.0)
+
+
+@triton.jit
+def weigh(
+    values: tl.tensor, symbols: tl.tensor, factors: tl.tensor, factor_count: tl.tensor, labels: tl.tensor
+) -> None:
+    """Multiply each symbol's value by its `span_factor`, in place, if the span has any."""
+    if factor_count > 0:
+        for low in range(0, symbols, SYMBOL_TILE):
+            symbol = low + tl.arange(0, SYMBOL_TILE)
+            value = tl.load(values + symbol, symbol < symbols, 0.0, volatile=True)
+            weighted = value * span_factor(factors, factor_count, labels, symbol, value > 0)
+            tl.debug_barrier()
+            tl.store(values + symbol, weighted, value > 0)
+        tl.debug_barrier()
 
 
 @triton.jit

@@ -7,7 +7,8 @@ A program takes one span, and fills its row of the chart (see backbone.py). Its 
 which are summed over the splits once for all rules that share them, and then across rules. A rule with a child that is
 one word has one split, and is only looked at where the word has that symbol.
 
-Where a sentence's threshold is 0, values are 1 for what is possible, and scales are 0.
+With span scores, `direct[A]` and the sum over chains are each multiplied by the span's factor for A.
+Where a sentence's threshold is 0, values are 1 for what is possible, scales are 0, and no factor counts.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from dopgpu.kernels.triton_backend.backbone import (
     add_product,
     row_of,
     split_factor,
+    weigh,
 )
 from dopgpu.kernels.triton_backend.launch import kernel
 
@@ -129,12 +131,15 @@ def forest_inside(
     first_row: tl.tensor,  # [B + 1]
     length: tl.tensor,  # [B]
     threshold: tl.tensor,  # [B]
-    words: tl.tensor,  # [B, n, L] the weights of the lexical rules
+    words: tl.tensor,  # [B, n, L] the weights of the lexical rules, which get their span's factors here
     entries: tl.tensor,
     bounds: tl.tensor,
     entry_count: int,
     symbols: int,
     n: int,
+    span_factors: tl.tensor,  # [B, n, n + 1, factor_count]
+    factor_count: int,  # 0 without span scores
+    labels: tl.tensor,
     pairs: tl.tensor,
     pair_sums: tl.tensor,  # [B, n, Q] room for the span that starts at each word
     allowed: tl.tensor,  # [B, n, n + 1], if `constrained`
@@ -176,7 +181,12 @@ def forest_inside(
             own_bounds = bounds + WORD_RULES + side * word_symbols
             _add_word_rules(row, word, sibling, scale, entries, entry_count, own_bounds, word_symbols)
         tl.debug_barrier()
+    exact = tl.load(threshold + sentence) == 0
+    factors = span_factors + (position * (n + 1) + end) * factor_count
+    heeded = tl.where(exact, 0, factor_count)
+    weigh(direct, symbols, factors, heeded, labels)
     chained = row + symbols  # no posterior is there yet
     add_product(chained, direct, 1.0, targets, entries, weights, first_chain, tl.load(bounds + CHAINS + 1), 128, True)
     tl.debug_barrier()
-    _store_scaled(row, direct, chained, symbols, scale, tl.load(threshold + sentence) == 0)
+    weigh(chained, symbols, factors, heeded, labels)
+    _store_scaled(row, direct, chained, symbols, scale, exact)

@@ -4,6 +4,8 @@
     outside[B] = arrived[B] + sum over A of arrived[A] * p(A -> ... -> B by unary rules)
     posterior of A -> B C at a split = outside[A] * p(A -> B C) * inside_left[B] * inside_right[C]
 
+With span scores, the sum over chains and each rule also take the span's factor for A.
+
 A program takes one span, and ends at once if too little has reached it. Otherwise it takes in turn each symbol whose
 posterior is above the threshold, with its lanes across that symbol's rules. It adds their posteriors to the children's
 rows of the chart (see backbone.py), and writes down the rules that are above the threshold.
@@ -21,7 +23,9 @@ from dopgpu.kernels.triton_backend.backbone import (
     WORD_CHAINS,
     add_product,
     row_of,
+    span_factor,
     split_factor,
+    weigh,
 )
 from dopgpu.kernels.triton_backend.launch import kernel
 
@@ -66,12 +70,15 @@ def forest_outside(
     first_row: tl.tensor,  # [B + 1]
     length: tl.tensor,  # [B]
     threshold: tl.tensor,  # [B]
-    words: tl.tensor,  # [B, n, L] the weights of the lexical rules
+    words: tl.tensor,  # [B, n, L] the weights of the lexical rules, times their span's factors
     entries: tl.tensor,
     bounds: tl.tensor,
     entry_count: int,
     symbols: int,
     n: int,
+    span_factors: tl.tensor,  # [B, n, n + 1, factor_count]
+    factor_count: int,  # 0 without span scores
+    labels: tl.tensor,
     rules: tl.tensor,
     symbol_rules: tl.tensor,
     kept: tl.tensor,  # [1 + capacity] how many rules are kept, even beyond the capacity, and their codes in any order
@@ -93,6 +100,10 @@ def forest_outside(
         return
     _store_arrived(row, symbols, least == 0)
     tl.debug_barrier()
+    position = sentence.to(tl.int64) * n + start
+    factors = span_factors + (position * (n + 1) + end) * factor_count
+    heeded = tl.where(least == 0, 0, factor_count)
+    weigh(row + symbols, symbols, factors, heeded, labels)
     outside = row + 2 * symbols
     scale = tl.load(row - 1)
     first = tl.load(bounds + tl.where(width == 1, WORD_CHAINS, CHAINS))
@@ -102,7 +113,7 @@ def forest_outside(
     add_product(outside, row + symbols, 1.0, entries, tops, weights, first, last, 128, False)
     tl.debug_barrier()
 
-    word = words + (sentence.to(tl.int64) * n + start) * symbols
+    word = words + position * symbols
     span_code = ((sentence.to(tl.int64) * n + width - 1) * n + start) * rule_count
     for low in range(0, symbols, SYMBOL_TILE):
         parents = low + tl.arange(0, SYMBOL_TILE)
@@ -112,6 +123,7 @@ def forest_outside(
         while parent >= 0:
             outer = tl.where(least == 0, 1.0, tl.load(outside + parent, volatile=True))
             word_mass = outer * tl.load(word + parent, width == 1, 0.0) * tl.exp2(-tl.where(width == 1, scale, 0.0))
+            outer *= span_factor(factors, heeded, labels, parent, heeded > 0)
             last_rule = tl.load(symbol_rules + parent + 1)
             for first_rule in range(tl.load(symbol_rules + parent), last_rule, _RULE_TILE):
                 rule = rules + first_rule + tl.arange(0, _RULE_TILE)

@@ -51,7 +51,9 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
     chart = words.new_zeros(chart_size)
     first_row = offsets(length * (length + 1) >> 1)
     sentences = (chart, first_row, length, threshold.float().contiguous(), words)
-    shared = (*sentences, tables.entries, tables.bounds, tables.entries.shape[1], symbols, n)
+    factors = batch.span_factors
+    scores = (words, 0, tables.labels) if factors is None else (factors.contiguous(), factors.shape[-1], tables.labels)
+    shared = (*sentences, tables.entries, tables.bounds, tables.entries.shape[1], symbols, n, *scores)
     allowed = length.new_empty(1, dtype=torch.bool) if batch.allowed is None else batch.allowed.contiguous()
     up = (tables.pairs, words.new_empty(size, n, pair_count), allowed, int(batch.allowed is not None), pair_count)
     kept = length.new_empty(1 + capacity)
