@@ -15,6 +15,7 @@ from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.overwriting import refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.reading import read_treebank
+from dopgpu.runtime.progress import showing_progress
 from dopgpu.trees.tree import Tree
 
 _ESTIMATORS = (
@@ -105,9 +106,9 @@ def train(**flags: Any) -> None:
     shape = pick(
         flags, "markov", "direction", "parent_annotation", "split_labels", "max_depth", "max_sites", "max_words"
     )
-    model = dopgpu.train(
-        trees, **pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble"), **shape
-    )
+    method = pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble")
+    with showing_progress():
+        model = dopgpu.train(trees, **method, **shape)
     model.save(flags["output"])
     sizes = "{trees:,} trees, {rules:,} rules, {states:,} states".format(**model.info())
     print(f"dopgpu: wrote {flags['output']}: {sizes}", file=sys.stderr)
@@ -130,7 +131,8 @@ def fragments(**flags: Any) -> None:
     trees = _read(flags, "a list of fragments")
 
     filters = pick(flags, "max_depth", "share", "min_count", "keep_depth", "seed")
-    listed = dopgpu.list_fragments(trees, **pick(flags, "estimator", "beta"), **filters)
+    with showing_progress():
+        listed = dopgpu.list_fragments(trees, **pick(flags, "estimator", "beta"), **filters)
     dopgpu.write_fragments(listed, flags["output"])
     print(f"dopgpu: wrote {flags['output']}: {len(listed):,} fragments", file=sys.stderr)
 

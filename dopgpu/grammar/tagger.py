@@ -17,6 +17,7 @@ import scipy
 from numpy.typing import NDArray
 
 from dopgpu.runtime.caching import LeanPickle
+from dopgpu.runtime.progress import with_progress
 
 _PENALTY = 0.5  # the weight of the squared norm against the log likelihood
 _ITERATIONS = 50
@@ -74,7 +75,7 @@ class Tagger(LeanPickle):
         answers = (np.arange(len(examples)), np.asarray(tags))
         # AdaGrad with momentum, over all examples at once: deterministic, and several times quicker here than L-BFGS.
         weights, velocity, squares = np.zeros((3, len(names), tag_count), np.float32)
-        for _ in range(_ITERATIONS):
+        for _ in with_progress(range(_ITERATIONS), "learning to guess tags", "steps"):
             scores = design @ weights
             residual = np.exp(scores - scores.max(1, keepdims=True))
             residual /= residual.sum(1, keepdims=True)

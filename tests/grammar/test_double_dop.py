@@ -1,5 +1,6 @@
 """Double-DOP against its definition, and against disco-dop."""
 
+import sys
 from collections import Counter
 from fractions import Fraction
 from itertools import combinations, product
@@ -10,7 +11,7 @@ import pytest
 
 import dopgpu
 from dopgpu import DopError
-from dopgpu.grammar.estimation import listing, weights
+from dopgpu.grammar.estimation import double_dop, listing, weights
 from dopgpu.grammar.estimation.double_dop import recurring
 from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.trees.binarize import Binarization
@@ -93,3 +94,31 @@ def test_the_model_is_that_of_the_relative_frequencies(seed, backend):
 def test_limits_are_refused(limit):
     with pytest.raises(DopError, match="takes no limit"):
         dopgpu.train(["(S (A a))"], estimator="double-dop", **{limit: 2})
+
+
+def lines_run(trees):
+    """How many lines of double_dop.py the extraction runs."""
+    lines = 0
+
+    def trace(frame, event, _):
+        nonlocal lines
+        lines += event == "line"
+        return trace if frame.f_code.co_filename == double_dop.__file__ else None
+
+    subtrees = Subtrees.of(map(dopgpu.Tree.parse, trees), Binarization(None))
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        recurring(subtrees)
+    finally:
+        sys.settrace(before)
+    return lines
+
+
+@pytest.mark.parametrize("shape", ["(S (A a{0}) (B b{1}) (C c))", "(S (P (Q (A a{0}) (B b{0})) (C c)))"])
+def test_the_work_grows_with_the_trees_and_not_with_their_pairs(shape, monkeypatch):
+    for name, value in list(vars(double_dop).items()):
+        if hasattr(value, "py_func"):
+            monkeypatch.setattr(double_dop, name, value.py_func)
+    few, many = (lines_run([shape.format(tree, tree // 2) for tree in range(size)]) for size in (40, 160))
+    assert 1000 < many < 5 * few

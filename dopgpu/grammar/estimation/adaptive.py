@@ -8,9 +8,9 @@ a subtree then starts fragments only as often as it is cut off from its parent.
 import numpy as np
 
 from dopgpu.grammar.assemble import States
-from dopgpu.grammar.estimation.subtrees import Subtrees
+from dopgpu.grammar.estimation.subtrees import Subtrees, row_numbers
 from dopgpu.grammar.estimation.weights import normalized
-from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.runtime.arrays import Floats
 from dopgpu.trees.binarize import label_of
 
 # The terms of the log odds of going on, fitted to held-out WSJ trees as docs/reference/accuracy.md says.
@@ -23,21 +23,13 @@ _ONLY_CHILD = 0.9
 _BESIDE_PHRASE = 0.8  # for a node that trees show
 
 
-def _numbered(*columns: Ints) -> Ints:
-    """The same number for equal rows. No value is below -1."""
-    number = np.zeros_like(columns[0])
-    for column in columns:
-        number = np.unique(number * (column.max() + 2) + column + 1, return_inverse=True)[1].reshape(column.shape)
-    return number
-
-
 def _log_odds(subtrees: Subtrees) -> Floats:
     """[2, N] of going on in each child; anything where there is none."""
     child = subtrees.child
     side = np.arange(2)[:, None]
-    rule = _numbered(subtrees.symbol, subtrees.word, *subtrees.child_symbol)
+    rule = row_numbers(subtrees.symbol, subtrees.word, *subtrees.child_symbol)
     slot = 2 * rule + side
-    filler = _numbered(slot, rule[child])
+    filler = row_numbers(slot, rule[child])
     seen = np.bincount(filler.ravel(), np.tile(subtrees.count, 2))[filler]
     variety = np.bincount(slot.ravel()[np.unique(filler, return_index=True)[1]])[slot]
 

@@ -16,6 +16,7 @@ from dopgpu.grammar.assemble import States
 from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.grammar.estimation.weights import normalized
 from dopgpu.runtime.arrays import Floats
+from dopgpu.runtime.progress import with_progress
 
 MAX_PRODUCTS = 5_000_000
 
@@ -43,9 +44,7 @@ def _log_sum(terms: _Sum) -> float:
 
 class _Limits:
     def __init__(self, subtrees: Subtrees, max_sites: int | None, max_words: int | None) -> None:
-        self.rows: list[list[int]] = np.vstack(
-            [subtrees.symbol, subtrees.word, subtrees.child_symbol, subtrees.child]
-        ).T.tolist()
+        self.rows = subtrees.rows()
         self.glue: list[bool] = subtrees.glue.tolist()
         self.most = (max_sites or 0, max_words or 0)
         self.site = (int(max_sites is not None), 0)
@@ -170,7 +169,9 @@ def constant_beta(
     builder = _Builder(limits, beta)
     root_shapes = []
     root_masses = []
-    for row, count in zip(limits.rows, subtrees.count.tolist(), strict=True):
+    for row, count in zip(
+        with_progress(limits.rows, "applying limits", "subtrees"), subtrees.count.tolist(), strict=True
+    ):
         kept = builder.add(*row)
         if count and not limits.glue[row[0]]:
             scale = math.log(count) - (_log_sum(kept) if equal_weights else 0)

@@ -5,16 +5,33 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dopgpu.grammar.assemble import States
 from dopgpu.grammar.training_trees import TrainingTrees
 from dopgpu.runtime.arrays import Bools, Floats, Ints
+from dopgpu.runtime.progress import with_progress
 from dopgpu.trees.binarize import Binarization, is_glue
 from dopgpu.trees.tree import Tree
 
 _Key = tuple[int, int, int, int, int, int]  # symbol, word, left symbol, right symbol, left, right
+
+
+def _columns(keys: Iterable[_Key]) -> dict[str, Any]:
+    """The fields of `Subtrees` that the keys hold."""
+    symbol, word, left_symbol, right_symbol, left, right = np.array(list(keys), np.int64).T
+    child_symbol = np.stack([left_symbol, right_symbol])
+    return {"symbol": symbol, "word": word, "child_symbol": child_symbol, "child": np.stack([left, right])}
+
+
+def row_numbers(*columns: Ints) -> Ints:
+    """The same number for equal rows, from 0 up. No value is below -1."""
+    number = np.zeros_like(columns[0])
+    for column in columns:
+        number = np.unique(number * (column.max() + 2) + column + 1, return_inverse=True)[1].reshape(column.shape)
+    return number
 
 
 @dataclass(frozen=True)
@@ -31,9 +48,7 @@ class Subtrees:
     initial_count: Floats  # [N] those that are over a sentence's first word and nothing else
     roots: Ints  # [trees] the subtree that is each whole tree
     longest_chain: int
-    frequency: Floats | None = (
-        None  # [N] where the subtrees are listed fragments and their parts, how often each occurs
-    )
+    frequency: Floats | None = None  # [N] if the subtrees are listed fragments and their parts, how often each occurs
 
     @staticmethod
     def of(trees: Iterable[Tree], binarization: Binarization) -> Subtrees:
@@ -44,47 +59,49 @@ class Subtrees:
         initial: list[int] = []
         roots: list[int] = []
         longest_chain = 0
-        for tree in trees:
+        for tree in with_progress(trees, "collecting subtrees", "trees"):
             nodes, tokens = binarization.apply(tree)
             done: list[tuple[int, int, int, int]] = []  # symbol, subtree, end, unary rules in a row
-            following = len(tokens)
+            following = len(tokens)  # the first token that has its node
             for name, start, end in reversed(nodes):
                 symbol = symbols.setdefault(name, len(symbols))
                 chain = 0
-                if start < following:
+                is_lexical = start < following
+                if is_lexical:
                     following = start
                     if not tokens[start]:
                         done.append((symbol, -1, end, 0))
                         continue
                     key = (symbol, words.setdefault(tokens[start], len(words)), -1, -1, -1, -1)
                 else:
-                    left = done.pop()
-                    if left[2] == end:
-                        key = (symbol, -1, left[0], -1, left[1], -1)
-                        chain = left[3] + 1
+                    left_symbol, left, left_end, left_chain = done.pop()
+                    if left_end == end:
+                        key = (symbol, -1, left_symbol, -1, left, -1)
+                        chain = left_chain + 1
                         longest_chain = max(longest_chain, chain)
                     else:
-                        right = done.pop()
-                        key = (symbol, -1, left[0], right[0], left[1], right[1])
+                        right_symbol, right, _, _ = done.pop()
+                        key = (symbol, -1, left_symbol, right_symbol, left, right)
                 subtree = table.setdefault(key, len(table))
                 uses.append(subtree)
-                if start == 0 and key[1] >= 0:
+                if start == 0 and is_lexical:
                     initial.append(subtree)
                 done.append((symbol, subtree, end, chain))
-            roots.append(done[0][1])
-        columns = np.array(list(table), np.int64).T
+            _, root, _, _ = done[0]
+            roots.append(root)
         return Subtrees(
-            list(symbols),
-            list(words),
-            columns[0],
-            columns[1],
-            columns[2:4],
-            columns[4:6],
-            np.bincount(uses).astype(np.float64),
-            np.bincount(initial, minlength=len(table)).astype(np.float64),
-            np.array(roots),
-            longest_chain,
+            symbols=list(symbols),
+            words=list(words),
+            **_columns(table),
+            count=np.bincount(uses).astype(np.float64),
+            initial_count=np.bincount(initial, minlength=len(table)).astype(np.float64),
+            roots=np.array(roots),
+            longest_chain=longest_chain,
         )
+
+    def rows(self) -> list[list[int]]:
+        """Each subtree's symbol, word, left symbol, right symbol, left child and right child."""
+        return np.vstack([self.symbol, self.word, self.child_symbol, self.child]).T.tolist()
 
     def training_trees(self) -> TrainingTrees:
         """Of subtrees that have not been cut."""
@@ -110,7 +127,7 @@ class Subtrees:
         Glue is no level. What lies below the top of a cut subtree has count 0: no fragment starts there.
         """
         table: dict[_Key, int] = {}
-        rows = np.vstack([self.symbol, self.word, self.child_symbol, self.child]).T.tolist()
+        rows = self.rows()
         glue = self.glue.tolist()
         current = [-1] * (len(rows) + 1)
         for _ in range(depth):
@@ -122,14 +139,10 @@ class Subtrees:
                 current[subtree] = table.setdefault((symbol, word, left_symbol, right_symbol, left, right), len(table))
             if current == shallower:
                 break
-        columns = np.array(list(table), np.int64).T
         top = np.array(current[:-1])
         cut = replace(
             self,
-            symbol=columns[0],
-            word=columns[1],
-            child_symbol=columns[2:4],
-            child=columns[4:6],
+            **_columns(table),
             count=np.bincount(top, self.count, len(table)).astype(np.float64),
             initial_count=np.bincount(top, self.initial_count, len(table)).astype(np.float64),
             roots=top[self.roots],
@@ -155,9 +168,9 @@ class Subtrees:
 
     def log_fragments(self) -> Floats:
         """[N + 1] the log of the number of fragments rooted at each subtree, Goodman's a; -inf answers for -1."""
-        log_a = np.full(len(self.symbol) + 1, -np.inf)
         if self.frequency is not None:
             return np.append(np.zeros(len(self.symbol)), -np.inf)
+        log_a = np.full(len(self.symbol) + 1, -np.inf)
         for group in self.by_height():
             below = log_a[self.child[:, group]]
             log_a[group] = np.where(self.glue[self.child_symbol[:, group]], below, np.logaddexp(0, below)).sum(0)
