@@ -1,21 +1,33 @@
-"""The one way in which dopgpu compiles with numba: cached, free of the GIL, and announced the first time."""
+"""The one way in which dopgpu compiles with numba: cached, free of the GIL, and announced the first time.
+
+With `NUMBA_DISABLE_JIT=1` nothing is compiled, so that a debugger can step through a kernel.
+"""
 
 import sys
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from contextlib import AbstractContextManager, suppress
+from functools import cache, update_wrapper
 from pathlib import Path
+from pickle import UnpicklingError
 from types import ModuleType
 from typing import Any
 
+import numba
 import numpy as np
-from numba.core import event, types
-from numba.core.dispatcher import Dispatcher
-from numba.core.extending import _Intrinsic
-from numba.core.registry import CPUDispatcher
+from numba import types
+from numba.core import event
+from numba.extending import overload
 
-from dopgpu.runtime.linking import KernelCompiler, Part, PartCompiler
+from dopgpu.errors import warn
+from dopgpu.runtime.garbage import without_collection
+
+INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+
+_kernel_sources: set[Callable[..., Any]] = set()
 
 
 @cache
@@ -28,8 +40,7 @@ def _digest(module: str) -> int:
     package = module.partition(".")[0]
     parts: list[object] = [Path(names["__file__"]).read_bytes()]
     for name, value in names.items():
-        compiled = value if isinstance(value, Dispatcher | _Intrinsic) else None
-        origin = value.__name__ if isinstance(value, ModuleType) else getattr(compiled, "__module__", module)
+        origin = _origin(value) or module
         if origin != module and origin.partition(".")[0] == package:
             parts.append(_digest(origin))
         elif isinstance(value, type) and issubclass(value, tuple):
@@ -39,22 +50,96 @@ def _digest(module: str) -> int:
     return zlib.crc32(repr(parts).encode())
 
 
-class _Kernel(CPUDispatcher):
-    """Python handles a signal such as Ctrl-C when numba, after the kernel, makes objects of its results."""
+def _origin(value: object) -> str | None:
+    """The name of a module, or of the module that defines a kernel, a part or an intrinsic."""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    is_compiled = isinstance(value, _Kernel) or type(value).__module__.startswith("numba.")
+    return value.__module__ if is_compiled else None
 
-    def __call__(self, *arguments: Any) -> Any:
+
+class _Kernel:
+    """A compiled function that outlives a damaged or full cache, and lets a signal's exception through as it is."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._function = function
         try:
-            return CPUDispatcher.__call__(self, *arguments)
-        except SystemError as error:  # of which numba wraps one or more around what the handler has raised
-            cause: BaseException = error
-            while isinstance(cause, SystemError) and cause.__cause__:
-                cause = cause.__cause__
-            raise cause from None
+            self._compiled = self._jit(cache=True)
+        except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
+            self._compiled = self._jit(cache=False)
 
-    def add_overload(self, compiled: Any) -> None:
-        if _has_names(compiled.signature.return_type):
-            raise TypeError("a kernel must not return a named tuple: a signal would crash numba as it makes one")
-        super().add_overload(compiled)
+    def _jit(self, *, cache: bool) -> Any:
+        return numba.njit(self._function, cache=cache, nogil=True, **_OPTIONS)
+
+    def __call__(self, *arguments: Any, mended: bool = False) -> Any:
+        try:
+            return self._compiled(*arguments)
+        except SystemError as error:
+            raise _raised_by_handler(error) from None
+        except (EOFError, UnpicklingError):  # a file of the cache is empty or cut off
+            pass
+        except OSError as error:
+            if error.errno is None:  # a signal handler's, such as a TimeoutError
+                raise
+            warn(f"compiled kernels cannot be kept for later runs: {error.strerror}; NUMBA_CACHE_DIR sets their folder")
+        # The kernel has not run yet. If only saving failed, numba has the machine code and does not compile again.
+        if mended:
+            self._compiled = self._jit(cache=False)
+        else:
+            self._remove_cache_files()
+        return self(*arguments, mended=True)
+
+    def _remove_cache_files(self) -> None:
+        """All of them, as numba's index may by now name a file that holds the code for other argument types."""
+        with suppress(OSError):
+            for path in Path(self._compiled.stats.cache_path).glob(f"*.{self._function.__qualname__}-*.nb[ic]"):
+                path.unlink(missing_ok=True)
+
+
+def _raised_by_handler(error: BaseException) -> BaseException:
+    """Python handles a signal such as Ctrl-C while numba makes objects of a kernel's results, and numba wraps it."""
+    while isinstance(error, SystemError) and error.__cause__:
+        error = error.__cause__
+    return error
+
+
+def _interpreted(function: Any) -> Any:
+    """`function` as Python, where the fields of its module's records are attributes, as they are under numba."""
+    names = function.__globals__
+    for name, value in names.items():
+        if isinstance(value, np.dtype) and value.names:
+            names[name] = np.dtype((np.record, value))
+    function.py_func = function
+    return function
+
+
+def _part(function: Callable[..., Any], **options: Any) -> Any:
+    return _interpreted(function) if INTERPRETED else numba.njit(function, **_PART_OPTIONS, **options)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` at its first call, and keep the machine code where there is somewhere to keep it."""
+    if INTERPRETED:
+        return np.errstate(all="ignore")(_interpreted(function))  # hashes wrap around, and the log of 0 is -inf
+    function.__qualname__ += f"_{_digest(function.__module__):08x}"  # names the cache's files
+    _kernel_sources.add(function)
+    compiled = _Kernel(function)
+    overload(compiled, jit_options=_PART_OPTIONS, strict=False)(lambda *_: function)  # for a call from another kernel
+    return compiled
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that allocates. It is kept with the kernel, and Python must not call it."""
+    return _part(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that allocates nothing, and so can do without counting references to its arrays.
+
+    numba has no public option for that, and the counting would be most of an inner loop's time.
+    """
+    return _part(function, _nrt=False, forceinline=True)
 
 
 def _has_names(kind: Any) -> bool:
@@ -62,45 +147,33 @@ def _has_names(kind: Any) -> bool:
     return isinstance(kind, types.BaseNamedTuple) or (is_tuple and any(map(_has_names, kind)))
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` at its first call, and keep the machine code where there is somewhere to keep it."""
-    function.__qualname__ += f"_{_digest(function.__module__):08x}"  # names the cache's files
-    options = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = _Kernel(function, {}, options, KernelCompiler)
-    with suppress(RuntimeError):  # neither the package's folder nor the user's cache folder can be written
-        compiled.enable_caching()
-    return compiled
+class _KernelCompilations(event.Listener):
+    """Announces the first, pauses the collector during each, and checks its result. numba runs one at a time."""
 
-
-def _part(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nopython": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return Part(function, {}, options, PartCompiler)
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """A part of a kernel that allocates. It is kept with the kernel, and Python cannot call it."""
-    return _part(function)
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """A part of a kernel that allocates nothing, and so can do without counting references to its arrays."""
-    return _part(function, _nrt=False, forceinline=True)
-
-
-class _Announcer(event.Listener):
-    announced = False
+    def __init__(self) -> None:
+        self._announced = False
+        self._pauses: list[AbstractContextManager[None]] = []
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("dopgpu.") and not self.announced:
-            self.announced = True
+        function = compilation.data["dispatcher"].py_func
+        if function not in _kernel_sources:
+            return
+        if function.__module__.startswith("dopgpu.") and not self._announced:
+            self._announced = True
             print(
                 "dopgpu: compiling kernels for this CPU, which can take a minute; later runs load them from a cache",
                 file=sys.stderr,
             )
+        self._pauses.append(without_collection())
+        self._pauses[-1].__enter__()
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        dispatcher = compilation.data["dispatcher"]
+        if dispatcher.py_func not in _kernel_sources:
+            return
+        self._pauses.pop().__exit__(None, None, None)
+        if any(_has_names(signature.return_type) for signature in dispatcher.nopython_signatures):
+            raise TypeError("a kernel must not return a named tuple: a signal would crash numba as it makes one")
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _KernelCompilations())

@@ -2,20 +2,27 @@
 
 The hot loops are too short for LLVM's own vectorizer, whose scalar ends would be most of the work. These intrinsics
 emit its portable vector instructions, which it lowers to whatever the CPU has. Nothing here checks bounds.
+
+Each comes with its plain meaning, on numpy arrays, which runs in its place under `NUMBA_DISABLE_JIT=1`.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
+
+from dopgpu.runtime.jit import INTERPRETED
 
 LANES = 8  # of float64
 NARROW_LANES = 16  # of float32
 
+_BYTES = 64
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 
@@ -30,20 +37,23 @@ class _Lanes(types.Type):
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, 512 // kind.dtype.bitwidth))
+        super().__init__(manager, kind, ir.VectorType(element, 8 * _BYTES // kind.dtype.bitwidth))
 
 
 def _like_first(first: Any) -> Any:
     return _Lanes(getattr(first, "dtype", first))
 
 
-def _emits(result: Any) -> Callable[[Callable[..., Any]], Any]:
+def _emits(result: Any, plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """An intrinsic from a function of an IR builder, the IR type of the result, and IR values.
 
     An array is passed as its data and an integer as int64. `result` may be a function of the first argument's type.
     """
 
     def define(emit: Callable[..., Any]) -> Any:
+        if INTERPRETED:
+            return plain
+
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             unpacked = (
                 context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
@@ -97,17 +107,41 @@ def _whole_or_last(builder: Any, vector: Any, count: Any) -> Any:
     return builder.if_else(builder.icmp_signed(">", count, _INT64(vector.count)))
 
 
-@_emits(_like_first)
+def _plain_splat(value: Any) -> NDArray:
+    return np.full(_BYTES // np.asarray(value).itemsize, value)
+
+
+def _plain_load(array: NDArray, index: int, count: int = NARROW_LANES) -> NDArray:
+    vector = np.zeros(_BYTES // array.itemsize, array.dtype)
+    loaded = array.reshape(-1)[int(index) :][: max(0, min(count, len(vector)))]
+    vector[: len(loaded)] = loaded
+    return vector
+
+
+def _plain_store(array: NDArray, index: int, vector: NDArray, count: int = NARROW_LANES) -> None:
+    stored = vector[: max(0, count)]
+    array.reshape(-1)[int(index) :][: len(stored)] = stored
+
+
+def _plain_bits(truths: NDArray) -> int:
+    return sum(1 << lane for lane, truth in enumerate(truths) if truth)
+
+
+def _unsigned(bits: int) -> int:
+    return int(bits) % 2**64
+
+
+@_emits(_like_first, _plain_splat)
 def splat(builder: Any, vector: Any, value: Any) -> Any:
     return _spread(builder, value, vector.count)
 
 
-@_emits(_like_first)
+@_emits(_like_first, _plain_load)
 def load(builder: Any, vector: Any, data: Any, index: Any) -> Any:
     return builder.load(_address(builder, data, index, vector), align=4)
 
 
-@_emits(_like_first)
+@_emits(_like_first, _plain_load)
 def load_first(builder: Any, vector: Any, data: Any, index: Any, count: Any) -> Any:
     """The first `count` lanes, and 0 in the others."""
     address = _address(builder, data, index, vector)
@@ -122,12 +156,12 @@ def load_first(builder: Any, vector: Any, data: Any, index: Any, count: Any) -> 
     return builder.load(result)
 
 
-@_emits(types.void)
+@_emits(types.void, _plain_store)
 def store(builder: Any, _: Any, data: Any, index: Any, value: Any) -> None:
     builder.store(value, _address(builder, data, index, value.type), align=4)
 
 
-@_emits(types.void)
+@_emits(types.void, _plain_store)
 def store_first(builder: Any, _: Any, data: Any, index: Any, value: Any, count: Any) -> None:
     address = _address(builder, data, index, value.type)
     with _whole_or_last(builder, value.type, count) as (whole, last):
@@ -139,14 +173,14 @@ def store_first(builder: Any, _: Any, data: Any, index: Any, value: Any, count: 
             _call(builder, name, ir.VoidType(), value, address, _INT32(4), mask)
 
 
-@_emits(types.void)
+@_emits(types.void, lambda array, index: None)
 def prefetch(builder: Any, _: Any, data: Any, index: Any) -> None:
     """Start to bring an element into the cache. Any index is safe."""
     address = _address(builder, data, index, ir.IntType(8))
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(3), _INT32(1))
 
 
-@_emits(_like_first)
+@_emits(_like_first, np.cumsum)
 def running_sums(builder: Any, vector: Any, value: Any) -> Any:
     for step in range(vector.count.bit_length() - 1):
         earlier = [lane - 2**step if lane >= 2**step else vector.count for lane in range(vector.count)]
@@ -155,62 +189,62 @@ def running_sums(builder: Any, vector: Any, value: Any) -> Any:
     return value
 
 
-@_emits(_like_first)
+@_emits(_like_first, lambda a, b: np.where(a > b, a, b))
 def maximum(builder: Any, _: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda value: _plain_bits(value > 0))
 def positive_lanes(builder: Any, _: Any, value: Any) -> Any:
     """One bit for each lane above 0."""
     above = builder.fcmp_ordered(">", value, value.type(None))
     return builder.zext(builder.bitcast(above, ir.IntType(value.type.count)), _INT64)
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda a, b: _plain_bits(a < b))
 def lanes_below(builder: Any, _: Any, a: Any, b: Any) -> Any:
     """One bit for each lane of unsigned integers in which `a < b`."""
     return builder.zext(builder.bitcast(builder.icmp_unsigned("<", a, b), ir.IntType(a.type.count)), _INT64)
 
 
-@_emits(lambda first: first.dtype)
+@_emits(lambda first: first.dtype, np.sum)
 def total(builder: Any, element: Any, value: Any) -> Any:
     name = f"llvm.vector.reduce.fadd.{_suffix(value.type)}"
     return _call(builder, name, element, element(0), value, fastmath=("reassoc",))
 
 
-@_emits(lambda first: first.dtype)
+@_emits(lambda first: first.dtype, np.max)
 def largest(builder: Any, element: Any, value: Any) -> Any:
     return _call(builder, f"llvm.vector.reduce.fmax.{_suffix(value.type)}", element, value, fastmath=("nnan",))
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda bits: (int(bits) & -int(bits)).bit_length() - 1 if bits else 64)
 def lowest_bit(builder: Any, _: Any, bits: Any) -> Any:
     return builder.cttz(bits, ir.IntType(1)(0))
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda bits: _unsigned(bits).bit_length() - 1)
 def highest_bit(builder: Any, _: Any, bits: Any) -> Any:
     return builder.sub(_INT64(63), builder.ctlz(bits, ir.IntType(1)(0)))
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda bits: _unsigned(bits).bit_count())
 def bit_count(builder: Any, _: Any, bits: Any) -> Any:
     return builder.ctpop(bits)
 
 
-@_emits(types.int64)
+@_emits(types.int64, lambda value: np.float64(value).view(np.int64))
 def float_bits(builder: Any, integer: Any, value: Any) -> Any:
     return builder.bitcast(value, integer)
 
 
-@_emits(types.float64)
+@_emits(types.float64, lambda bits: np.uint64(_unsigned(bits)).view(np.float64))
 def bits_float(builder: Any, double: Any, value: Any) -> Any:
     return builder.bitcast(value, double)
 
 
 def _define_operator(function: Callable[..., Any], on_floats: str, on_integers: str) -> None:
-    @_emits(_like_first)
+    @_emits(_like_first, function)
     def apply(builder: Any, vector: Any, a: Any, b: Any) -> Any:
         if isinstance(vector.element, ir.IntType):
             return getattr(builder, on_integers)(a, b if b.type == vector else _spread(builder, b, vector.count))
