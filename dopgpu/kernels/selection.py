@@ -2,7 +2,11 @@
 
 import importlib
 import importlib.util
+import io
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import cache
 from typing import cast
 
@@ -12,6 +16,7 @@ from dopgpu.arguments import BACKENDS, check_choice
 from dopgpu.errors import DopError, warn
 from dopgpu.kernels import probe
 from dopgpu.kernels.interface import Backend
+from dopgpu.runtime.devices import brief_cause, fault
 
 
 def obstacle(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
@@ -48,17 +53,35 @@ def choose_backend(name: str, device: torch.device, dtype: torch.dtype) -> str:
 @cache
 def _triton_agrees(device: torch.device, dtype: torch.dtype) -> bool:
     try:
-        problem = probe.difference(load_backend("triton"), device, dtype)
+        with _without_compiler_dumps():
+            problem = probe.difference(load_backend("triton"), device, dtype)
     except Exception as error:  # the compiler, the driver and the C toolchain each raise their own
-        problem = last_line(error)
+        problem = brief_cause(error)
+    if problem and fault(device):
+        raise DopError(
+            f"the Triton kernels fail on {device}, and leave it unusable in this process: {problem}; "
+            'start again with --backend torch, or in a new Python with backend="torch"'
+        )
     if problem:
         warn(f"using torch, as the Triton kernels fail on {device}: {problem}")
     return not problem
 
 
-def last_line(error: Exception) -> str:
-    """A compiler's message quotes the source first, and gives the cause at the end."""
-    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
+@contextmanager
+def _without_compiler_dumps() -> Iterator[None]:
+    """A compilation that fails prints hundreds of lines: from Python to standard output, and from C++ to descriptor 2.
+
+    What Python writes to standard error, such as the notice that kernels are being compiled, still shows.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(io.StringIO()))
+        with suppress(OSError):  # the process has no descriptor 2
+            shown = stack.enter_context(open(os.dup(2), "w", buffering=1, errors="backslashreplace"))
+            if sys.stderr is sys.__stderr__:
+                stack.enter_context(redirect_stderr(shown))
+            stack.callback(os.dup2, shown.fileno(), 2)
+            os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 2)
+        yield
 
 
 @cache

@@ -112,6 +112,8 @@ def joined(device: torch.device, *, share_sentences: bool = False) -> Iterator[R
     heartbeat.start()
     state = _FAILED
     try:
+        if share_sentences and len(kinds := set(ranks.gather(device.type))) > 1:  # each kind reads ahead differently
+            raise DopError(f"ranks must all use one kind of device, not {' and '.join(sorted(kinds))}; set --device")
         yield ranks
         state = _FINISHED
     finally:

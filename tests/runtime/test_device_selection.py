@@ -1,11 +1,13 @@
 """Choosing a device and a back end, and the self-check. A GPU is played by mocks."""
 
 import importlib.util
+import os
 import subprocess
 import sys
 import types
 from dataclasses import replace
 
+import numba
 import pytest
 import torch
 from helpers import exact_model
@@ -26,7 +28,21 @@ def slightly_wrong(forest):
 
 
 def uncompilable(forest):
+    print("pages of PTX")
+    os.write(2, b"pages of MLIR\n")
     raise RuntimeError("at 3:1:\n  source\nno such instruction")
+
+
+def pretend_card(monkeypatch, errors):
+    """An operation on a GPU runs on the CPU, or raises the first of `errors` once there is one."""
+    ones = torch.ones
+
+    def on_the_card(*size, device=None, **options):
+        if errors and device is not None and torch.device(device).type == "cuda":
+            raise RuntimeError(f"CUDA error: {errors[0]}\nFor debugging consider passing CUDA_LAUNCH_BLOCKING=1")
+        return ones(*size, **options)
+
+    monkeypatch.setattr(torch, "ones", on_the_card)
 
 
 @pytest.fixture
@@ -48,6 +64,7 @@ def pretend(monkeypatch):
         return probed
 
     pytest.importorskip("triton")
+    pretend_card(monkeypatch, [])
     monkeypatch.setattr(probe, "difference", on_the_cpu)
     yield pretend
     selection._triton_agrees.cache_clear()
@@ -66,10 +83,25 @@ def test_auto_takes_triton_on_cuda_after_one_check(pretend):
 @pytest.mark.parametrize(
     ("inside", "cause"), [(slightly_wrong, "inside values differ"), (uncompilable, "RuntimeError: no such instruction")]
 )
-def test_auto_warns_and_takes_torch_if_triton_fails(inside, cause, pretend):
+def test_auto_warns_and_takes_torch_if_triton_fails(inside, cause, pretend, capfd):
     pretend(inside)
     with pytest.warns(dopgpu.DopWarning, match=f"^using torch, as the Triton kernels fail on cuda:0: .*{cause}"):
         assert selection.choose_backend("auto", GPU, torch.float64) == "torch"
+    os.write(2, b"later")
+    assert capfd.readouterr() == ("", "later")
+
+
+@pytest.mark.filterwarnings("error")
+def test_nothing_goes_on_after_a_fault_of_the_device(pretend, monkeypatch):
+    def faulting(forest):
+        errors.append("an illegal memory access was encountered")
+        return torch.ones(1, device=GPU)
+
+    errors = []
+    pretend(faulting)
+    pretend_card(monkeypatch, errors)
+    with pytest.raises(dopgpu.DopError, match=r"unusable in this process: .* illegal memory access .*--backend torch"):
+        selection.choose_backend("auto", GPU, torch.float64)
 
 
 @pytest.mark.filterwarnings("error")
@@ -108,6 +140,7 @@ def test_a_missing_device(device, message):
 
 
 def test_an_accelerator_comes_with_its_index(monkeypatch):
+    pretend_card(monkeypatch, [])
     answers = {"is_available": True, "current_accelerator": torch.device("cuda"), "device_count": 2}
     for name, answer in (answers | {"current_device_index": 1}).items():
         monkeypatch.setattr(torch.accelerator, name, lambda answer=answer: answer)
@@ -117,6 +150,7 @@ def test_an_accelerator_comes_with_its_index(monkeypatch):
 
 
 def pretend_accelerators(monkeypatch, kind, count):
+    pretend_card(monkeypatch, [])
     answers = {"is_available": True, "current_accelerator": torch.device(kind), "device_count": count}
     for name, answer in (answers | {"current_device_index": 0}).items():
         monkeypatch.setattr(torch.accelerator, name, lambda answer=answer: answer, raising=False)
@@ -135,6 +169,25 @@ def test_each_rank_takes_its_own_gpu(name, monkeypatch):
         assert placement(flags)["device"] == torch.device("cuda:1")
 
 
+def test_auto_takes_the_cpu_if_torch_has_no_code_for_the_card(monkeypatch):
+    pretend_accelerators(monkeypatch, "cuda", 1)
+    pretend_card(monkeypatch, ["no kernel image is available"])
+    cause = "cannot compute on cuda:0: RuntimeError: CUDA error: no kernel image is available$"
+    with pytest.warns(dopgpu.DopWarning, match=f"^using the CPU, as torch .* {cause}") as warned:
+        model = dopgpu.train(TREES).to("auto")
+    assert (model.device, len(warned)) == (CPU, 1)
+    with pytest.raises(dopgpu.DopError, match=cause):
+        model.to("cuda")
+
+
+def test_a_gpus_budget_is_half_of_what_it_has_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (9 * 2**30, 16 * 2**30))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 4 * 2**30)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2**30)
+    assert devices.default_budget(GPU) == 6 * 2**30
+    assert devices.default_budget(CPU) == 2 * 2**30
+
+
 def test_auto_takes_no_other_accelerator_than_cuda(monkeypatch):
     pretend_accelerators(monkeypatch, "mps", 1)
     assert [str(devices.choose_device(name)) for name in ("auto", "mps")] == ["cpu", "mps:0"]
@@ -143,10 +196,13 @@ def test_auto_takes_no_other_accelerator_than_cuda(monkeypatch):
 def test_selfcheck_on_the_bundled_treebank(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     monkeypatch.setattr(checking, "_LONG_ENOUGH", 0)
+    monkeypatch.setattr(checking, "_MANY_SAMPLES", 5000)
     rows, report, all_agree = checking.selfcheck("cpu")
     assert [row[:2] for row in rows] == [("torch", torch.float64), ("torch", torch.float32), ("numba", torch.float64)]
     assert all_agree
     assert all(row.sentences_per_second > 0 for row in rows)
+    assert all(row.samples_per_second > 0 and row.step_seconds > 0 for row in rows)
+    assert all(f"{module.__name__} {module.__version__}" in report for module in (dopgpu, torch, numba))
     assert rows[1].partition_error > 0
     assert "the triton back end needs" in report
 
