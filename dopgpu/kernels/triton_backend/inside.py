@@ -6,7 +6,8 @@
 
 `states` holds u and `sites` holds E, as packed numbers (see scaled.py). In the first launch a program takes one lexical
 or binary tile at a time (see layout.py), with its lanes across the states, and also stores the tile's part of E. In the
-second it takes one span, adds those parts up, and goes round the unary tiles, which feed each other, until none grows.
+second it takes one span, adds those parts up, and sweeps over the unary rules, which feed each other, until none grows.
+Those rules must take turns, so several warps share the states of each.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import MAX_SWEEPS
 from dopgpu.kernels.segments import take
 from dopgpu.kernels.triton_backend import scaled
-from dopgpu.kernels.triton_backend.launch import FLOATS, kernel, launch, launching
+from dopgpu.kernels.triton_backend.launch import FLOATS, WARP, kernel, launch, launching
 from dopgpu.kernels.triton_backend.layout import (
     BUNDLE,
     CHILD_ITEM,
@@ -29,11 +30,14 @@ from dopgpu.kernels.triton_backend.layout import (
     FIRST_EDGE,
     GAMMA,
     ITEM,
+    PLACE,
+    REMAINING,
     SITE,
     STATE,
     TILE,
     Layout,
     child_value,
+    edge_row,
     field,
     open_tile,
     own_span,
@@ -41,9 +45,13 @@ from dopgpu.kernels.triton_backend.layout import (
     weights_of,
 )
 
+_UNARY_WARPS = 4
+_UNARY_LANES = tl.constexpr(_UNARY_WARPS * WARP.value)
+
 
 @triton.jit
 def _tile_sum(column: tl.tensor, value: tl.tensor, exponent: tl.tensor, live: tl.tensor) -> tl.tensor:
+    """A tile's part of E, packed, given u for its states."""
     gamma, gamma_exponent = scaled.load(column + GAMMA, live, value.dtype)
     return scaled.total(gamma * value, gamma_exponent + exponent)
 
@@ -66,6 +74,7 @@ def lexical_inside(
     lexical_count: int,
     MATCHES: tl.constexpr,
 ) -> None:
+    """A state's value is a sum over the `MATCHES` kinds of key by which its word can agree with the sentence's."""
     for rank in range(tl.program_id(0), tl.load(bounds + 1), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
@@ -102,6 +111,7 @@ def binary_inside(
     width: int,
     dtype: tl.constexpr,
 ) -> None:
+    """A tile's edges are the splits of its rule that the forest has."""
     for rank in range(tl.load(bounds + width - 1) + tl.program_id(0), tl.load(bounds + width), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
@@ -120,14 +130,61 @@ def binary_inside(
 def _sum_site(
     sites: tl.tensor, site_tiles: tl.tensor, tile_sums: tl.tensor, site: tl.tensor, dtype: tl.constexpr
 ) -> None:
-    value = tl.zeros([32], dtype)
-    exponent = tl.full([32], scaled.ZERO_EXPONENT, tl.int32)
+    """Store E for `site`: the sum of its tiles' parts."""
+    value = tl.zeros([WARP], dtype)
+    exponent = tl.full([WARP], scaled.ZERO_EXPONENT, tl.int32)
     end = tl.load(site_tiles + site + 1)
-    for low in range(tl.load(site_tiles + site), end, 32):
-        tile = low + tl.arange(0, 32)
+    for low in range(tl.load(site_tiles + site), end, WARP):
+        tile = low + tl.arange(0, WARP)
         part, part_exponent = scaled.load(tile_sums + tile, tile < end, dtype)
         value, exponent = scaled.add(value, exponent, part, part_exponent)
     tl.store(sites + site, scaled.total(value, exponent))
+
+
+@triton.jit
+def _update_run(
+    weights: tl.tensor,
+    tiles: tl.tensor,
+    edges: tl.tensor,
+    edge_weights: tl.tensor,
+    blocks: tl.tensor,
+    states: tl.tensor,
+    sites: tl.tensor,
+    state_count: tl.tensor,
+    latent: tl.tensor,
+    tile: tl.tensor,
+    dtype: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Compute u anew for the run of unary states that starts with `tile`.
+
+    Returns for each lane whether any of its states grew, and the mantissa and the exponent of their part of E.
+    """
+    edge = field(tiles, tile, FIRST_EDGE)
+    weight, weight_exponent = scaled.unpacked(tl.load(edge_weights + edge), dtype)
+    size = field(tiles, tile, REMAINING)
+    lane = tl.arange(0, _UNARY_LANES)
+    column = weights + field(tiles, tile, STATE) + lane
+    own_values = states + field(tiles, tile, PLACE) + lane
+    grown = tl.zeros([_UNARY_LANES], tl.int32)
+    part = tl.zeros([_UNARY_LANES], dtype)
+    part_exponent = tl.full([_UNARY_LANES], scaled.ZERO_EXPONENT, tl.int32)
+    for low in range(0, size, _UNARY_LANES):
+        live = lane < size - low
+        old = tl.load(own_values + low, live, scaled.ZERO)
+        gamma, gamma_exponent = scaled.load(column + low + GAMMA, live, dtype)
+        substitute, stay, child_exponent, _, _ = child_value(
+            column + low, state_count, latent, edge_row(edges, edge), blocks, states, sites, 0, live, dtype
+        )
+        value = weight * (substitute + stay)
+        exponent = weight_exponent + child_exponent
+        part, part_exponent = scaled.add(part, part_exponent, gamma * value, gamma_exponent + exponent)
+        new = scaled.packed(value, exponent)
+        grows = new > old  # none shrinks, so rounding cannot swing for ever
+        grown |= grows.to(tl.int32)
+        tl.debug_barrier()  # under a rule A -> A, the children are in this very run
+        tl.store(own_values + low, new, grows)
+        tl.debug_barrier()
+    return grown, part, part_exponent
 
 
 @kernel
@@ -162,7 +219,7 @@ def unary_inside(
         _sum_site(sites, site_tiles, tile_sums, site, dtype)
     tl.debug_barrier()
 
-    # A step looks at one tile, and computes it only if its child has grown since its last turn.
+    # Go round the runs until a whole round changes nothing. Steps count tiles, so a round takes `count` of them.
     first = tl.load(bounds + n + span)
     end = tl.load(bounds + n + span + 1)
     count = (end - first).to(tl.int64)
@@ -170,24 +227,17 @@ def unary_inside(
     step = tl.zeros_like(count)
     last_step = count
     while step < tl.minimum(last_step, count * most_sweeps):
-        step += 1
         tile = tl.load(order + rank)
-        rank = tl.where(rank + 1 == end, first, rank + 1)
-        edge = field(tiles, tile, FIRST_EDGE).to(tl.int64)
-        if tl.load(changed_at + tl.load(edges + edge * 6 + CHILD_ITEM)) >= step - count:
-            live, column, place = open_tile(weights, tiles, tile)
-            substitute, stay, child_exponent, _, _ = child_value(
-                column, state_count, latent, edges + edge * 6, blocks, states, sites, 0, live, dtype
+        run_tiles = tl.cdiv(field(tiles, tile, REMAINING), TILE)
+        step += run_tiles
+        rank = tl.where(rank + run_tiles == end, first, rank + run_tiles)
+        child = tl.load(edge_row(edges, field(tiles, tile, FIRST_EDGE)) + CHILD_ITEM)
+        if tl.load(changed_at + child) >= step - count:  # it has grown since this run's last turn
+            grown, part, part_exponent = _update_run(
+                weights, tiles, edges, edge_weights, blocks, states, sites, state_count, latent, tile, dtype
             )
-            weight, weight_exponent = scaled.unpacked(tl.load(edge_weights + edge), dtype)
-            value = weight * (substitute + stay)
-            exponent = weight_exponent + child_exponent
-            new = scaled.packed(value, exponent)
-            grown = new > tl.load(states + place, live, scaled.ZERO)  # none shrinks, so rounding cannot swing for ever
-            if tl.max(grown.to(tl.int32)) > 0:
-                tl.debug_barrier()
-                tl.store(states + place, new, grown)
-                tl.store(tile_sums + tile, _tile_sum(column, value, exponent, live))
+            if tl.max(grown) > 0:
+                tl.store(tile_sums + tile, scaled.total(part, part_exponent))  # the run's other tiles keep 0
                 tl.store(changed_at + field(tiles, tile, ITEM), step)
                 tl.debug_barrier()
                 _sum_site(sites, site_tiles, tile_sums, field(tiles, tile, SITE), dtype)
@@ -233,7 +283,7 @@ def inside_values(forest: Forest, layout: Layout) -> tuple[Tensor, Tensor, Tenso
                 _fill_words(forest, layout, states, tile_sums)
             else:
                 launch(binary_inside, programs, *shared, states, width, floats)
-            launch(unary_inside, (size, n - width + 1), *shared, *spans, width, floats)
+            launch(unary_inside, (size, n - width + 1), *shared, *spans, width, floats, warps=_UNARY_WARPS)
     return states, sites, diverged
 
 

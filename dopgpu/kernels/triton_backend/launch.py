@@ -16,6 +16,7 @@ import triton
 import triton.language as tl
 
 FLOATS = {torch.float32: tl.float32, torch.float64: tl.float64}
+WARP = tl.constexpr(32)  # lanes
 
 
 @triton.jit
@@ -47,10 +48,10 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=arguments, repr=name)
 
 
-def launch(function: Any, grid: tuple[int, ...], *arguments: Any) -> None:
-    """Run one warp for each point of `grid`. Call this within `launching`."""
+def launch(function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 1) -> None:
+    """Run a program of so many `warps` for each point of `grid`. Call this within `launching`."""
     if all(grid):
-        function.run(*arguments, grid=grid, warmup=False, num_warps=1, enable_fp_fusion=True)
+        function.run(*arguments, grid=grid, warmup=False, num_warps=warps, enable_fp_fusion=True)
         # Or each launch would check that no module's constant has changed, which is most of its time in Python.
         function.used_global_vals = {}
 

@@ -30,15 +30,18 @@ from dopgpu.kernels.triton_backend.layout import (
     CHILD_RULES,
     GAMMA,
     PLACE,
+    ROWS_PER_SIDE,
     SITE,
     SIZE,
     STATE,
     TILE,
     Layout,
     child_value,
+    edge_row,
     field,
     open_tile,
     split_value,
+    tile_row,
     weights_of,
 )
 
@@ -122,10 +125,11 @@ def _choose_state(
     target = low + ((whole >> 10) * bits >> 22)
     found = whole > 0
     tile = _search(before_tile, first, end, target)
-    row = tiles + tile.to(tl.int64) * 8
+    row = tile_row(tiles, tile)
     first = tl.load(row + PLACE, found, 0)
     target -= tl.load(before_tile + tile, found, 0)
-    place = _search(before_state, first, first + tl.load(row + SIZE, found, 0), target)
+    size = tl.load(row + SIZE, found, 0)
+    place = _search(before_state, first, first + size, target)
     return found, tl.load(row + BUNDLE, found, 0), tl.load(row + STATE, found, 0) + place - first, place
 
 
@@ -238,8 +242,8 @@ def descend(
             tl.store(trace + 2 * stride + visit, state, active)
             tl.store(trace + 3 * stride + visit, substituted, active)
 
-        left = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM, active, -1)
-        right = tl.load(edges + edge.to(tl.int64) * 6 + CHILD_ITEM + 1, active, -1)
+        left = tl.load(edge_row(edges, edge) + CHILD_ITEM, active, -1)
+        right = tl.load(edge_row(edges, edge) + CHILD_ITEM + 1, active, -1)
         left_key = tl.load(word_key + left, left >= 0, 0)
         right_key = tl.load(word_key + right, right >= 0, 0)
         key += tl.load(edge_key + edge, active, 0) * salt
@@ -257,7 +261,7 @@ def descend(
         tl.debug_barrier()
         active = to_left | to_right | returns
         side = (~to_left).to(tl.int32)
-        row = edges + tl.where(returns, saved >> 32, edge) * 6
+        row = edge_row(edges, tl.where(returns, saved >> 32, edge))
         state = tl.where(returns, saved.to(tl.int32), state)
         salt = tl.where(to_left, salt, 1)
 
@@ -270,7 +274,7 @@ def descend(
             choice = tl.where(substituted, substitute, stay) / (substitute + stay)
         stays = active & ~substituted
         rows = tl.cast(state_count, tl.int64)
-        rank = tl.load(weights + (CHILD + 4 * side) * rows + state, stays, 0).to(tl.int32)
+        rank = tl.load(weights + (CHILD + ROWS_PER_SIDE * side) * rows + state, stays, 0).to(tl.int32)
         bundle = tl.load(bundle_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
         state = tl.load(child + side * rows + state, stays, 0).to(tl.int32)
     tl.store(drawn + sample, key, sample < count)
@@ -308,7 +312,7 @@ def list_keys(
     bundle = tl.load(item_bundles + index, live, 0)
     edge = tl.load(bundle_edges + bundle)
     is_word = tl.load(bundle_edges + tl.load(item_bundles + index + 1, live, 0)) - edge == 1
-    is_word = tl.load(edges + edge * 6 + CHILD_ITEM, is_word, 0) < 0
+    is_word = tl.load(edge_row(edges, edge) + CHILD_ITEM, is_word, 0) < 0
     tl.store(
         word_key + index,
         tl.where(is_word, _edge_key(tl.load(bundle_rule + bundle, is_word, 0), start, end, end), 0),
@@ -317,7 +321,7 @@ def list_keys(
 
     live = index < edge_count
     bundle = tl.load(edge_bundle + index, live, 0)
-    right = tl.load(edges + index * 6 + CHILD_ITEM + 1, live, -1)
+    right = tl.load(edge_row(edges, index) + CHILD_ITEM + 1, live, -1)
     item = tl.load(bundle_item + bundle, live, 0)
     start = tl.load(starts + item)
     end = tl.load(ends + item)
