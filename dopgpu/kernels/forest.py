@@ -19,9 +19,10 @@ from torch import Tensor
 
 from dopgpu.errors import OverBudget
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels import randomness
+from dopgpu.kernels import randomness, segments
 from dopgpu.kernels.batch import Batch
-from dopgpu.kernels.segments import offsets, run_starts, take
+from dopgpu.kernels.forest_layout import layout_on_device, layout_on_host
+from dopgpu.kernels.segments import offsets, take
 from dopgpu.runtime.caching import LeanPickle, cached_property
 
 # What a forest and its charts take at their peak, with room for the outside pass or the sampler.
@@ -85,43 +86,25 @@ class Forest(LeanPickle):
         memory: int,
         edge_log_weight: Tensor | None = None,
     ) -> Forest:
-        """From edges [E] that are sorted by item and rule."""
-        opens_bundle = run_starts(edge_item, edge_rule)
-        edge_bundle = opens_bundle.cumsum(0).sub_(1)
-        item_sites = offsets(take(grammar.variants, items.symbol))
-        item_rules = offsets(take(grammar.rules_of_symbol, items.symbol))
-        sizes = (opens_bundle.sum(), (take(grammar.block_size, edge_rule) * opens_bundle).sum())
-        bundles, states, sites, table = torch.stack([*sizes, item_sites[-1], item_rules[-1]]).tolist()
-        check_size(len(edge_item), states, sites, memory)
-        counting = torch.arange(max(bundles, len(items.symbol)) + 1, device=grammar.device)
-        bundle_edges = torch.searchsorted(edge_bundle, counting[: bundles + 1])
-        first_edge = bundle_edges[:-1]
-        bundle_item = take(edge_item, first_edge)
-        bundle_rule = take(edge_rule, first_edge)
+        """From edges [E] that are sorted by item and rule. Every forest is made here."""
+        lay_out = layout_on_host if segments.is_on_host(edge_item) else layout_on_device
+        layout = lay_out(grammar, items.symbol, edge_item, edge_rule)
+        check_size(len(edge_item), layout.state_count, layout.site_count, memory)
         return Forest(
             grammar=grammar,
             batch=batch,
             items=items,
             roots=roots,
-            item_bundles=torch.searchsorted(bundle_item, counting[: len(items.symbol) + 1]),
-            item_sites=item_sites,
-            item_rules=item_rules,
-            bundle_item=bundle_item,
-            bundle_rule=bundle_rule,
-            bundle_edges=bundle_edges,
-            bundle_states=offsets(take(grammar.block_size, bundle_rule)),
-            edge_bundle=edge_bundle,
             edge_children=edge_children,
             edge_log_weight=edge_log_weight,
-            state_count=states,
-            site_count=sites,
-            table_size=table,
             memory=memory,
+            **layout._asdict(),
         )
 
     @staticmethod
     def of_rules(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
         """The chart's forest: one item for each symbol and span that `rules` mention, and one for each root."""
+        # An item's *code* is `cell * symbols + symbol`, so that codes are in the order of items.
         symbols = len(grammar.symbols)
         cell = batch.cell(rules.sentence, rules.start, rules.end)
         parent = cell * symbols + take(grammar.rule_parent, rules.rule)
@@ -129,9 +112,10 @@ class Forest(LeanPickle):
         left_width = rules.split - rules.start
         right_width = rules.end - rules.split
         left_symbol, right_symbol = (take(side, rules.rule) for side in grammar.rule_children)
+        # A span that is a word narrower lies `length` cells earlier, and one that starts a word later lies one later.
         left = (cell - right_width * length) * symbols + left_symbol
         right = (cell - left_width * (length - 1)) * symbols + right_symbol
-        nothing = batch.cell_count * symbols
+        nothing = batch.cell_count * symbols  # the code of a child that a rule lacks
         left = left.masked_fill_(left_symbol < 0, nothing)
         right = right.masked_fill_(right_symbol < 0, nothing)
         first_cell = offsets(batch.length**2)
@@ -147,11 +131,11 @@ class Forest(LeanPickle):
 
         item_cell = item_code // symbols
         sentence = torch.searchsorted(first_cell, item_cell, right=True) - 1
-        local = item_cell - take(first_cell, sentence)
+        cell_in_sentence = item_cell - take(first_cell, sentence)
         item_length = take(batch.length, sentence)
-        narrower = local // item_length
-        start = local - narrower * item_length
-        items = Items(sentence, start, start + narrower + 1, item_code - item_cell * symbols)
+        width = cell_in_sentence // item_length + 1
+        start = cell_in_sentence % item_length
+        items = Items(sentence, start, start + width, item_code % symbols)
         children = torch.stack([take(number, left), take(number, right)]).long()
         roots = take(number, root).long()
         edge_item = take(number, parent).long()
@@ -206,8 +190,9 @@ class Forest(LeanPickle):
     @cached_property
     def bundle_leaf(self) -> Tensor:
         """[M] the leaf in `batch` of each lexical bundle; anything for the others."""
-        where = (take(self.items.sentence, self.bundle_item), take(self.items.start, self.bundle_item))
-        return self.batch.find_leaves(*where, self.bundle_rule)
+        sentence = take(self.items.sentence, self.bundle_item)
+        position = take(self.items.start, self.bundle_item)
+        return self.batch.find_leaves(sentence, position, self.bundle_rule)
 
     @cached_property
     def bundle_table(self) -> Tensor:
@@ -225,6 +210,10 @@ class Forest(LeanPickle):
     def sentence_items(self) -> Tensor:
         """[B + 1] each sentence's first item."""
         return torch.searchsorted(self.items.sentence, torch.arange(len(self.batch) + 1, device=self.grammar.device))
+
+    def edges_of_sentence(self, sentence: int) -> range:
+        items = self.sentence_items[sentence : sentence + 2]
+        return range(*self.bundle_edges[self.item_bundles[items]].tolist())
 
 
 def check_size(edges: int, states: int, sites: int, memory: int) -> None:

@@ -2,13 +2,14 @@
 
 import random
 from collections import Counter
+from itertools import accumulate
 
 import pytest
 import torch
 
 import dopgpu
 from dopgpu.inference.tree_matching import match_trees
-from dopgpu.kernels import randomness, subtrees
+from dopgpu.kernels import forest_layout, randomness, subtrees
 from dopgpu.kernels.batch import Batch
 from dopgpu.sampling import tally
 from dopgpu.trees.sentence import as_sentence
@@ -67,3 +68,32 @@ def test_subtrees_are_listed_once_and_after_their_children(find):
     assert sorted(listed) == sorted(expected)
     assert [each[:3] for each in listed] == sorted(each[:3] for each in expected)
     assert [(listed[root][0], listed[root][3]) for root in roots.tolist()] == [(n, str(tree)) for n, tree in pairs]
+
+
+@pytest.mark.parametrize("lay_out", [forest_layout.layout_on_host, forest_layout.layout_on_device])
+@pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
+def test_edges_are_bundled_by_item_and_rule(lay_out, share):
+    """With only a `share` of a chart's edges, some items have none."""
+    model = dopgpu.train(dopgpu.demo_treebank(), max_sites=2)
+    forest = model.posterior(["she saw the man with a dog with a dog .", "she slept ."], prune=0)._parsed.forest
+    grammar = forest.grammar
+    kept = torch.rand(len(forest.edge_item), generator=torch.Generator().manual_seed(0)) < share
+    edges = list(zip(forest.edge_item[kept].tolist(), forest.edge_rule[kept].tolist(), strict=True))
+    layout = lay_out(grammar, forest.items.symbol, forest.edge_item[kept], forest.edge_rule[kept])
+
+    bundles = sorted(set(edges))
+    symbols = forest.items.symbol.tolist()
+    assert list(zip(layout.bundle_item.tolist(), layout.bundle_rule.tolist(), strict=True)) == bundles
+    assert [bundles[bundle] for bundle in layout.edge_bundle.tolist()] == edges
+    sizes = {
+        "bundle_edges": [edges.count(bundle) for bundle in bundles],
+        "bundle_states": [int(grammar.block_size[rule]) for _, rule in bundles],
+        "item_bundles": [sum(own == item for own, _ in bundles) for item in range(len(symbols))],
+        "item_sites": [int(grammar.variants[symbol]) for symbol in symbols],
+        "item_rules": [grammar.rule_parent.tolist().count(symbol) for symbol in symbols],
+    }
+    for name, expected in sizes.items():
+        assert getattr(layout, name).tolist() == list(accumulate(expected, initial=0)), name
+    assert layout.state_count == sum(sizes["bundle_states"])
+    assert layout.site_count == sum(sizes["item_sites"])
+    assert layout.table_size == sum(sizes["item_rules"])

@@ -29,6 +29,7 @@ _LOG_LEAST_HEIGHT = math.log(1e-4)  # so that what the backbone despises is stil
 CHAIN, START, END, SYMBOL, LOOPING, USED, FIRST_EDGE, KEY = range(8)
 SPAN_SHIFT = 24  # the bits of a key below those of its chain and span
 ITEM, RULE, SPLIT, LEFT, RIGHT = range(5)  # the columns of edges
+ITEM_COUNT, EDGE_COUNT = range(2)  # the entries of `Cut.sizes`
 
 
 class Thresholds(NamedTuple):

@@ -165,7 +165,7 @@ def test_the_reads_to_the_host(ambiguous, triton):
         chart = backend.inside(backend.pack(grammar, batch, rules, memory))
         chart.edge_posteriors()
         chart.draw(chart.forest.roots, chart.forest.roots)
-    assert [read.split(":")[1] for read in seen.reads] == ["prune", "pack", "of_edges"]
+    assert [read.split(":")[1] for read in seen.reads] == ["prune", "pack", "layout_on_device"]
 
 
 @pytest.mark.parametrize("score", [5e4, -5e4, 1e6, -1e9])
