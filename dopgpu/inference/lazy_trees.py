@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import accumulate
 
@@ -22,14 +22,26 @@ _CLOSING, _NEWLINE = b")\n"
 
 
 class LazyTree(Tree):
-    """The tree that `build` gives, which is called when a node is first looked at. `text` is how it prints."""
+    """A tree whose nodes are made when one is first looked at; `deferred` gives one.
+
+    The constructor is `Tree`'s, as code that rebuilds trees calls `type(tree)(label, children)`.
+    """
 
     __slots__ = ("_source", "_text")
 
-    def __init__(self, build: Callable[[], Tree], text: str | None = None) -> None:
-        self._source: Tree | Callable[[], Tree] = build
-        self._text = text
-        self.head = None
+    def __init__(self, label: str, children: Iterable[Tree | str] = (), head: int | None = None) -> None:
+        self._source: Tree | Callable[[], Tree] = Tree(label, children, head)
+        self._text: str | None = None
+        self.head = head
+
+    @classmethod
+    def deferred(cls, build: Callable[[], Tree], text: str | None = None) -> LazyTree:
+        """The tree that `build` gives. `text` is how it prints."""
+        tree = cls.__new__(cls)
+        tree._source = build  # noqa: SLF001
+        tree._text = text  # noqa: SLF001
+        tree.head = None
+        return tree
 
     def _built(self) -> Tree:
         source = self._source
@@ -119,7 +131,7 @@ class TreeTable:
         chosen = np.arange(len(self._sentence)) if which is None else np.array(which, np.int64)
         build = self._build
         pairs = zip(chosen.tolist(), self.texts(chosen), strict=True)
-        return [LazyTree(partial(build, index), text) for index, text in pairs]
+        return [LazyTree.deferred(partial(build, index), text) for index, text in pairs]
 
     def texts(self, which: Ints) -> list[str]:
         """How the trees at `which` print."""

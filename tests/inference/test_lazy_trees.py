@@ -1,12 +1,14 @@
 """Parsed trees print from arrays, and must behave like any other `Tree`."""
 
 import copy
+import dataclasses
 import pickle
 
 import pytest
 import torch
 from helpers import exact_model
 
+import dopgpu
 from dopgpu import Tree
 from dopgpu.kernels.segments import to_host
 
@@ -49,3 +51,16 @@ def test_tensors_of_any_type_and_layout_reach_the_host_together():
     tensors = [table > 2, table.T, table[:1, 1], table[0, 2], table[:0], table.float(), table[:, 1].double()]
     for array, tensor in zip(to_host(*tensors), tensors, strict=True):
         assert (array.dtype, array.tolist(), array.flags.aligned) == (tensor.numpy().dtype, tensor.tolist(), True)
+
+
+def test_a_parsed_tree_is_rebuilt_and_copied_like_any_other():
+    model = dopgpu.train(["(S (A a) (B b))"])
+    (parse,) = model.results(["a b"], objective="mpd")
+    for tree in (model.parse(["a b"])[0], parse.tree, *parse.fragments):
+        rebuilt = type(tree)(tree.label, tree.children)
+        for same in (rebuilt, copy.copy(tree), copy.deepcopy(rebuilt), pickle.loads(pickle.dumps(rebuilt))):
+            assert (same, str(same), hash(same)) == (tree, str(tree), hash(tree))
+        relabelled = type(tree)(label="Q", children=iter(tree.children), head=0)
+        assert (relabelled.label, relabelled.leaves(), relabelled.head) == ("Q", tree.leaves(), 0)
+    assert dataclasses.replace(parse) == pickle.loads(pickle.dumps(parse)) == parse
+    assert dataclasses.asdict(parse)["fragments"] == parse.fragments

@@ -37,7 +37,7 @@ def _fragments(symbols: Sequence[str], words: Sequence[str], nodes: Ints) -> tup
     def cut() -> tuple[Tree, ...]:
         return fragments_of(((symbols[symbol], *rest) for symbol, *rest in nodes.tolist()), words)
 
-    return tuple(LazyTree(partial(_one_of, cut, index)) for index in range(nodes[:, 3].sum()))
+    return tuple(LazyTree.deferred(partial(_one_of, cut, index)) for index in range(nodes[:, 3].sum()))
 
 
 def _one_of(trees: Callable[[], Sequence[Tree]], index: int) -> Tree:
