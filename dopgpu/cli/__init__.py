@@ -4,7 +4,6 @@ import contextlib
 import gc
 import io
 import os
-import signal
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -12,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from dopgpu import __version__
-from dopgpu.cli import checks, convert, fragments, models, scoring, sentences, studies
+from dopgpu.cli import checks, convert, fragments, models, scoring, sentences, stopping, studies
 from dopgpu.errors import DopError, DopWarning
 
 
@@ -45,7 +44,8 @@ for _command in (
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     if os.environ.get("RANK", "0") == "0":
-        print(f"dopgpu: warning: {message}", file=sys.stderr)
+        with contextlib.suppress(OSError):  # or `main` would take it that the reader of the results has left
+            print(f"dopgpu: warning: {message}", file=sys.stderr)
 
 
 def _fail(cause: object, status: int = 2) -> NoReturn:
@@ -63,18 +63,13 @@ def _leave(status: int) -> NoReturn:
     sys.exit(status)
 
 
-def _terminated(*_: Any) -> NoReturn:
-    raise DopError("stopped by SIGTERM; --resume keeps the finished work")
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 0, or 2 with a one-line cause, or 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    before = signal.signal(signal.SIGTERM, _terminated)
     try:
-        with warnings.catch_warnings():
+        with stopping.raising_on_sigterm(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", DopWarning)
             with commands.make_context("dopgpu", sys.argv[1:] if arguments is None else arguments) as context:
@@ -95,14 +90,20 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         _fail("out of memory; lower --memory, or the size of the job")
     except KeyboardInterrupt:
-        _fail("interrupted", 130)
-    finally:
-        signal.signal(signal.SIGTERM, before)
+        _fail(*stopping.INTERRUPTED)
+    except stopping.Terminated:
+        _fail(*stopping.TERMINATED)
 
 
 def run() -> None:
     """`main` as a process of its own, less the second that Python spends on collecting and freeing torch's objects."""
+    stopping.exit_on_signals()
     gc.set_threshold(200_000, 20, 20)
-    main()
-    sys.stderr.flush()
-    os._exit(0)
+    status = 0
+    try:
+        main()
+    except SystemExit as stop:
+        status = int(stop.code or 0)
+    with contextlib.suppress(OSError):
+        sys.stderr.flush()
+    os._exit(status)

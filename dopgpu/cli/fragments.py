@@ -13,7 +13,7 @@ from dopgpu.cli import options
 from dopgpu.cli.options import pick
 from dopgpu.cli.sentences import describe, reading
 from dopgpu.errors import DopError, warn
-from dopgpu.formats.line_output import LineWriter
+from dopgpu.formats.line_output import write_lines
 from dopgpu.formats.overwriting import refuse_to_overwrite
 
 _SHOWN_SOURCES = 3
@@ -92,6 +92,4 @@ def generate(**flags: Any) -> None:
     refuse_to_overwrite(flags["output"], kind, [flags["model"], flags["lexicon"]], flags["force"])
     model = options.open_model(flags).to(**options.placement(flags))
     trees = model.generate(flags["count"], **pick(flags, "seed", "max_words"))
-    writer = LineWriter(flags["output"], False, {})
-    writer.write(" ".join(tree.leaves()) if flags["words"] else str(tree) for tree in trees)
-    writer.finish()
+    write_lines(flags["output"], (" ".join(tree.leaves()) if flags["words"] else str(tree) for tree in trees))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import select
 import sys
-import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
@@ -17,9 +15,10 @@ import dopgpu
 from dopgpu.cli import late
 from dopgpu.cli.options import Flags, open_model, placement
 from dopgpu.errors import DopError, lacking, warn
-from dopgpu.formats.line_output import LineWriter
+from dopgpu.formats.grammars.companions import all_files
+from dopgpu.formats.line_output import Checkpoint, LineWriter
 from dopgpu.formats.overwriting import is_input, refuse_to_overwrite
-from dopgpu.formats.textfile import expand_paths
+from dopgpu.formats.textfile import expand_paths, file_checksum
 
 T = TypeVar("T")
 
@@ -62,14 +61,42 @@ def _windows(inputs: Iterable[T], size: int, interactive: bool) -> Iterator[list
         yield window
 
 
-def _fingerprint(path: str) -> int | None:
-    if not os.path.isfile(path):
-        return None
-    with open(path, "rb") as file:
-        checksum = 0
-        while block := file.read(2**20):
-            checksum = zlib.crc32(block, checksum)
-    return checksum
+def _input_files(command: str, flags: Flags) -> dict[str, list[str]]:
+    """The files that a run reads, by the flag that names them."""
+    of_trees = command == "score" or flags.get("input_format") == "trees"
+    files = {name: [flags[name]] for name in ("source", "model", "lexicon", "constraints") if flags.get(name)}
+    if of_trees:
+        files["source"] = expand_paths(flags["source"])
+    return files
+
+
+def _open_writer(command: str, flags: Flags, files: dict[str, list[str]], replaces_input: bool) -> LineWriter:
+    settings: dict[str, Any] = {name: value for name, value in flags.items() if name not in _CHANGE_NO_RESULT}
+    if flags["output"]:
+        settings |= {"command": command, "version": dopgpu.__version__}
+        for name, paths in (files | {"model": all_files(flags["model"])}).items():
+            settings[name] = [file_checksum(path) for path in paths]
+    writer = LineWriter(flags["output"], settings, is_input=replaces_input)
+    if not flags["resume"]:
+        return writer
+    # Sentences and constraints from a pipe are compared as they are read again, but a grammar cannot be.
+    if flags["output"] and None in settings["model"] + (settings["lexicon"] or []):
+        warn("a grammar from a pipe cannot be compared with the interrupted run's, so this run starts from line 1")
+    else:
+        writer.resume()
+    return writer
+
+
+def _skip_answered(inputs: Iterator[object], kept: Checkpoint, output: str) -> None:
+    """Read the inputs whose answers are kept, and refuse them unless they are those that were answered."""
+    skipped = Checkpoint()
+    for value in islice(inputs, kept.answers):
+        skipped = skipped.after([value])
+    if skipped.answers < kept.answers:
+        raise DopError("cannot resume: it has more lines than the input", output)
+    if skipped.input_checksum != kept.input_checksum:
+        cause = f"cannot resume: the interrupted run differs in its first {kept.answers:,} lines of input"
+        raise DopError(cause, output)
 
 
 def stream(
@@ -82,37 +109,27 @@ def stream(
 ) -> None:
     """Write the lines that `answer(model, window, number of its first line)` gives for each window of `inputs`."""
     source = flags["source"]
-    of_trees = command == "score" or flags["input_format"] == "trees"
-    read = [
-        *(expand_paths(source) if of_trees else [source]),
-        flags["model"],
-        flags["lexicon"],
-        flags.get("constraints"),
-    ]
-    refuse_to_overwrite(flags["output"], "parser output", read, flags["force"])
-    if is_input(flags["output"], read):
-        inputs = list(inputs)  # before the first line of output takes their place
+    files = _input_files(command, flags)
+    paths = [path for named in files.values() for path in named]
+    refuse_to_overwrite(flags["output"], "parser output", paths, flags["force"])
     model = open_model(flags).to(**placement(flags))
-    settings: dict[str, Any] = {name: value for name, value in flags.items() if name not in _CHANGE_NO_RESULT}
-    if flags["output"]:
-        settings |= {"command": command, "model": _fingerprint(flags["model"]), "source": _fingerprint(source)}
     list(answer(model, [], 1))  # wrong values are reported even where the input is empty
     trouble: Counter[str] = Counter()
     with late.ranks.joined(model.device, share_sentences=True) as ranks:
         if ranks.size > 1 and source == "-":
             raise DopError("under torchrun the input must be a file that every rank can read")
         size = late.batching.window_size(model.device, model.info()["prune"] if prune is None else prune, samples)
-        writer = LineWriter(flags["output"], flags["resume"], settings) if ranks.rank == 0 else None
-        done = ranks.gather(writer.kept_lines if writer else 0)[0]
+        writer = _open_writer(command, flags, files, is_input(flags["output"], paths)) if ranks.rank == 0 else None
+        kept = ranks.gather(writer.checkpoint if writer else Checkpoint())[0]
         remaining = iter(inputs)
-        if sum(1 for _ in islice(remaining, done)) < done:
-            raise DopError("cannot resume: it has more lines than the input", flags["output"])
+        _skip_answered(remaining, kept, flags["output"])
+        done = kept.answers
         quiet = ranks.rank > 0 or (flags["output"] is None and sys.stdout.isatty())
         with tqdm(unit=" lines", initial=done, delay=1, disable=True if quiet else None, leave=False) as progress:
             for window in _windows(remaining, size, source == "-"):
                 lines = list(answer(model, window, done + 1))
                 if writer is not None:
-                    writer.write(line.text for line in lines)
+                    writer.write(window, [line.text for line in lines])
                 for number, line in enumerate(lines, done + 1):
                     trouble[line.status] += 1
                     if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:

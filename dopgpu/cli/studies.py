@@ -10,9 +10,10 @@ import dopgpu
 from dopgpu.cli import late, options
 from dopgpu.cli.options import pick
 from dopgpu.errors import DopError
+from dopgpu.formats.line_output import write_lines
 from dopgpu.formats.overwriting import refuse_to_overwrite
 from dopgpu.formats.pairs import BARS, read_pairs
-from dopgpu.formats.textfile import atomic_write, expand_paths, read_lines
+from dopgpu.formats.textfile import expand_paths, read_lines
 from dopgpu.formats.treebanks.reading import read_treebank
 from dopgpu.imports import require
 from dopgpu.trees.permutations import permutation_tree
@@ -171,12 +172,8 @@ def reorder(**flags: Any) -> None:
         **options.placement(flags)
     )
     orders = dopgpu.reorder(model, sentences, prune=prune, **pick(flags, "objective", "samples", "seed", "method"))
-    text = "".join(f"{' '.join(words)}\n" for words in orders)
-    if flags["output"] not in (None, "-"):
-        with atomic_write(flags["output"]) as file:
-            file.write(text.encode())
-    elif flags["output"] or not flags["score"]:
-        print(text, end="")
+    if flags["output"] or not flags["score"]:
+        write_lines(flags["output"], map(" ".join, orders))
     if flags["score"]:
         print("| order | sentences | tau | BLEU | exact match |\n| --- | --- | --- | --- | --- |")
         for name, predicted in (("unchanged", sentences), (flags["objective"], orders)):

@@ -34,6 +34,8 @@ _OTHER_ARCHIVES = re.compile(rb"PK\x03\x04|BZh[1-9]1AY&SY|\xfd7zXZ|\x28\xb5\x2f\
 _DOCUMENTATION = re.compile(r"(?i)(readme|licen[cs]e|copying|changelog|citation)([._-].*)?|thumbs\.db|desktop\.ini")
 _OPEN_DESCRIPTOR = re.compile(r"/dev/std(out|err)|/(dev|proc/[^/]+)/fd/\d+")
 
+_partial_files: set[Path] = set()  # those that `atomic_write` is writing
+
 # Undecodable bytes become a lone surrogate, which no text holds, so that the error can name their line.
 _UNDECODABLE = "\udcff"
 codecs.register_error("dopgpu-mark", lambda error: (_UNDECODABLE, getattr(error, "end", 0)))
@@ -214,6 +216,31 @@ def _starts_like_a_tree(path: str) -> bool:
     return False
 
 
+def file_checksum(path: Source) -> int | None:
+    """None for what cannot be read twice, such as a pipe or standard input."""
+    name = os.path.expanduser(path)
+    if path == "-" or not os.path.isfile(name):
+        return None
+    checksum = 0
+    with open(name, "rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def is_stream(path: str) -> bool:
+    """Whether `path` is a device, a pipe or an open descriptor, which can be written to but not replaced."""
+    if _OPEN_DESCRIPTOR.fullmatch(os.path.abspath(path)):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+def discard_partial_files() -> None:
+    """For a process that ends without leaving its `atomic_write` blocks."""
+    for path in list(_partial_files):
+        path.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
 def atomic_write(path: Source) -> Iterator[BinaryIO]:
     """Yield a binary file that replaces `path` once the block has finished, and vanishes if it does not.
@@ -222,7 +249,7 @@ def atomic_write(path: Source) -> Iterator[BinaryIO]:
     """
     name = os.path.expanduser(path)
     try:
-        if _OPEN_DESCRIPTOR.fullmatch(os.path.abspath(name)) or (os.path.exists(name) and not os.path.isfile(name)):
+        if is_stream(name):
             with open(name, "ab") as stream:  # appending respects a shell's ">>"
                 yield stream
         elif not os.path.basename(name):
@@ -241,6 +268,7 @@ def _replacement(target: Path) -> Iterator[Any]:
     if target.exists() and not os.access(target, os.W_OK):
         raise OSError("the file is read-only")
     temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    _partial_files.add(temporary)
     try:
         with open(temporary, "xb") as stream:
             with contextlib.suppress(OSError):  # a new file, or a file system without permissions
@@ -251,3 +279,4 @@ def _replacement(target: Path) -> Iterator[Any]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+        _partial_files.discard(temporary)

@@ -16,7 +16,7 @@ from dopgpu import __version__
 from dopgpu.arguments import BACKENDS, check_choice, check_whole, public
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.evalb_params import EvalParams, as_params
-from dopgpu.formats.textfile import Source, atomic_write, source_name
+from dopgpu.formats.textfile import Source, atomic_write, file_checksum, source_name
 from dopgpu.imports import require
 from dopgpu.runtime.devices import choose_device
 from dopgpu.runtime.ranks import ALONE, Ranks
@@ -46,7 +46,8 @@ class _Journal:
             raise DopError("resuming needs an output file")
         if not self._path.exists():
             if self._path.with_suffix("").exists():
-                raise DopError("cannot resume: this run has finished; to replace it, do not resume", self._output)
+                cause = "cannot resume: the run that wrote it has finished; to replace it, do not resume"
+                raise DopError(cause, self._output)
             return {}
         try:
             earlier = json.loads(self._path.read_bytes())
@@ -73,6 +74,13 @@ class _Journal:
 
 def _checksum(parts: Iterable[object]) -> str:
     return f"crc32:{zlib.crc32(''.join(map(str, parts)).encode(errors='backslashreplace')):08x}"
+
+
+def _head_rule_checksums(conditions: list[Condition]) -> list[int] | None:
+    """Of the files that the setting `heads` names. None without any, as in a journal that does not list them."""
+    named = [condition.settings.get("heads") for condition in conditions]
+    checksums = [file_checksum(name) for name in named if isinstance(name, str)]
+    return [checksum for checksum in checksums if checksum is not None] or None
 
 
 def _outcomes(
@@ -157,7 +165,8 @@ def experiment_rows(
     if timing:  # times from different machines must not meet in one table
         record |= {"device": placement["device"].type, "backend": placement["backend"]}
         record["threads"] = torch.get_num_threads()
-    journal = _Journal(output, record | {"conditions": conditions, "splits": len(parts), "timing": bool(timing)})
+    design = {"conditions": conditions, "splits": len(parts), "timing": bool(timing)}
+    journal = _Journal(output, record | design | {"head rules": _head_rule_checksums(conditions)})
     done = journal.read() if resume and ranks.rank == 0 else {}
     if ranks.rank == 0:
         journal.write(done)  # a file that cannot be written shows now, and not after the work

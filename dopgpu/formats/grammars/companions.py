@@ -54,6 +54,13 @@ def lexicon_name(path: str) -> str:
     return os.path.join(os.path.dirname(path), _parts(path).stem + ("lex.gz" if path.endswith(".gz") else "lex"))
 
 
+def all_files(path: str) -> list[str]:
+    """The `main_file`, and those that may be read with it."""
+    main = main_file(os.path.expanduser(path))
+    stem = _parts(main).stem
+    return [main, *(file for file in _files(os.path.dirname(main)) if _parts(file).stem == stem and role_of(file))]
+
+
 def main_file(path: str) -> str:
     """The file itself, or the one grammar that a folder holds or a prefix starts."""
     if os.path.isdir(path):
