@@ -15,7 +15,6 @@ from dopgpu.explanation.patterns import Pattern, patterns
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.segments import log_ratio, log_sums, take
 from dopgpu.kernels.torch_backend.layout import log_match
-from dopgpu.kernels.torch_backend.outside import expected_counts
 from dopgpu.sampling.samplers import draw
 from dopgpu.trees.tree import Tree
 
@@ -43,9 +42,9 @@ class FragmentCounter:
         self._grammar = parsed.forest.grammar
         if self._grammar.is_latent and not self._grammar.interior_variants:
             raise DopError("the derivations of a grammar with latent labels have no fragments that trees can show")
-        states, self._sites = parsed.chart.log_values()
-        once = states.new_ones(len(self._forest.roots))
-        self._uses = expected_counts(self._forest, states, self._sites, once, by_state=False).sites
+        _, self._sites = parsed.chart.log_values()
+        once = self._sites.new_ones(len(self._forest.roots))
+        self._uses = parsed.chart.expected_counts(once, by_state=False).sites
         rule, self._edges = self._forest.edge_rule.sort(stable=True)
         every = torch.arange(len(self._grammar.rule_parent) + 1, device=rule.device)
         self._rule_edges, self._blocks = torch.searchsorted(rule, every).tolist(), self._grammar.block_start.tolist()

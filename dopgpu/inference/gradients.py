@@ -7,7 +7,6 @@ from torch import Tensor
 
 from dopgpu.grammar.grammar import WEIGHTS
 from dopgpu.kernels.interface import Chart
-from dopgpu.kernels.torch_backend.outside import expected_counts
 
 
 class _LogRoots(torch.autograd.Function):
@@ -24,11 +23,11 @@ class _LogRoots(torch.autograd.Function):
     def backward(context: Any, root_weight: Tensor) -> tuple[Tensor | None, ...]:
         chart = context.chart
         needed = context.needs_input_grad[1:]
-        states, sites = chart.log_values()
-        counts = expected_counts(chart.forest, states, sites, root_weight, by_state=any(needed[1:]))
-        return None, *(
-            count if need else None for count, need, _ in zip(counts[:4], needed, context.saved_tensors, strict=True)
-        )
+        # The sweeps over unary rules end only on finite numbers, so a NaN or an overflow goes round the kernels.
+        counts = chart.expected_counts(root_weight.nan_to_num(0.0, 0.0, 0.0), by_state=any(needed[1:]))
+        zero_or_nan = (root_weight.where(chart.log_roots().isfinite(), 0) * 0).sum()
+        rows = zip(counts[:4], needed, context.saved_tensors, strict=True)
+        return None, *(count.add_(zero_or_nan) if need else None for count, need, _ in rows)
 
 
 def log_roots(chart: Chart, edge_log_weight: Tensor | None = None) -> Tensor:

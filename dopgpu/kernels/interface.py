@@ -24,6 +24,16 @@ class Trace(NamedTuple):
     log_choice: Tensor  # [V] the log probability of what the sampler chose here
 
 
+class Counts(NamedTuple):
+    """Expected uses. Those of edges and weights are the derivatives of the roots' log values by the log weights."""
+
+    edges: Tensor  # [E]
+    alpha: Tensor  # [2, N]
+    beta: Tensor  # [2, N]
+    gamma: Tensor  # [N]
+    sites: Tensor  # [site_count] substitutions
+
+
 class Chart(Protocol):
     """The inside values of a forest. Samples [W] come sorted by sentence, and start at items that have a derivation."""
 
@@ -42,6 +52,12 @@ class Chart(Protocol):
 
     def edge_posteriors(self) -> Tensor:
         """[E] how often each edge is expected to be used, summed over the roots that have a derivation."""
+
+    def expected_counts(self, root_weight: Tensor, *, by_state: bool) -> Counts:
+        """The outside pass: the counts under each root that has a derivation, times `root_weight` [roots], summed.
+
+        Those weights may have either sign. Without `by_state`, the counts of alpha, beta and gamma are empty.
+        """
 
     def draw(self, items: Tensor, streams: Tensor) -> Tensor:
         """[W] the tree keys of one derivation for each sample."""

@@ -1,5 +1,8 @@
 """A tiny case that takes a back end through all its kernels, to be compared with the torch back end."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -25,15 +28,20 @@ _MEMORY = 2**24
 
 def _results(backend: Backend, grammar: Grammar) -> dict[str, Tensor]:
     batch = Batch.of(grammar, [as_sentence(sentence) for sentence in _SENTENCES])
+    spans = (len(batch), batch.longest, batch.longest + 1, len(grammar.labels))
+    factors = torch.linspace(0.5, 2, math.prod(spans), dtype=torch.float32, device=grammar.device)
+    batch = replace(batch, span_factors=factors.view(spans))
     rules, _ = backend.prune(grammar, batch, grammar.log_gamma.new_tensor(list(_SENTENCES.values())), _MEMORY)
     chart = backend.inside(backend.pack(grammar, batch, rules, _MEMORY))
     roots = chart.forest.roots.repeat_interleave(_SAMPLES)
     streams = randomness.streams(roots, torch.arange(len(roots), device=roots.device))
     trace = chart.trace(roots, streams)
+    counts = chart.expected_counts(grammar.log_gamma.new_tensor([1.0, -0.5]), by_state=True)
     return {
         "forests": torch.stack(rules),
         "inside values": chart.log_roots(),
         "posteriors": chart.edge_posteriors(),
+        "gradients": torch.cat([count.flatten() for count in counts]),
         "samples": chart.draw(roots, streams),
         "derivations": torch.zeros_like(roots).index_add_(0, trace.sample, trace.edge + trace.state),
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -13,11 +14,11 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import Chart, Trace, divergence
+from dopgpu.kernels.interface import Chart, Counts, Trace, divergence
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, fill, log_items
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, weights
 from dopgpu.kernels.numba_backend.operands import operands
-from dopgpu.kernels.numba_backend.outside import Slopes, reverse
+from dopgpu.kernels.numba_backend.outside import Slopes, WeightCounts, reverse
 from dopgpu.kernels.numba_backend.sample import by_span
 from dopgpu.kernels.numba_backend.sample.by_sample import keys_of, traces
 from dopgpu.kernels.numba_backend.sample.routes import Routes
@@ -25,7 +26,8 @@ from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.host_memory import recycled, recycled_zeros
-from dopgpu.runtime.threads import over_ranges
+from dopgpu.runtime.lanes import LANES
+from dopgpu.runtime.threads import over_ranges, thread_count
 
 _SAMPLES_FOR_A_THREAD = 4000
 LEAST_BY_SPAN = 4000
@@ -55,6 +57,9 @@ class ScaledChart(LeanPickle):
             )
 
     def edge_posteriors(self) -> Tensor:
+        return self.expected_counts(torch.ones_like(self.forest.roots), by_state=False).edges
+
+    def expected_counts(self, root_weight: Tensor, *, by_state: bool) -> Counts:
         forest = self.forest
         graph = self.graph
         values = self.values
@@ -66,13 +71,27 @@ class ScaledChart(LeanPickle):
             np.zeros(len(self.scale), np.int64),
             np.zeros(len(graph.edge_left)),
         )
-        roots = forest.roots.numpy()
-        roots = roots[values.sites[graph.item_sites[roots]] > 0]
-        np.add.at(slopes.new_sites, graph.item_sites[roots], 1 / values.sites[graph.item_sites[roots]])
+        has_derivation = values.sites[graph.item_sites[forest.roots.numpy()]] > 0
+        roots = forest.roots.numpy()[has_derivation]
+        root_sites = graph.item_sites[roots]
+        np.add.at(slopes.new_sites, root_sites, root_weight.numpy()[has_derivation] / values.sites[root_sites])
         slopes.waiting[roots] = 1
         table = forest.grammar.derived(weights)
-        over_ranges(lambda a, b: reverse(table, graph, values, slopes, a, b), len(forest.batch))
-        return torch.from_numpy(slopes.edges)
+        states = forest.grammar.state_count if by_state else 0
+        spare = LANES if by_state else 0
+
+        def count(first: int, last: int) -> WeightCounts:
+            counts = WeightCounts(*(np.zeros(sides * states + spare) for sides in (2, 2, 1)))
+            reverse(table, graph, values, slopes, counts, first, last)
+            return counts
+
+        # Counts by state are as large as the grammar, so a thread takes one range of sentences and not several.
+        least = max(1, len(forest.batch) // thread_count()) if by_state else 1
+        alpha, beta, gamma = (
+            reduce(np.add, parts) for parts in zip(*over_ranges(count, len(forest.batch), least), strict=True)
+        )
+        by_weight = (alpha[: 2 * states].reshape(2, states), beta[: 2 * states].reshape(2, states), gamma[:states])
+        return Counts(*map(torch.from_numpy, (slopes.edges, *by_weight, slopes.sites * values.sites)))
 
     @cached_property
     def _routes(self) -> Routes:

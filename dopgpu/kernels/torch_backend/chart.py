@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import Trace
+from dopgpu.kernels.interface import Counts, Trace
 from dopgpu.kernels.segments import take
 from dopgpu.kernels.torch_backend.inside import inside_values
 from dopgpu.kernels.torch_backend.outside import expected_counts
@@ -32,8 +32,10 @@ class LogChart(LeanPickle):
         return self.states, self.sites
 
     def edge_posteriors(self) -> Tensor:
-        once = self.sites.new_ones(len(self.forest.roots))
-        return expected_counts(self.forest, self.states, self.sites, once, by_state=False).edges
+        return self.expected_counts(self.sites.new_ones(len(self.forest.roots)), by_state=False).edges
+
+    def expected_counts(self, root_weight: Tensor, *, by_state: bool) -> Counts:
+        return expected_counts(self.forest, self.states, self.sites, root_weight, by_state=by_state)
 
     @cached_property
     def starts(self) -> Starts:

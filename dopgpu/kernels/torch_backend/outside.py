@@ -1,30 +1,18 @@
 """The outside pass: the inside walk reversed. It carries posteriors, which need no logs as they are at most about 1."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import MAX_SWEEPS
+from dopgpu.kernels.interface import MAX_SWEEPS, Counts
 from dopgpu.kernels.segments import log_ratio, take
 from dopgpu.kernels.torch_backend.layout import UNARY, Terms, steps
 
 
-class Counts(NamedTuple):
-    """Expected uses, which are the derivatives of the roots' log values by the log weights."""
-
-    edges: Tensor  # [E]
-    alpha: Tensor  # [2, N]
-    beta: Tensor  # [2, N]
-    gamma: Tensor  # [N]
-    sites: Tensor  # [site_count] substitutions
-
-
 def expected_counts(forest: Forest, states: Tensor, sites: Tensor, root_weight: Tensor, *, by_state: bool) -> Counts:
-    """The counts under each root, times `root_weight` [roots]. Without `by_state`, only those of edges are filled."""
+    """See `Chart.expected_counts`."""
     grammar = forest.grammar
-    weights = (grammar.log_alpha, grammar.log_beta, grammar.log_gamma)
+    weights = (each if by_state else each[..., :0] for each in (grammar.log_alpha, grammar.log_beta, grammar.log_gamma))
     counts = Counts(states.new_zeros(len(forest.edge_bundle)), *map(torch.zeros_like, [*weights, sites]))
     state_flow = torch.zeros_like(states)
     site_flow = counts.sites

@@ -10,12 +10,12 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import Chart, Trace, divergence
+from dopgpu.kernels.interface import Chart, Counts, Trace, divergence
 from dopgpu.kernels.segments import expand, log_sums, offsets, take
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.inside import inside_values, split_sums
 from dopgpu.kernels.triton_backend.layout import PLACE, SITE, SIZE, STATE, Layout, packed_edge_weights
-from dopgpu.kernels.triton_backend.outside import edge_posteriors
+from dopgpu.kernels.triton_backend.outside import expected_counts
 from dopgpu.kernels.triton_backend.sample import Sampler
 from dopgpu.runtime.caching import LeanPickle, cached_property
 
@@ -47,7 +47,11 @@ class ScaledChart(LeanPickle):
         return scaled.to_logs(self.states, dtype), scaled.to_logs(self.sites, dtype)
 
     def edge_posteriors(self) -> Tensor:
-        return edge_posteriors(self.forest, self.layout, self.states, self.sites)
+        once = self.forest.grammar.log_gamma.new_ones(len(self.forest.roots))
+        return self.expected_counts(once, by_state=False).edges
+
+    def expected_counts(self, root_weight: Tensor, *, by_state: bool) -> Counts:
+        return expected_counts(self.forest, self.layout, self.states, self.sites, root_weight, by_state=by_state)
 
     @cached_property
     def _sampler(self) -> Sampler:

@@ -4,6 +4,9 @@
     posterior of an edge = sum over its states j of flow_j * v_left * v_right / u_j
 
 At each child, a state's share is divided between the site and the child's state as `alpha * E` is to `beta * u`.
+Those two parts are the counts of alpha and beta, and the first term above is that of gamma. Roots may have weights of
+either sign, so a flow can be negative, and flows whose sum is 0 may still have to be passed on.
+
 For each width, a program of the first launch takes one span and goes round its unary tiles (see layout.py) until next
 to nothing flows. A program of the second takes one binary or lexical tile at a time, with its lanes across the states.
 """
@@ -16,7 +19,7 @@ import triton.language as tl
 from torch import Tensor
 
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.interface import MAX_SWEEPS
+from dopgpu.kernels.interface import MAX_SWEEPS, Counts
 from dopgpu.kernels.segments import take
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.launch import kernel, launch, launching
@@ -28,6 +31,8 @@ from dopgpu.kernels.triton_backend.layout import (
     GAMMA,
     ITEM,
     SITE,
+    STATE,
+    TILE,
     Layout,
     child_value,
     field,
@@ -35,6 +40,21 @@ from dopgpu.kernels.triton_backend.layout import (
     own_span,
     weights_of,
 )
+
+# The rows of `counts` [5, N]. Those of alpha and beta are for the left child, and the next is for the right one.
+_ALPHA = tl.constexpr(0)
+_BETA = tl.constexpr(2)
+_GAMMA = tl.constexpr(4)
+
+
+@triton.jit
+def _count(
+    counts: tl.tensor, counted: tl.tensor, ROW: tl.constexpr, state: tl.tensor, flow: tl.tensor, live: tl.tensor
+) -> None:
+    """Add to a row of `counts` [5, counted], from `state` on. `counted` is 0 where no counts are wanted."""
+    if counted > 0:
+        row = counts + ROW * counted.to(tl.int64) + state
+        tl.atomic_add(row + tl.arange(0, TILE), flow, live & (flow != 0), sem="relaxed")
 
 
 @triton.jit
@@ -60,7 +80,7 @@ def _pass_down(
 ) -> None:
     tl.atomic_add(state_flows + place, stay, place >= 0, sem="relaxed")
     if latent != 0:
-        tl.atomic_add(site_flows + site, substitute, substitute > 0, sem="relaxed")
+        tl.atomic_add(site_flows + site, substitute, substitute != 0, sem="relaxed")
     else:  # the whole tile substitutes at one site
         tl.atomic_add(site_flows + tl.load(first_site), tl.sum(substitute), sem="relaxed")
 
@@ -80,6 +100,8 @@ def binary_outside(
     edge_flows: tl.tensor,
     state_count: int,
     latent: int,
+    counts: tl.tensor,
+    counted: int,
     edge_weights: tl.tensor,
     width: int,
 ) -> None:
@@ -92,6 +114,8 @@ def binary_outside(
         first_edge = field(tiles, tile, FIRST_EDGE)
         value, exponent = scaled.load(states + place, live, dtype)
         flow = _started(column, value, exponent, sites + site, tl.load(site_flows + site), live)
+        state = field(tiles, tile, STATE)
+        _count(counts, counted, _GAMMA, state, flow, live)
         flow += tl.load(state_flows + place, live, 0.0)
         if width == 1:
             tl.atomic_add(edge_flows + first_edge, tl.sum(flow), sem="relaxed")
@@ -115,10 +139,14 @@ def binary_outside(
                 substitute = to_left * left_substitute
                 stay = to_left * left_stay
                 _pass_down(state_flows, site_flows, latent, row + CHILD_SITE, left_site, left_place, substitute, stay)
+                _count(counts, counted, _ALPHA, state, substitute, live)
+                _count(counts, counted, _BETA, state, stay, live)
                 substitute = to_right * right_substitute
                 stay = to_right * right_stay
                 first_site = row + CHILD_SITE + 1
                 _pass_down(state_flows, site_flows, latent, first_site, right_site, right_place, substitute, stay)
+                _count(counts, counted, _ALPHA + 1, state, substitute, live)
+                _count(counts, counted, _BETA + 1, state, stay, live)
 
 
 @kernel
@@ -136,6 +164,8 @@ def unary_outside(
     edge_flows: tl.tensor,
     state_count: int,
     latent: int,
+    counts: tl.tensor,
+    counted: int,
     passed_on: tl.tensor,  # [T] how much of its site's flow each tile has seen
     changed_at: tl.tensor,  # [I] the step at which flow last came to each item, or 0
     negligible: float,
@@ -162,16 +192,16 @@ def unary_outside(
             edge = field(tiles, tile, FIRST_EDGE).to(tl.int64)
             arrived = tl.load(site_flows + site, volatile=True)
             fresh = arrived - tl.load(passed_on + tile)
-            fresh = tl.where(fresh > negligible * arrived, fresh, 0.0)
+            fresh = tl.where(tl.abs(fresh) > negligible * tl.abs(arrived), fresh, 0.0)
             value, exponent = scaled.load(states + place, live, dtype)
-            flow = _started(column, value, exponent, sites + site, fresh, live)
-            flow += tl.load(state_flows + place, live, 0.0, volatile=True)
-            mass = tl.sum(flow)
-            if mass > 0:
+            started = _started(column, value, exponent, sites + site, fresh, live)
+            flow = started + tl.load(state_flows + place, live, 0.0, volatile=True)
+            if tl.max(((started != 0) | (flow != 0)).to(tl.int32)) > 0:
+                mass = tl.sum(flow)
                 row = edges + edge * 6
                 tl.debug_barrier()
                 tl.store(state_flows + place, 0.0, live)
-                tl.store(passed_on + tile, arrived, fresh > 0)
+                tl.store(passed_on + tile, arrived, fresh != 0)
                 tl.store(changed_at + tl.load(row + CHILD_ITEM), step)
                 tl.debug_barrier()
                 substitute, stay, _, child_site, child_place = child_value(
@@ -182,21 +212,30 @@ def unary_outside(
                 stay = flow * stay
                 tl.atomic_add(edge_flows + edge, mass, sem="relaxed")
                 _pass_down(state_flows, site_flows, latent, row + CHILD_SITE, child_site, child_place, substitute, stay)
+                state = field(tiles, tile, STATE)
+                _count(counts, counted, _GAMMA, state, started, live)
+                _count(counts, counted, _ALPHA, state, substitute, live)
+                _count(counts, counted, _BETA, state, stay, live)
                 tl.debug_barrier()
                 last_step = step + count
 
 
-def edge_posteriors(forest: Forest, layout: Layout, states: Tensor, sites: Tensor) -> Tensor:
-    """[E] summed over the roots that have a derivation."""
+def expected_counts(
+    forest: Forest, layout: Layout, states: Tensor, sites: Tensor, root_weight: Tensor, *, by_state: bool
+) -> Counts:
+    """See `Chart.expected_counts`."""
     grammar = forest.grammar
     size = len(forest.batch)
     n = forest.batch.longest
     sizes = (len(states), len(sites), len(layout.edges), len(layout.tiles))
     state_flows, site_flows, edge_flows, passed_on = (grammar.log_gamma.new_zeros(each) for each in sizes)
     root = take(forest.item_sites, forest.roots)
-    site_flows.index_add_(0, root, (take(sites, root) != scaled.ZERO.value).to(grammar.dtype))
+    site_flows.index_add_(0, root, root_weight.where(take(sites, root) != scaled.ZERO.value, 0))
+    counted = grammar.state_count if by_state else 0
+    counts = grammar.log_gamma.new_zeros(_GAMMA.value + 1, counted)
     graph = (grammar.derived(weights_of), layout.tiles, layout.order, layout.bounds, layout.edges, layout.blocks)
-    shared = (*graph, states, sites, state_flows, site_flows, edge_flows, grammar.state_count, int(grammar.is_latent))
+    flows = (state_flows, site_flows, edge_flows)
+    shared = (*graph, states, sites, *flows, grammar.state_count, int(grammar.is_latent), counts, counted)
     negligible = 2 * torch.finfo(grammar.dtype).eps  # above rounding, which then cannot keep a sweep going
     sweeps = (passed_on, torch.zeros_like(forest.items.symbol), negligible, MAX_SWEEPS, n)
     programs = layout.programs(n)
@@ -204,4 +243,5 @@ def edge_posteriors(forest: Forest, layout: Layout, states: Tensor, sites: Tenso
         for width in range(n, 0, -1):
             launch(unary_outside, (size, n - width + 1), *shared, *sweeps, width)
             launch(binary_outside, programs, *shared, layout.edge_weights, width)
-    return edge_flows
+    alpha, beta, gamma = counts.tensor_split((_BETA.value, _GAMMA.value))
+    return Counts(edge_flows, alpha, beta, gamma[0], site_flows)
