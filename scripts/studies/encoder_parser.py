@@ -20,6 +20,7 @@ import dopgpu
 from dopgpu import Sentence, Tree
 from dopgpu.evaluation.scores import Scores
 from dopgpu.imports import require
+from dopgpu.runtime.devices import choose_device
 from dopgpu.studies.splits import splits_of
 
 Words = tuple[str, ...]
@@ -33,14 +34,15 @@ _SPELLINGS = {"``": '"', "''": '"', "-LCB-": "{", "-RCB-": "}"}
 
 
 class Encoder:
-    """The first layers of a pretrained model. A sentence is encoded once, and its vectors are kept."""
+    """The first layers of a pretrained model. A sentence is encoded once, and its vectors are kept on the CPU."""
 
-    def __init__(self, name: str = "FacebookAI/roberta-base", layers: int = 7) -> None:
+    def __init__(self, name: str = "FacebookAI/roberta-base", layers: int = 7, device: str = "cpu") -> None:
         transformers = require("transformers")
         transformers.logging.set_verbosity_error()  # it would list the layers that are left out
         transformers.logging.disable_progress_bar()
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(name, add_prefix_space=True)
         self.model = transformers.AutoModel.from_pretrained(name, num_hidden_layers=layers).eval()
+        self.model.to(choose_device(device))
         self.known: dict[Words, Tensor] = {}
 
     @torch.no_grad()
@@ -52,7 +54,9 @@ class Encoder:
             pieces = self.tokenizer(spelled, is_split_into_words=True, padding=True, return_tensors="pt")
             if pieces.input_ids.shape[1] > self.tokenizer.model_max_length:
                 raise dopgpu.DopError(f"a sentence of {len(batch[-1])} words is too long for the encoder")
-            for row, (words, hidden) in enumerate(zip(batch, self.model(**pieces).last_hidden_state, strict=True)):
+            inputs = {name: tensor.to(self.model.device) for name, tensor in pieces.items()}
+            vectors = self.model(**inputs).last_hidden_state.cpu()
+            for row, (words, hidden) in enumerate(zip(batch, vectors, strict=True)):
                 last = {word: place for place, word in enumerate(pieces.word_ids(row))}
                 end = int(pieces.attention_mask[row].sum()) - 1
                 self.known[words] = hidden[[0, *(last.get(word, 0) for word in range(len(words))), end]].half()

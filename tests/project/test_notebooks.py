@@ -1,9 +1,13 @@
 """The notebooks run, what their text concludes holds, and their saved outputs are clean."""
 
+import importlib.util
 import json
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import pytest
@@ -68,7 +72,7 @@ def test_it_runs_and_its_conclusions_hold(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_saved_outputs_are_of_one_clean_run_on_our_own_trees(name):
-    cells = code_cells(read(name))
+    _setup, *cells = code_cells(read(name))
     assert "\nTREEBANK = None " in cells[0].source
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert all(cell.outputs for cell in cells[1:])
@@ -77,3 +81,33 @@ def test_saved_outputs_are_of_one_clean_run_on_our_own_trees(name):
         assert output.get("name") != "stderr"
         output.get("data", {}).pop("image/png", None)
         assert not re.search(r"/(tmp|home|work|Users|usr)/|compiling", json.dumps(output))
+
+
+@pytest.mark.parametrize("name", [*NAMES, "pretrained/encoder"])
+def test_the_first_cell_installs_from_what_the_user_brings(name, tmp_path, monkeypatch):
+    """A hosted machine has neither dopgpu nor, here, matplotlib. pip is not run."""
+    setup, *cells = code_cells(read(name))
+    assert any('"auto"' in cell.source for cell in cells)
+    specs = {"dopgpu": None, "matplotlib": None}
+    commands = []
+
+    def installed(source=None):
+        exec(setup.source.replace("SOURCE = None", f"SOURCE = {source!r}"), {})
+        *others, last = commands.pop()[len([sys.executable, "-m", "pip", "install", "-q"]) :]
+        assert others == ["matplotlib"] * ("matplotlib" in setup.source)
+        return last
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(importlib.util, "find_spec", lambda module: specs.get(module, True))
+    monkeypatch.setattr(subprocess, "run", lambda command, check: commands.append(command))
+    with pytest.raises(FileNotFoundError, match="Upload a wheel or an archive of it here, or set SOURCE"):
+        installed()
+    assert not commands
+    (wheel := tmp_path / "dopgpu-0.1.0-py3-none-any.whl").touch()
+    assert installed() == wheel
+    assert installed("elsewhere/dopgpu.zip") == "elsewhere/dopgpu.zip"
+    (tmp_path / "dopgpu" / "dopgpu").mkdir(parents=True)
+    (tmp_path / "dopgpu" / "dopgpu" / "model.py").touch()
+    specs["dopgpu"] = SimpleNamespace(origin=None)  # Python takes the clone for a namespace package
+    assert installed() == tmp_path / "dopgpu"
