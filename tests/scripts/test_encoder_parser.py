@@ -67,12 +67,13 @@ def test_the_command_prints_its_table(folder, tmp_path, monkeypatch, capsys):
 @pytest.mark.filterwarnings("ignore::dopgpu.DopWarning")
 def test_the_notebook_runs_and_its_saved_outputs_are_of_the_bundled_trees(folder, monkeypatch):
     path = ROOT / "notebooks" / "pretrained" / "encoder.ipynb"
-    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    setup, *cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert {output["output_type"] for cell in cells for output in cell["outputs"]} <= {"stream", "execute_result"}
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(sys, "path", list(sys.path))
     names = {}
+    exec("".join(setup["source"]), names)
     for cell in cells:
         exec("".join(cell["source"]), names)
         assert names["TREEBANK"] is None
