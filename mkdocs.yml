@@ -67,7 +67,7 @@ plugins:
         python:
           paths: [.]
           options:
-            allow_inspection: false  # the source is read, and torch is never imported
+            allow_inspection: false  # the source is read, not run
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             docstring_section_style: list
             extensions: [scripts/manual/site_pages.py:Docstrings]

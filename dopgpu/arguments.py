@@ -1,17 +1,21 @@
 """The defaults and checks that arguments and flags share, in a module that costs nothing to import."""
 
+import dataclasses
 import difflib
 import functools
 import inspect
 import math
+import textwrap
 from collections.abc import Callable, Collection
-from numbers import Integral
-from typing import Any, Never, ParamSpec, TypeVar
+from numbers import Integral, Real
+from typing import Any, Concatenate, Never, ParamSpec, TypeVar
 
 from dopgpu.errors import DopError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+A = TypeVar("A")
+S = TypeVar("S")
 
 MAX_SAMPLES = 10_000_000
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -35,6 +39,16 @@ def check_whole(name: str, value: object, least: int, most: float = math.inf) ->
 
 def check_samples(count: int, name: str = "samples", least: int = 1) -> None:
     check_whole(name, count, least, MAX_SAMPLES)
+
+
+def check_theta(theta: float) -> None:
+    if not (isinstance(theta, Real) and 1 < float(theta) < math.inf):
+        raise DopError(f"theta, the ratio of the two best parses, must be a finite number above 1, not {theta!r}")
+
+
+def check_error(error: float) -> None:
+    if not (isinstance(error, Real) and 0 < float(error) < 1):
+        raise DopError(f"error must be a probability above 0 and below 1, not {error!r}")
 
 
 def checked_seed(seed: object) -> int:
@@ -66,3 +80,43 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
 
 def _plain(value: Any) -> Any:
     return value.item() if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0 else value
+
+
+def option(default: A, help: str, check: Callable[[Any], object] | None = None, **flag: Any) -> A:
+    """Declare a field of a class of arguments. `check` raises on a bad value.
+
+    `flag` is for the command line: `flag`, if its name is not the field's, or None if it has none; and `metavar`.
+    """
+    return dataclasses.field(default=default, kw_only=True, metadata={"help": help, "check": check, **flag})
+
+
+def check_options(arguments: Any) -> None:
+    for field in dataclasses.fields(arguments):
+        value = getattr(arguments, field.name)
+        if value is not field.default and (check := field.metadata.get("check")):
+            check(value)
+
+
+def takes(kind: Callable[P, A]) -> Callable[[Callable[[S, A], R]], Callable[Concatenate[S, P], R]]:
+    """For a public method that gets its arguments as one dataclass.
+
+    Callers pass the fields themselves, and `help()` and type checkers show them as the method's parameters.
+    """
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    lines = (f"{field.name}: {field.metadata['help']}" for field in fields if field.metadata)
+    described = (textwrap.fill(line, 110, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines)
+    unknown = inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD, annotation=Never)
+
+    def decorate(method: Callable[[S, A], R]) -> Callable[Concatenate[S, P], R]:
+        @functools.wraps(method)
+        def call(self: S, /, *arguments: P.args, **keywords: P.kwargs) -> R:
+            return method(self, kind(*arguments, **keywords))
+
+        own = inspect.signature(method)
+        parameters = [own.parameters["self"], *inspect.signature(kind).parameters.values(), unknown]
+        vars(call)["__signature__"] = own.replace(parameters=parameters)
+        call.__annotations__ = {field.name: field.type for field in fields} | {"return": own.return_annotation}
+        call.__doc__ = "\n".join([inspect.getdoc(method) or "", "", "Args:", *described])
+        return public(call)
+
+    return decorate

@@ -1,44 +1,138 @@
-"""What every distribution over trees offers, whether it comes from a model or from a dense PCFG."""
+"""The contract of every distribution over trees, whether it comes from a model, an ensemble or a PCFG of tensors."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import public
-from dopgpu.decoding.objectives import checked
-from dopgpu.decoding.options import Options
+from dopgpu.arguments import public, takes
+from dopgpu.decoding.arguments import DecodeArguments
+from dopgpu.decoding.result import Parse
 from dopgpu.errors import DopError, warn
 from dopgpu.runtime.caching import LeanPickle
 from dopgpu.sampling.samples import Mean, Samples, distinct_trees
+from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
+M = TypeVar("M")  # what `marginals` gives
 
-class TreeDistribution(LeanPickle):
-    """A distribution over the trees of each of B sentences."""
 
+class _Bracket(NamedTuple):
+    label: str
+    start: int
+    end: int
+    p: float  # the probability that a tree has a node with this label over these words
+
+
+class Span(_Bracket):
+    """A bracket with its probability. It unpacks as `label, start, end, p`."""
+
+    repeats = 0.0  # how many more such nodes a unary chain is expected to stack below the first
+
+    @property
+    def expected_count(self) -> float:
+        """The expected number of such nodes, as in `marginals`. It can exceed 1."""
+        return self.p + self.repeats
+
+
+class TreeDistribution(LeanPickle, ABC, Generic[M]):
+    """A distribution over the trees of each of B sentences, of at most n words."""
+
+    @property
+    @abstractmethod
+    def sentences(self) -> tuple[Sentence, ...]:
+        """The batch, in the order in which it was given."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> tuple[str, ...]:
+        """The labels that its trees can have."""
+
+    @property
+    @abstractmethod
+    def log_partition(self) -> Tensor:
+        """[B] the log of the summed weight of each sentence's trees; -inf if it has none."""
+
+    @property
+    @abstractmethod
+    def marginals(self) -> M:
+        """The expected numbers of the parts of a tree, among them of each label over each span."""
+
+    @abstractmethod
+    def log_joint(self, trees: Sequence[Any]) -> Tensor:
+        """[B] the log weight of one tree for each sentence; -inf for None."""
+
+    @abstractmethod
+    def log_prob(self, trees: Sequence[Any]) -> Tensor:
+        """[B] the log probability of one tree for each sentence, given the sentence."""
+
+    @abstractmethod
     def sample(self, samples: int = 1000, *, seed: int = 0) -> Samples:
-        raise NotImplementedError
+        """Draw `samples` trees for each sentence."""
 
+    @abstractmethod
     def topk(self, k: int) -> list[list[tuple[Tree, float]]]:
-        raise NotImplementedError
+        """For each sentence its `k` most probable trees, best first, each with log P(tree | sentence)."""
 
-    def _words(self) -> Sequence[tuple[str, ...]]:
-        raise NotImplementedError
+    @abstractmethod
+    def _decode(self, arguments: DecodeArguments) -> list[Parse]:
+        """By the decoder that `OBJECTIVES` has for this kind of distribution."""
 
+    @abstractmethod
+    def _brackets(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The sentence, start, end and label [4, X] of nodes, their expected counts [X], and their repeats [X].
+
+        Equal columns add up.
+        """
+
+    @abstractmethod
     def _log_probs(self, sentence: Tensor, trees: list[Tree]) -> Tensor:
         """[T] log P(tree | sentence) of any `trees` over these sentences [T]; -inf for one that is impossible."""
-        raise NotImplementedError
 
     def _exact_cross_entropy(self, other: TreeDistribution) -> Tensor | None:
         """[B] where it needs no samples."""
         return None
 
     def __len__(self) -> int:
-        return len(self._words())
+        return len(self.sentences)
+
+    @takes(DecodeArguments)
+    def decode(self, arguments: DecodeArguments) -> list[Parse]:
+        """One `Parse` for each sentence, by any objective.
+
+        >>> posterior.decode(objective="mcp")[0].status
+        'ok'
+        """
+        return self._decode(arguments)
+
+    @torch.no_grad()
+    def spans(self) -> list[list[Span]]:
+        """For each sentence, the brackets whose probability is above 0, by start, widest first.
+
+        >>> posterior.spans()[0][0][:3]
+        ('S', 0, 3)
+        """
+        where, counts, repeats = self._brackets()
+        sums: dict[tuple[int, int, int, int], list[float]] = defaultdict(lambda: [0.0, 0.0])
+        for (sentence, start, end, label), count, repeated in zip(
+            where.T.tolist(), counts.tolist(), repeats.tolist(), strict=True
+        ):
+            total = sums[sentence, start, -end, label]
+            total[0] += count
+            total[1] += repeated
+        labels = self.labels
+        spans: list[list[Span]] = [[] for _ in self.sentences]
+        for (sentence, start, negated_end, label), (count, repeated) in sorted(sums.items()):
+            span = Span(labels[label], start, -negated_end, min(count - repeated, 1.0))  # only rounding passes 1
+            if repeated:
+                span.repeats = repeated
+            spans[sentence].append(span)
+        return spans
 
     @property
     def argmax(self) -> list[Tree | None]:
@@ -82,7 +176,7 @@ class TreeDistribution(LeanPickle):
     def _divergence(
         self, other: TreeDistribution, size: int, seed: int, sampler: dict[str, Any], *, relative: bool
     ) -> Mean:
-        if not isinstance(other, TreeDistribution) or list(other._words()) != list(self._words()):
+        if not isinstance(other, TreeDistribution) or _words(other) != _words(self):
             raise DopError("other must be a posterior over the same sentences, in the same order")
         if not sampler and (exact := self._exact_cross_entropy(other)) is not None:
             exact = exact - self._exact_cross_entropy(self) if relative else exact  # type: ignore[operator]
@@ -107,10 +201,5 @@ class TreeDistribution(LeanPickle):
         return Mean(estimate.masked_fill(impossible, torch.inf), error.masked_fill(impossible, 0))
 
 
-_USUAL = Options()
-
-
-def options_among(arguments: dict[str, Any]) -> Options:
-    """The options that choose a tree, checked, from the `locals()` of a call that lists them as keywords."""
-    changed = {name: arguments[name] for name, usual in vars(_USUAL).items() if arguments.get(name, usual) is not usual}
-    return checked(Options(**changed)) if changed else _USUAL
+def _words(distribution: TreeDistribution) -> list[tuple[str, ...]]:
+    return [sentence.words for sentence in distribution.sentences]

@@ -25,6 +25,18 @@ class DopWarning(UserWarning):
     """Something that the user should know, and that does not stop the run."""
 
 
+class ContradictionWarning(DopWarning):
+    """Constraints that no tree can meet. The command line gives its own warning, with the file and line."""
+
+
+class TooLongWarning(DopWarning):
+    """Sentences that got no answer, from a call whose results have no status to say so."""
+
+
+class NoSuchAttribute(DopError, AttributeError):
+    """From a property that this object lacks, so that `hasattr` and tools that list members work."""
+
+
 class OverBudget(DopError):
     """The work would not fit in the memory budget. Whoever formed the batch may split it and try again."""
 
@@ -36,8 +48,8 @@ def lacking(words: Iterable[str]) -> str:
     return f"; the grammar lacks the word{'s' * (len(names) > 1)} {', '.join(names[:5])}{more}" if names else ""
 
 
-def warn(message: object) -> None:
+def warn(message: object, category: type[DopWarning] = DopWarning) -> None:
     """Issue a `DopWarning`, as from the line of the user's program that led to it."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))  # noqa: SLF001
     inside = takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith(("dopgpu.", "torch.")), frames)
-    warnings.warn(str(message), DopWarning, stacklevel=1 + sum(1 for _ in inside))
+    warnings.warn(str(message), category, stacklevel=1 + sum(1 for _ in inside))

@@ -20,6 +20,7 @@ from dopgpu.inference.batching import map_batches
 from dopgpu.inference.constraints import Constraints, ban_crossing
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.segments import log_ratio, log_sums, offsets, take
 from dopgpu.model import Model, single_engine_of, with_grammar
@@ -143,7 +144,8 @@ def _expectations(engine: Engine, examples: list[_Example], dense: bool) -> tupl
             log_probs = _dense_log_partition(grammar, own, word_number)
         else:
             sentences, constraints = zip(*own, strict=True)
-            log_probs = ParsedBatch(engine, Batch.of(grammar, sentences), 0, constraints=constraints).log_partition
+            batch = Batch.of(grammar, sentences)
+            log_probs = ParsedBatch(constrained(engine, constraints, len(batch)), batch, 0).log_partition
         total = log_probs.nan_to_num(neginf=0.0).sum()
         counts[indexes[0]] = torch.autograd.grad(total, grammar.log_gamma)[0]
         return log_probs.tolist()

@@ -6,7 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from dopgpu.arguments import public
-from dopgpu.ensembles.ensemble import Ensemble
+from dopgpu.ensembles.votes import Voters
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.model_file import read_model
 from dopgpu.formats.overwriting import looks_like_model
@@ -59,9 +59,7 @@ def load(
             grammar, settings, members = read_model(name)
             if unusable := grammar.derived(unusable_weights):
                 warn(DopError(unusable, name))
-            if members:
-                return Ensemble(started(grammar, start), members, settings)
-            return Model(started(grammar, start), settings)
+            return Model(started(grammar, start), settings, potentials=Voters.of(members, settings))
     except OSError as error:
         raise DopError(f"cannot read: {error.strerror or error}", name) from None
 

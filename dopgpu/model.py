@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import Any, Never, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import check_samples, check_whole, checked_seed, public
+from dopgpu.arguments import check_samples, check_whole, checked_seed, public, takes
+from dopgpu.decoding.arguments import ParseArguments, ResultsArguments
 from dopgpu.decoding.backoff import may_back_off, with_backoff
 from dopgpu.decoding.fallback import flat_tree
-from dopgpu.decoding.mpp.alone import parse_alone
-from dopgpu.decoding.objectives import decode
-from dopgpu.decoding.options import Options
+from dopgpu.decoding.objectives import decode, warn_of_ignored
 from dopgpu.decoding.result import Parse
-from dopgpu.distribution import options_among
-from dopgpu.errors import DopError, lacking, warn
+from dopgpu.ensembles.votes import Voters
+from dopgpu.errors import DopError, NoSuchAttribute, TooLongWarning, lacking, warn
 from dopgpu.explanation.patterns import as_fragments
 from dopgpu.explanation.sources import sources
 from dopgpu.formats.model_file import write_model
@@ -31,24 +29,23 @@ from dopgpu.grammar.weights import Weights
 from dopgpu.inference.batching import map_batches, map_parsed
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.span_scores import Scorer
-from dopgpu.inference.tree_matching import match_trees
+from dopgpu.inference.parsed_batch import ParsedBatch, exact_scores
+from dopgpu.inference.potentials.potential import ModelPotential
+from dopgpu.inference.potentials.restriction import constrained
+from dopgpu.inference.potentials.span_scores import Scorer, SpanScores, one_at_a_time
 from dopgpu.kernels.batch import MAX_WORDS, Batch
-from dopgpu.kernels.segments import log_sums
 from dopgpu.kernels.selection import choose_backend, load_backend
 from dopgpu.module import TrainableModel
 from dopgpu.posterior import Posterior
 from dopgpu.runtime.devices import choose_device, widest_float
-from dopgpu.runtime.host_memory import keep_freed_pages
 from dopgpu.sampling.generation import generate
-from dopgpu.trees.cleaning import under_top
 from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentence
-from dopgpu.trees.tree import ROOT_LABEL, Tree, is_tree
+from dopgpu.trees.tree import Tree, is_tree
 
 R = TypeVar("R")
 
 DEFAULT_MEMORY = 2 * 2**30
+_TOO_LONG = f"it has over {MAX_WORDS} words, or does not fit in memory; prune more, or raise model.to(memory=...)"
 
 
 class Model:
@@ -58,23 +55,40 @@ class Model:
     """
 
     def __init__(
-        self, grammar: Grammar, settings: Mapping[str, Any], backend: str = "auto", memory: int = DEFAULT_MEMORY
+        self,
+        grammar: Grammar,
+        settings: Mapping[str, Any],
+        backend: str = "auto",
+        memory: int = DEFAULT_MEMORY,
+        potentials: Iterable[ModelPotential] = (),
     ) -> None:
         self._weights = Weights(grammar)
+        self._potentials = tuple(potentials)
         self._settings = dict(settings)
         self._memory = memory
         self._requested_backend = backend
-        keep_freed_pages()
         self._backend = choose_backend(backend, grammar.device, grammar.dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled an ensemble's members, and no potentials."""
+        members = state.pop("_members", ())
+        vars(self).update({"_potentials": Voters.of(members, state["_settings"])} | state)
 
     @property
     def _grammar(self) -> Grammar:
         return self._weights.current()
 
+    @property
+    def _members(self) -> list[Grammar]:
+        return [grammar for potential in self._potentials for grammar in potential.grammars]
+
     def __repr__(self) -> str:
-        grammar = self._weights.grammar
-        size = f"{len(grammar.rule_parent):,} rules, {grammar.state_count:,} states"
-        return f"<dopgpu.Model: {self._settings.get('estimator', 'grammar')}, {size}, {self.backend} on {self.device}>"
+        info = self.info()
+        if self._potentials:
+            described = f"{self._potentials[0].kind}, {len(self._members)} members"
+        else:
+            described = f"{info.get('estimator', 'grammar')}, {info['rules']:,} rules"
+        return f"<dopgpu.Model: {described}, {info['states']:,} states, {self.backend} on {self.device}>"
 
     @property
     def device(self) -> torch.device:
@@ -98,19 +112,23 @@ class Model:
         `log_gamma` [N] is for starting a fragment at a state. At each of its two children, `log_alpha` [2, N] is for
         ending the fragment there, and `log_beta` [2, N] is for going on.
         """
+        if self._potentials:
+            raise NoSuchAttribute(_needs_single_model("weights", self._potentials[0]))
         return MappingProxyType(self._weights.tensors)
 
     def info(self) -> dict[str, Any]:
-        """How the model was made, and its sizes."""
+        """How the model was made, and its sizes. An ensemble's symbols, rules and states are those of all its parts."""
         grammar = self._weights.grammar
-        return self._settings | {
+        parts = [grammar, *self._members]
+        sizes = {
             "start": grammar.symbol_labels[grammar.start],
             "labels": len(grammar.labels),
-            "symbols": len(grammar.symbols),
-            "rules": len(grammar.rule_parent),
-            "states": grammar.state_count,
+            "symbols": sum(len(part.symbols) for part in parts),
+            "rules": sum(len(part.rule_parent) for part in parts),
+            "states": sum(part.state_count for part in parts),
             "words": len(grammar.lexicon.words),
         }
+        return self._settings | sizes | ({"members": len(self._members)} if self._members else {})
 
     @public
     def to(
@@ -128,7 +146,8 @@ class Model:
         """
         grammar = self._grammar
         if isinstance(device, torch.dtype):  # as in torch
-            device, dtype = None, device
+            dtype = device
+            device = None
         target = grammar.device if device is None else choose_device(device)
         if dtype is None:
             dtype = grammar.dtype if target == grammar.device else widest_float(target)
@@ -138,14 +157,15 @@ class Model:
             raise DopError(f"memory is in bytes and must be at least 1 MiB, not {memory!r}")
         placed = (backend or self._requested_backend, int(memory or self._memory))
         if (target, dtype) != (grammar.device, grammar.dtype):
-            return Model(grammar.to(target, dtype), self._settings, *placed)
-        model = Model(grammar, self._settings, *placed)
+            potentials = [potential.to(target, dtype) for potential in self._potentials]
+            return Model(grammar.to(target, dtype), self._settings, *placed, potentials)
+        model = Model(grammar, self._settings, *placed, self._potentials)
         model._weights = self._weights  # shared, as a tensor is that `to` need not move
         return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` reads. If writing fails, no partial file is left."""
-        write_model(path, self._grammar, self._settings)
+        write_model(path, self._grammar, self._settings, self._members)
 
     @public
     def posterior(
@@ -181,56 +201,27 @@ class Model:
             if not 0 < len(sentence) <= MAX_WORDS:
                 size = "too many" if isinstance(sentence, OverlongLine) else len(sentence)
                 raise DopError(f"sentence {number} has {size} words; a posterior takes from 1 to {MAX_WORDS}")
-        heeds = callable(span_scores) if prune_with_scores is None else prune_with_scores
-        engine = engine_of(self, start)._replace(prunes_with_scores=heeds)
-        if callable(span_scores):
-            engine = engine._replace(scorer=span_scores)
-            span_scores = None
-        batch = Batch.of(engine.grammar, listed)
-        prune = self._threshold(prune)
-        parsed = ParsedBatch(engine, batch, prune, span_scores=span_scores, constraints=constraints)
+        engine = self._engine(start)
+        if span_scores is not None:
+            prunes = callable(span_scores) if prune_with_scores is None else prune_with_scores
+            engine = engine.under(SpanScores(span_scores, prunes))
+        engine = constrained(engine, constraints, len(listed))
+        parsed = ParsedBatch(engine, Batch.of(engine.grammar, listed), self._threshold(prune))
         if not lazy:
             _ = parsed.forest
         return Posterior(parsed)
 
-    @public
-    def parse(
-        self,
-        sentences: Iterable[Any],
-        *,
-        objective: str = Options.objective,
-        mpp: str = Options.mpp,
-        samples: int = Options.samples,
-        seed: int = Options.seed,
-        method: str = Options.method,
-        theta: float = Options.theta,
-        error: float = Options.error,
-        max_samples: int = Options.max_samples,
-        count_unseen: bool = Options.count_unseen,
-        threshold: float = Options.threshold,
-        k_best: int | None = None,
-        budget: int | None = None,
-        loss: Callable[[Tree, Tree], float] | None = None,
-        prune: float | None = None,
-        start: str | None = None,
-        backoff: bool = True,
-        fallback: bool = True,
-        constraints: Iterable[Constraints | None] | None = None,
-        span_scores: Scorer | None = None,
-        prune_with_scores: bool = True,
-        clean: bool | None = None,
-        tokenize: bool = False,
-        **options: Never,
-    ) -> list[Tree | None]:
-        """One tree for each sentence; None for an empty one. `results` explains the options.
+    @takes(ParseArguments)
+    def parse(self, arguments: ParseArguments) -> list[Tree | None]:
+        """One tree for each sentence; None for an empty one.
 
         >>> print(model.parse(["he slept ."], objective="mcp")[0])
         (TOP (S (NP (PRP he)) (VP (VBD slept)) (. .)))
         """
-        keywords = {name: value for name, value in locals().items() if name not in ("self", "options")}
-        if (objective, mpp) == ("mpp", "certify") and (k_best or 1) > 1:
+        k_best = arguments.k_best or 1
+        if (arguments.objective, arguments.mpp) == ("mpp", "certify") and k_best > 1:
             warn(f"parse gives one tree for each sentence; the {k_best} best are in the field `best` of results(...)")
-        parses = list(self.results(**keywords, log_probs=False))
+        parses = list(self._results(arguments, log_probs=False))
         for status in ("fallback", "no-parse", "too-long"):
             failed = [parse for parse in parses if parse.status == status]
             missing = lacking(word for parse in failed for word in parse.missing_words)
@@ -239,81 +230,32 @@ class Model:
                 warn(f"{len(failed)} of {len(parses)} sentences {what}; see Model.results")
         return [parse.tree for parse in parses]
 
-    @public
-    def results(
-        self,
-        sentences: Iterable[Any],
-        *,
-        objective: str = Options.objective,
-        mpp: str = Options.mpp,
-        samples: int = Options.samples,
-        seed: int = Options.seed,
-        method: str = Options.method,
-        theta: float = Options.theta,
-        error: float = Options.error,
-        max_samples: int = Options.max_samples,
-        count_unseen: bool = Options.count_unseen,
-        threshold: float = Options.threshold,
-        k_best: int | None = None,
-        budget: int | None = None,
-        loss: Callable[[Tree, Tree], float] | None = None,
-        prune: float | None = None,
-        start: str | None = None,
-        backoff: bool = True,
-        fallback: bool = True,
-        constraints: Iterable[Constraints | None] | None = None,
-        span_scores: Scorer | None = None,
-        prune_with_scores: bool = True,
-        clean: bool | None = None,
-        tokenize: bool = False,
-        log_probs: bool = True,
-        **options: Never,
-    ) -> Iterator[Parse]:
+    @takes(ResultsArguments)
+    def results(self, arguments: ResultsArguments) -> Iterator[Parse]:
         """One `Parse` for each sentence, in order, as they are done.
-
-        Args:
-            objective: Which tree is best: the most probable parse (mpp), the one with the most correct brackets in
-                expectation (mcp), or that of the most probable derivation (mpd). docs/reference/criteria.md
-                also explains viterbi, shortest, sl-dop, max-rule and mbr.
-            mpp: How the most probable parse is found: by scoring the most frequent samples exactly (rescore), as the
-                most frequent sample (frequency), by a stopping rule (bod, bem, bks, bkst), or with a proof (certify).
-            samples, seed, method: How many derivations are drawn for a sentence, from which seed, by which sampler.
-            theta, error: A stopping rule assumes that the best tree is `theta` times as probable as the next, and
-                accepts the chance `error` of missing it.
-            max_samples, count_unseen: When a stopping rule gives up, and whether it allows for trees never drawn.
-            threshold: For mcp, the posterior that a bracket needs.
-            k_best, budget: How many trees to list or to choose among, and how far to search for a proof.
-            loss: For mbr, the loss of a candidate against a sampled tree.
-            prune, start, constraints: As in `posterior`.
-            span_scores: A function from a list of `Sentence`s to their span scores; see `posterior`.
-            prune_with_scores: Whether pruning heeds those scores, which takes a slower pass.
-            backoff: Whether a sentence without a parse is tried under weaker models; see docs/reference/lexicon.md.
-            fallback: Whether a sentence that still has no parse gets a tree of partial analyses.
-            clean: Whether trees lose their traces and function tags, as in files. By default NLTK's trees do.
-            tokenize: Whether strings are raw text, to be split as `dopgpu.tokenize` does.
-            log_probs: Whether to score each tree even where the objective does not need it. False also leaves
-                out `log_z` where it would take a pass of its own, as it does after slice sampling without pruning.
 
         >>> next(model.results(["he slept ."], mpp="certify")).certified
         True
         """
-        chosen = options_among(locals())
-        engine = self._scoring(start, span_scores, prune_with_scores)
-        prune = self._threshold(prune)
+        return self._results(arguments, arguments.log_probs)
+
+    def _results(self, arguments: ParseArguments, log_probs: bool) -> Iterator[Parse]:
+        warn_of_ignored(arguments)
+        engine = self._scoring(arguments.start, arguments.span_scores, arguments.prune_with_scores)
+        prune = self._threshold(arguments.prune)
         root = engine.grammar.symbol_labels[engine.grammar.start]
 
         def unparsed(sentence: Sentence) -> Parse:
             if not sentence:
                 return Parse(None, "too-long" if isinstance(sentence, OverlongLine) else "empty")
-            return Parse(flat_tree(sentence, root) if fallback else None, "too-long")
+            return Parse(flat_tree(sentence, root) if arguments.fallback else None, "too-long")
 
-        own = partial(decode, options=chosen, prune=prune, fallback=False, log_probs=log_probs)
-        backoff = backoff and may_back_off(engine.grammar, self._settings)
-        run = partial(with_backoff, decode=own, prune=prune, backoff=backoff, fallback=fallback)
-        listed = cleaned_sentences(sentences, clean, self.labels, tokenize)
-        alone = partial(parse_alone, engine, chosen, prune)
+        own = partial(decode, options=arguments, prune=prune, fallback=False, log_probs=log_probs)
+        backoff = arguments.backoff and may_back_off(engine.grammar, self._settings)
+        run = partial(with_backoff, decode=own, prune=prune, backoff=backoff, fallback=arguments.fallback)
+        sentences = cleaned_sentences(arguments.sentences, arguments.clean, self.labels, arguments.tokenize)
         pairs = map_parsed(
-            engine, listed, run, prune, chosen.samples, constraints, lists_forests=log_probs, alone=alone
+            engine, sentences, run, prune, arguments.samples, arguments.constraints, lists_forests=log_probs
         )
         return (parse or unparsed(sentence) for sentence, parse in pairs)
 
@@ -330,10 +272,12 @@ class Model:
         prune_with_scores: bool = True,
         clean: bool | None = None,
         samples: int = 0,
+        default: Any = ...,
     ) -> Iterator[R | None]:
         """Call `function` on the posteriors of batches that fit in memory, and yield its answer for each sentence.
 
-        An empty or too long sentence gets None. `samples` is how many the function will draw, to leave room for.
+        An empty sentence gets None. So does one that is too long or does not fit in memory, with a warning. If a
+        `default` is given, they get that, and no warning. `samples` is how many the function draws, to leave room for.
 
         >>> list(model.map(lambda posterior: posterior.parse_counts(), ["he slept .", ""]))[1] is None
         True
@@ -341,8 +285,19 @@ class Model:
         engine = self._scoring(start, span_scores, prune_with_scores)
         listed = cleaned_sentences(sentences, clean, self.labels)
         prune = self._threshold(prune)
-        pairs = map_parsed(engine, listed, lambda parsed: function(Posterior(parsed)), prune, samples, constraints)
-        return (answer for _, answer in pairs)
+
+        def run(parsed: ParsedBatch) -> list[tuple[R]]:
+            return [(answer,) for answer in function(Posterior(parsed))]  # so that an answer of None stays an answer
+
+        def unanswered(number: int, sentence: Sentence) -> Any:
+            if default is not ...:
+                return default
+            if sentence or isinstance(sentence, OverlongLine):
+                warn(f"sentence {number} gets None: {_TOO_LONG}", TooLongWarning)
+            return None
+
+        pairs = enumerate(map_parsed(engine, listed, run, prune, samples, constraints), 1)
+        return (answer[0] if answer else unanswered(number, sentence) for number, (sentence, answer) in pairs)
 
     @public
     def score(self, trees: Iterable[Any], *, start: str | None = None, clean: bool | None = None) -> list[float]:
@@ -356,19 +311,17 @@ class Model:
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
         listed = cleaned_trees(trees, clean, self.labels)
-        engine = engine_of(self, start)
-        if engine.grammar.symbols[engine.grammar.start] == ROOT_LABEL:  # as training does where roots differ
-            listed = under_top(listed)
         sentences = [as_sentence(tree) for tree in listed]
 
-        @torch.no_grad()
         def run(engine: Engine, indexes: list[int]) -> list[float]:
-            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes])
-            parses, _ = match_trees(engine.grammar, batch, list(enumerate(listed[index] for index in indexes)))
-            return log_sums(engine.score(parses), parses.sentence, len(indexes)).tolist()
+            return exact_scores(engine, [sentences[index] for index in indexes], [listed[index] for index in indexes])
 
-        scores = map_batches(engine, [len(sentence) for sentence in sentences], run, exact=False)
-        return [(torch.nan if s else -torch.inf) if v is None else v for v, s in zip(scores, sentences, strict=True)]
+        scores = map_batches(self._engine(start), [len(sentence) for sentence in sentences], run, exact=False)
+        too_long = sum(score is None and bool(sentence) for score, sentence in zip(scores, sentences, strict=True))
+        if too_long:
+            warn(f"{too_long} of {len(listed)} trees are too long to score, and get NaN", TooLongWarning)
+        unscored = (torch.nan if sentence else -torch.inf for sentence in sentences)
+        return [default if score is None else score for score, default in zip(scores, unscored, strict=True)]
 
     def module(self) -> TrainableModel:
         """A `torch.nn.Module` whose finite parameters shift this model's weights. This model is unchanged.
@@ -404,22 +357,11 @@ class Model:
         return sources(self._weights.grammar, as_fragments([fragment])[0])
 
     def _scoring(self, start: str | None, scorer: Scorer | None, prunes_with_scores: bool) -> Engine:
-        if scorer is None:
-            return engine_of(self, start)
-        if not callable(scorer):
-            raise DopError(
-                "span_scores must be a function from a list of sentences to a tensor; posterior takes a tensor"
-            )
-        lock = threading.Lock()  # batches run on several threads, for which a user's function may not be ready
-
-        def one_at_a_time(sentences: list[Sentence]) -> Tensor:
-            with lock, torch.no_grad():
-                return scorer(sentences)
-
-        return engine_of(self, start)._replace(scorer=one_at_a_time, prunes_with_scores=prunes_with_scores)
+        engine = self._engine(start)
+        return engine if scorer is None else engine.under(SpanScores(one_at_a_time(scorer), prunes_with_scores))
 
     def _engine(self, start: str | None) -> Engine:
-        return Engine(started(self._grammar, start), load_backend(self.backend), self._memory)
+        return Engine(started(self._grammar, start), load_backend(self.backend), self._memory, self._potentials)
 
     def _threshold(self, prune: float | None) -> float:
         if prune is None:
@@ -436,10 +378,13 @@ def engine_of(model: Model, start: str | None = None) -> Engine:
 
 def single_engine_of(model: Model, purpose: str, start: str | None = None) -> Engine:
     """For what needs the model to be one grammar."""
-    engine = engine_of(model, start)
-    if engine.voter is not None:
-        raise DopError(f"{purpose} needs a single model, and this is an ensemble; train one without that option")
-    return engine
+    if potentials := model._potentials:  # noqa: SLF001
+        raise DopError(_needs_single_model(purpose, potentials[0]))
+    return engine_of(model, start)
+
+
+def _needs_single_model(purpose: str, potential: ModelPotential) -> str:
+    return f"{purpose} needs a single model, and this is {potential.kind}; train one without that option"
 
 
 def with_grammar(model: Model, grammar: Grammar, **settings: Any) -> Model:

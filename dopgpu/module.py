@@ -14,8 +14,7 @@ from dopgpu.grammar.grammar import WEIGHTS, Grammar
 from dopgpu.inference.tree_matching import match_trees
 from dopgpu.kernels.segments import log_sums, offsets, take
 from dopgpu.posterior import Posterior, parsed_batch_of
-from dopgpu.trees.cleaning import under_top
-from dopgpu.trees.tree import ROOT_LABEL, is_tree
+from dopgpu.trees.tree import is_tree
 
 if TYPE_CHECKING:
     from dopgpu.model import Model
@@ -49,8 +48,6 @@ class TrainableModel(nn.Module):
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
         listed = cleaned_trees(trees, options.get("clean"), self._grammar.labels)
-        if options.get("start") is None and self._grammar.symbols[self._grammar.start] == ROOT_LABEL:
-            listed = under_top(listed)
         parsed = parsed_batch_of(self(listed, **options))
         matched, sentence = match_trees(parsed.engine.grammar, parsed.batch, list(enumerate(listed)))
         scores = parsed.score(matched)

@@ -13,12 +13,14 @@ _MOVED = {
     "dopgpu.chart.samples": "dopgpu.sampling.samples",
     "dopgpu.decode": "dopgpu.decoding",
     "dopgpu.decode.result": "dopgpu.decoding.result",
+    "dopgpu.ensembles.ensemble": "dopgpu.model",
     "dopgpu.evaluate": "dopgpu.evaluation",
     "dopgpu.evaluate.bootstrap": "dopgpu.evaluation.bootstrap",
     "dopgpu.evaluate.params": "dopgpu.formats.evalb_params",
     "dopgpu.evaluate.permutations": "dopgpu.trees.permutations",
     "dopgpu.evaluate.scores": "dopgpu.evaluation.scores",
 }
+_RENAMED = {"dopgpu.ensembles.ensemble": {"Ensemble": "Model"}}
 
 
 class MovedModules:
@@ -33,3 +35,4 @@ class MovedModules:
     def exec_module(self, module: ModuleType) -> None:
         names = vars(importlib.import_module(_MOVED[module.__name__]))
         vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        vars(module).update({old: names[new] for old, new in _RENAMED.get(module.__name__, {}).items()})

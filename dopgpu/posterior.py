@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from dopgpu.arguments import check_samples, public
+from dopgpu.decoding.arguments import DecodeArguments
 from dopgpu.decoding.mpp.top import top_trees
-from dopgpu.decoding.objectives import decode
-from dopgpu.decoding.options import Options
+from dopgpu.decoding.objectives import decode, warn_of_ignored
 from dopgpu.decoding.result import Parse
 from dopgpu.dense.torch_struct import distribution
-from dopgpu.distribution import TreeDistribution, options_among
+from dopgpu.distribution import Span as Span  # released pickles look for it here
+from dopgpu.distribution import TreeDistribution
 from dopgpu.errors import DopError, warn
 from dopgpu.explanation.counts import FragmentCounter, FragmentUse, most_used
 from dopgpu.explanation.patterns import as_fragments
@@ -22,7 +23,9 @@ from dopgpu.formats.treebanks.python_trees import cleaned_trees
 from dopgpu.inference.counting import ParseCount, count_parses
 from dopgpu.inference.gradients import conditional
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.repeats import direct_repeats, indirect_repeats, item_sums
 from dopgpu.inference.rule_counts import rule_counts
+from dopgpu.kernels.segments import take
 from dopgpu.runtime.caching import cached_property
 from dopgpu.sampling.samplers import draw
 from dopgpu.sampling.samples import Samples
@@ -36,14 +39,7 @@ if TYPE_CHECKING:
 _AT_ONCE = 500  # given trees that are scored together
 
 
-class Span(NamedTuple):
-    label: str
-    start: int
-    end: int
-    p: float
-
-
-class Posterior(TreeDistribution):
+class Posterior(TreeDistribution[Tensor]):
     """The distribution over the trees of each of B sentences, of at most n words. `Model.posterior` makes one.
 
     All that it reports is of the forest that was searched: the whole model where `thresholds` is 0, and otherwise the
@@ -54,9 +50,6 @@ class Posterior(TreeDistribution):
 
     def __init__(self, parsed: ParsedBatch) -> None:
         self._parsed = parsed
-
-    def _words(self) -> list[tuple[str, ...]]:
-        return [sentence.words for sentence in self.sentences]
 
     def _log_probs(self, sentence: Tensor, trees: list[Tree]) -> Tensor:
         pairs = list(zip(sentence.tolist(), trees, strict=True))
@@ -93,23 +86,23 @@ class Posterior(TreeDistribution):
 
     @cached_property
     def marginals(self) -> Tensor:
-        """[B, n, n + 1, labels] by start and end (exclusive), the expected number of nodes with each label."""
+        """[B, n, n + 1, labels] by start and end (exclusive), the expected number of nodes with each label.
+
+        That exceeds the probability of the bracket where a unary chain can repeat a label; `spans` gives both.
+        """
         where, posterior = self._parsed.labelled_items()
         n = self._parsed.batch.longest
         return posterior.new_zeros(len(self), n, n + 1, len(self.labels)).index_put_(tuple(where), posterior, True)
 
-    def spans(self) -> list[list[Span]]:
-        """For each sentence, the `marginals` above 0, by start, widest first.
-
-        >>> posterior.spans()[0][0][:3]
-        ('S', 0, 3)
-        """
-        where, posterior = self._parsed.labelled_items()
-        sums: list[dict[tuple[int, int, int], float]] = [{} for _ in range(len(self))]
-        for (sentence, start, end, label), p in zip(where.T.tolist(), posterior.tolist(), strict=True):
-            sums[sentence][start, -end, label] = sums[sentence].get((start, -end, label), 0.0) + p
-        labels = self.labels
-        return [[Span(labels[label], start, -end, p) for (start, end, label), p in sorted(s.items())] for s in sums]
+    def _brackets(self) -> tuple[Tensor, Tensor, Tensor]:
+        parsed = self._parsed
+        forest = parsed.forest
+        posteriors = parsed.edge_posteriors
+        counts = item_sums(forest, posteriors)
+        repeats = direct_repeats(forest, posteriors) + indirect_repeats(parsed)
+        label = take(forest.grammar.symbol_label, forest.items.symbol)
+        shown = ((label >= 0) & (counts > 0)).nonzero()[:, 0]
+        return torch.stack([*forest.items[:3], label])[:, shown], take(counts, shown), take(repeats, shown)
 
     def tree_crf(self) -> TreeCRF:
         """`marginals` as the potentials [B, n, n, labels] of a `torch_struct.TreeCRF`, whose ends are inclusive.
@@ -190,32 +183,9 @@ class Posterior(TreeDistribution):
         options |= {name: value for name, value in named.items() if value is not None}
         return draw(self._parsed, samples, seed, method, **options)
 
-    @public
-    def decode(
-        self,
-        *,
-        objective: str = Options.objective,
-        mpp: str = Options.mpp,
-        samples: int = Options.samples,
-        seed: int = Options.seed,
-        method: str = Options.method,
-        theta: float = Options.theta,
-        error: float = Options.error,
-        max_samples: int = Options.max_samples,
-        count_unseen: bool = Options.count_unseen,
-        threshold: float = Options.threshold,
-        k_best: int | None = None,
-        budget: int | None = None,
-        loss: Callable[[Tree, Tree], float] | None = None,
-        fallback: bool = True,
-    ) -> list[Parse]:
-        """One `Parse` for each sentence, by any objective. `Model.results` explains the options.
-
-        >>> posterior.decode(objective="mcp")[0].status
-        'ok'
-        """
-        options = options_among(locals())
-        return decode(self._parsed, options, prune=self._parsed.prune, fallback=fallback, log_probs=True)
+    def _decode(self, arguments: DecodeArguments) -> list[Parse]:
+        warn_of_ignored(arguments)
+        return decode(self._parsed, arguments, prune=self._parsed.prune, fallback=arguments.fallback, log_probs=True)
 
     @public
     def topk(self, k: int, *, budget: int | None = None) -> list[list[tuple[Tree, float]]]:

@@ -6,9 +6,8 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from dopgpu.arguments import check_choice, check_whole, public
-from dopgpu.ensembles.ensemble import Ensemble
 from dopgpu.ensembles.members import frame_binarization, likely_heads, member_binarizations
-from dopgpu.ensembles.votes import VOTING
+from dopgpu.ensembles.votes import VOTING, Voters
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.head_rules import read_head_rules
 from dopgpu.formats.treebanks.python_trees import training_trees
@@ -242,7 +241,8 @@ def train(
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }
-    return Ensemble(grammar, members, settings | VOTING) if members else Model(grammar, settings)
+    settings |= VOTING if members else {}
+    return Model(grammar, settings, potentials=Voters.of(members, settings))
 
 
 @public

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dopgpu.imports import Late
 
 if TYPE_CHECKING:
+    from dopgpu import model
     from dopgpu.inference import batching, constraints
     from dopgpu.runtime import devices, ranks
     from dopgpu.sampling import samples
@@ -13,8 +14,9 @@ else:
     batching = Late("dopgpu.inference.batching")
     constraints = Late("dopgpu.inference.constraints")
     devices = Late("dopgpu.runtime.devices")
+    model = Late("dopgpu.model")
     ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
     experiments, selfcheck, tables = (Late(f"dopgpu.studies.{name}") for name in ("experiments", "selfcheck", "tables"))
 
-__all__ = ["batching", "constraints", "devices", "experiments", "ranks", "samples", "selfcheck", "tables"]
+__all__ = ["batching", "constraints", "devices", "experiments", "model", "ranks", "samples", "selfcheck", "tables"]

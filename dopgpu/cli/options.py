@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import Any
+from dataclasses import fields
+from typing import Any, get_args
 
 import click
 
 import dopgpu
 from dopgpu.arguments import BACKENDS
 from dopgpu.cli import late
+from dopgpu.decoding.options import Options
 from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.table import FORMATS as TREEBANK_FORMATS
 
@@ -52,13 +54,24 @@ lemmas = click.option(
     default=None,
     help="Say whether a leaf such as (NN dogs dog) is a word and its lemma. By default the file decides.",
 )
-method = click.option(
-    "--method",
-    default="exact",
-    metavar="NAME",
-    help="Draw samples with this sampler: exact, naive, hoogweg, bottom-up, slice or subset.",
-)
-seed = click.option("--seed", default=0, help="Seed the random numbers. The same seed gives the same results.")
+
+
+# The options that choose a tree, with their flags. Those that only Python can give have none.
+_DECODING = {field.name: field for field in fields(Options) if field.metadata.get("flag", field.name)}
+DECODING_FLAGS = tuple(_DECODING)
+
+
+def declared(name: str) -> Decorator:
+    """The flag for a field of `Options`."""
+    field = _DECODING[name]
+    flag = field.metadata.get("flag", f"--{name.replace('_', '-')}")
+    kind = (get_args(field.type) or [field.type])[0]  # int, of int | None
+    described = {"help": field.metadata["help"], "metavar": field.metadata.get("metavar")}
+    return click.option(flag, name, type=kind, default=field.default, **described)
+
+
+method = declared("method")
+seed = declared("seed")
 
 treebank_format = click.option(
     "--treebank-format",

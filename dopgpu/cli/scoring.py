@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ import dopgpu
 from dopgpu.cli import options
 from dopgpu.cli.options import pick
 from dopgpu.cli.running import Line, stream
+from dopgpu.errors import TooLongWarning
 from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.treebanks.reading import every_tree
 from dopgpu.trees.tree import Tree
@@ -30,6 +32,8 @@ def score(**flags: Any) -> None:
     Each tree gets a line of JSON. A score is the probability of the tree with its words, except that the default
     model's scores sum to more than 1.
     """
+
+    warnings.simplefilter("ignore", TooLongWarning)  # each line has its status
 
     def answer(model: dopgpu.Model, trees: list[Tree], first: int) -> Iterator[Line]:
         for number, (tree, value) in enumerate(zip(trees, model.score(trees), strict=True), first):

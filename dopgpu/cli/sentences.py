@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import repeat
@@ -10,11 +11,11 @@ from typing import Any
 import click
 
 import dopgpu
-from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_samples
+from dopgpu.arguments import check_samples
 from dopgpu.cli import late, options
 from dopgpu.cli.options import Flags, pick
 from dopgpu.cli.running import Line, stream
-from dopgpu.errors import DopError, OverBudget, warn
+from dopgpu.errors import ContradictionWarning, DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
 from dopgpu.formats.json_lines import json_estimates, json_line, json_record
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
@@ -42,9 +43,7 @@ reading = options.together(
     options.output,
     options.seed,
 )
-_sampling = options.together(
-    click.option("--samples", default=1000, help="Draw this many samples for each sentence."), options.method
-)
+_sampling = options.together(options.declared("samples"), options.method)
 
 
 def _inputs(flags: Flags) -> Iterator[Input]:
@@ -61,12 +60,16 @@ def _unzipped(
     """Constraints are checked here, where their line is known."""
     if flags["constraints"] is None:
         return [pair[0] for pair in window], None
+    warnings.simplefilter("ignore", ContradictionWarning)
     for number, (sentence, constraints) in enumerate(window, first):
+        if not (constraints and sentence):
+            continue
         try:
-            if constraints and sentence:
-                late.constraints.check_fit(constraints, sentence, model.labels)
+            late.constraints.check_fit(constraints, sentence, model.labels)
         except DopError as error:
             raise DopError(error.cause, flags["constraints"], number) from None
+        if cause := late.constraints.contradiction(constraints, sentence, late.model.engine_of(model).grammar):
+            warn(DopError(f"no tree meets these constraints: {cause}", flags["constraints"], number))
     return [pair[0] for pair in window], [pair[1] for pair in window]
 
 
@@ -82,52 +85,7 @@ def _record(number: int, parse: dopgpu.Parse) -> dict[str, Any]:
 
 
 @click.command()
-@click.option(
-    "--objective",
-    default="mpp",
-    metavar="NAME",
-    help="Say which tree is best: the most probable one (mpp), the one with the most brackets right in expectation "
-    "(mcp), or that of the most probable derivation (mpd). The manual explains viterbi, shortest, sl-dop, "
-    "max-rule and mbr.",
-)
-@click.option(
-    "--mpp",
-    default="rescore",
-    metavar="NAME",
-    help="Say how to find the most probable tree: score the most frequent samples exactly (rescore), take the most "
-    "frequent (frequency), sample until a stopping rule is met (bod, bem, bks, bkst), or prove it (certify).",
-)
-@_sampling
-@click.option(
-    "--theta",
-    default=DEFAULT_THETA,
-    help="With a stopping rule, assume that the best tree is this many times as probable as the next.",
-)
-@click.option(
-    "--error", default=DEFAULT_ERROR, help="With a stopping rule, accept this chance of choosing the wrong tree."
-)
-@click.option(
-    "--max-samples", default=DEFAULT_MAX_SAMPLES, help="With a stopping rule, give up after this many samples."
-)
-@click.option(
-    "--observed-only",
-    is_flag=True,
-    help="With bks or bkst, ignore the trees that were never drawn. This stops sooner, but guarantees nothing.",
-)
-@click.option(
-    "--threshold",
-    type=float,
-    help="With mcp, prefer brackets that are more probable than this. A higher value gives fewer.",
-)
-@click.option(
-    "--k-best",
-    type=int,
-    metavar="K",
-    help="With certify and --jsonl, list the K best trees. With sl-dop or mbr, choose among the K best.",
-)
-@click.option(
-    "--budget", type=int, help="With certify, mpd, shortest or sl-dop, keep at most this many candidates in the search."
-)
+@options.together(*(options.declared(name) for name in options.DECODING_FLAGS if name != "seed"))  # `reading` has it
 @click.option(
     "--backoff/--no-backoff",
     default=True,
@@ -146,9 +104,7 @@ def _record(number: int, parse: dopgpu.Parse) -> dict[str, Any]:
 @reading
 def parse(**flags: Any) -> None:
     """Write the best tree for each sentence of INPUT."""
-    names = ("objective", "mpp", "samples", "method", "seed", "theta", "error", "max_samples", "threshold", "k_best")
-    chosen = {name: flags[name] for name in (*names, "budget") if flags[name] is not None}
-    chosen["count_unseen"] = not flags["observed_only"]
+    chosen = pick(flags, *options.DECODING_FLAGS)
     prune = options.threshold(flags)
     if (flags["objective"], flags["mpp"]) == ("mpp", "certify") and (flags["k_best"] or 1) > 1 and not flags["jsonl"]:
         warn(f"each line has only the best tree; add --jsonl to get all {flags['k_best']}")
@@ -191,7 +147,9 @@ def describe(
 
     def answer(model: dopgpu.Model, window: list[Input], first: int) -> Iterator[Line]:
         sentences, constraints = _unzipped(model, window, first, flags)
-        records = model.map(partial(run, model), sentences, prune=prune, samples=samples, constraints=constraints)
+        records = model.map(
+            partial(run, model), sentences, prune=prune, samples=samples, constraints=constraints, default=None
+        )
         for number, (sentence, record) in enumerate(zip(sentences, records, strict=True), first):
             status = "too-long" if sentence or isinstance(sentence, OverlongLine) else "empty"
             record = record or {"status": status, "log_z": None, "prune": None, **nothing}
@@ -257,8 +215,9 @@ def sample(**flags: Any) -> None:
 def analyze(**flags: Any) -> None:
     """Count each sentence's parses, and weigh each bracket.
 
-    Each sentence gets a line of JSON, with the probability of each bracket. Its log_z is the log of the sentence's
-    score. Under the default model, those scores sum to more than 1.
+    Each sentence gets a line of JSON, with the probability p of each bracket. Its expected_count is higher where a
+    label can stand over itself. The log_z is the log of the sentence's score. Under the default model, those scores
+    sum to more than 1.
     """
 
     def fields(_: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
@@ -266,7 +225,11 @@ def analyze(**flags: Any) -> None:
             {
                 "parse_count": count.count,
                 "log_parse_count": count.log_count,
-                "marginals": [span._asdict() for span in spans if span.p >= flags["min_p"]],
+                "marginals": [
+                    span._asdict() | {"expected_count": span.expected_count}
+                    for span in spans
+                    if span.p >= flags["min_p"]
+                ],
             }
             for count, spans in zip(posterior.parse_counts(), posterior.spans(), strict=True)
         ]

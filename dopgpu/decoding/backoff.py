@@ -52,12 +52,14 @@ def _with_any_order(states: States, root: str, permissive: bool) -> States:
     """Let each phrase have two or more of its known children, in any order.
 
     If `permissive`, the root may have two or more of any label, and a phrase that has had an only child any known one.
+    A tag at the root stays a tag, over one word.
     """
     symbols = {name: number for number, name in enumerate(states.symbols)}
     owner = {symbols[markov_symbol(name)]: number for name, number in symbols.items() if markov_symbol(name) in symbols}
     pairs = zip(states.symbol.tolist(), states.child_symbol[0].tolist(), strict=True)
-    others = [number for name, number in symbols.items() if permissive and label_of(name) and name != root]
     known = {(owner.get(parent, parent), child): _NEW_RULE_COUNT for parent, child in pairs if child >= 0}
+    opens_root = permissive and any(phrase == symbols[root] for phrase, _ in known)
+    others = [number for name, number in symbols.items() if opens_root and label_of(name) and name != root]
     counts = {(symbols[root], number): _ANY_CHILD_COUNT for number in others} | known
     unary = set(states.symbol[(states.child_symbol[0] >= 0) & (states.child_symbol[1] < 0)].tolist())
     rules = []
@@ -104,19 +106,12 @@ def _could_help(step: Backoff, sentence: Sentence, lexicon: Lexicon) -> bool:
 
 
 def _reparsed(parsed: ParsedBatch, lost: list[int], step: Backoff, prune: float) -> ParsedBatch:
-    """The `lost` sentences under a weaker model, with their own constraints and span scores."""
+    """The `lost` sentences under a weaker model, and under the potentials that still hold there."""
     grammar = parsed.engine.grammar.derived(_WEAKER[step])
     batch = Batch.of(grammar, [parsed.batch.sentences[index] for index in lost], any_tag=step == "tags")
-    scores = parsed.span_scores
-    constraints = parsed.constraints
-    n = batch.longest
-    return ParsedBatch(
-        parsed.engine._replace(grammar=grammar),
-        batch,
-        prune or _PRUNE,
-        span_scores=None if scores is None else scores[parsed.index(lost), :n, : n + 1],
-        constraints=constraints and [constraints[index] for index in lost],
-    )
+    carried = (potential.for_backoff(lost, batch.longest) for potential in parsed.potentials)
+    engine = parsed.engine._replace(grammar=grammar, potentials=tuple(each for each in carried if each is not None))
+    return ParsedBatch(engine, batch, prune or _PRUNE)
 
 
 def with_backoff(
@@ -127,7 +122,8 @@ def with_backoff(
     lexicon = parsed.engine.grammar.lexicon
     lost = [index for index, parse in enumerate(parses) if parse.status == "no-parse"]
     for step in _WEAKER if backoff else ():
-        tried = [index for index in lost if _could_help(step, parsed.batch.sentences[index], lexicon)]
+        hopeful = (index for index in lost if index not in parsed.impossible)
+        tried = [index for index in hopeful if _could_help(step, parsed.batch.sentences[index], lexicon)]
         for index, parse in zip(tried, decode(_reparsed(parsed, tried, step, prune)) if tried else (), strict=True):
             if parse.status == "ok":
                 parses[index] = replace(parse, backoff=step)

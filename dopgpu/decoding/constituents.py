@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse, parse_of
-from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.repeats import indirect_repeats
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import run_starts, take, to_host
 from dopgpu.runtime.arrays import Bools, Floats, Ints
@@ -27,6 +28,9 @@ from dopgpu.trees.tree import Tree
 WORD = -2  # in `Evidence.below`
 
 _LAST = 2**POSITION_BITS - 1
+# Less than these could change the choice of a bracket only where it is within a hair of the threshold.
+_LEAST_MASS = 1e-9
+_LEAST_CYCLE = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -46,15 +50,17 @@ def span_evidence(parsed: ParsedBatch) -> Evidence:
     grammar = parsed.engine.grammar
     mass = parsed.edge_posteriors.new_zeros(len(forest.bundle_rule))
     mass.index_add_(0, forest.edge_bundle, parsed.edge_posteriors)
-    label = take(grammar.symbol_label, grammar.rule_parent)
     arity = grammar.rule_arity
     below = torch.where(arity == 1, grammar.symbol_label[grammar.rule_children[0]], -1).masked_fill_(arity == 0, WORD)
-    # Lesser bundles could change the sum for a bracket only where it is within a hair of the threshold.
-    bundle = ((mass > 1e-9) & take((label >= 0) | (arity == 0), forest.bundle_rule)).nonzero()[:, 0]
-    item = take(forest.bundle_item, bundle)
-    rule = take(forest.bundle_rule, bundle)
-    span = (take(column, item) for column in forest.items[:3])
-    return Evidence(*span, take(label, rule), take(below, rule), take(mass, bundle))  # type: ignore[call-arg]
+    # A row for each bundle, and one for each item that takes back what a longer cycle has counted twice.
+    repeats = indirect_repeats(parsed, _LEAST_CYCLE)
+    item = torch.cat([forest.bundle_item, torch.arange(len(repeats), device=repeats.device)])
+    below = pad(take(below, forest.bundle_rule), (0, len(repeats)), value=-1)
+    mass = torch.cat([mass, -repeats])
+    label = take(grammar.symbol_label, take(forest.items.symbol, item))
+    row = ((mass.abs() > _LEAST_MASS) & ((label >= 0) | (below == WORD))).nonzero()[:, 0]
+    sentence, start, end = (take(column, take(item, row)) for column in forest.items[:3])
+    return Evidence(sentence, start, end, take(label, row), take(below, row), take(mass, row))
 
 
 def _span_code(sentence: Tensor, start: Tensor, end: Tensor) -> Tensor:
@@ -147,16 +153,16 @@ def best_trees(
     sentences: Sequence[Sentence],
     roots: Tensor,
     threshold: float,
-    constraints: Sequence[Constraints] | None = None,
+    required: Sequence[tuple[int, int, int]] = (),
 ) -> dict[int, Tree]:
     """For each sentence that has evidence, the tree with the greatest sum of its brackets' posteriors less `threshold`.
 
-    `roots` [B] are indexes in `labels`, like the evidence's. A tie goes to the earlier of the `labels`.
+    `roots` [B] are indexes in `labels`, like the evidence's. A tie goes to the earlier of the `labels`. The `required`
+    spans, each a sentence, a start and an end, get a node whatever it costs.
     """
     if not len(evidence.p):
         return {}
     length = np.array([len(sentence) for sentence in sentences])
-    required = [(index, *bracket[-2:]) for index, each in enumerate(constraints or ()) for bracket in each.required]
     on_device = (roots.new_tensor(length), roots, threshold, roots.new_tensor(required).view(-1, 3).T)
     slot, label, gain, lead = _worth_having(evidence, len(labels), *on_device)
     order = np.lexsort((-gain, -lead, slot))
@@ -199,7 +205,6 @@ def max_constituents(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     grammar = parsed.engine.grammar
     batch = parsed.batch
     roots = take(grammar.symbol_label, batch.start_symbol)
-    trees = best_trees(
-        span_evidence(parsed), grammar.labels, batch.sentences, roots, options.threshold, parsed.constraints
-    )
+    required = [span for potential in parsed.potentials for span in potential.required_spans]
+    trees = best_trees(span_evidence(parsed), grammar.labels, batch.sentences, roots, options.threshold, required)
     return {sentence: parse_of(tree) for sentence, tree in trees.items()}

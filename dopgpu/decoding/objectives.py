@@ -1,13 +1,13 @@
 """The table of objectives, and the step from a parsed batch to one `Parse` for each sentence."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import torch
 
 from dopgpu.arguments import check_choice
-from dopgpu.decoding import constituents, max_rule, risk
+from dopgpu.decoding import constituents, max_rule, pcfg, risk
 from dopgpu.decoding.derivations import best
 from dopgpu.decoding.fallback import without_parse
 from dopgpu.decoding.mpp import certify, estimated, fixed_size, sequential
@@ -21,9 +21,17 @@ from dopgpu.sampling.samplers import SAMPLERS
 Decoder = Callable[[ParsedBatch, Options], dict[int, Parse]]
 
 
+class Method(NamedTuple):
+    """A way to find the most probable parse."""
+
+    decoder: Decoder
+    reads: tuple[str, ...]  # the `Options` that it heeds
+
+
 class Objective(NamedTuple):
     decoder: Decoder
-    reads: tuple[str, ...] = ()  # the `Options` that it heeds
+    pcfg_decoder: Callable[[pcfg.Pcfg, Options], dict[int, Parse]]
+    reads: tuple[str, ...] = ()
     of_derivations: bool = False
 
 
@@ -31,13 +39,11 @@ _SAMPLING = ("samples", "method")
 _STOPPING = ("error", "max_samples")
 
 MPP_METHODS = {
-    "rescore": Objective(fixed_size.by_sampling, _SAMPLING),
-    "frequency": Objective(fixed_size.by_sampling, _SAMPLING),
-    "bod": Objective(sequential.by_stopping_rule, _STOPPING),
-    **dict.fromkeys(
-        ("bem", "bks", "bkst"), Objective(sequential.by_stopping_rule, (*_STOPPING, "theta", "count_unseen"))
-    ),
-    "certify": Objective(certify.certified, (*_SAMPLING, "k_best", "budget")),
+    "rescore": Method(fixed_size.by_sampling, _SAMPLING),
+    "frequency": Method(fixed_size.by_sampling, _SAMPLING),
+    "bod": Method(sequential.by_stopping_rule, _STOPPING),
+    **dict.fromkeys(("bem", "bks", "bkst"), Method(sequential.by_stopping_rule, (*_STOPPING, "theta", "count_unseen"))),
+    "certify": Method(certify.certified, (*_SAMPLING, "k_best", "budget")),
 }
 
 
@@ -46,32 +52,38 @@ def _most_probable_parse(parsed: ParsedBatch, options: Options) -> dict[int, Par
 
 
 OBJECTIVES = {
-    "mpp": Objective(_most_probable_parse, ("mpp", "method")),  # and those of its method
-    "mcp": Objective(constituents.max_constituents, ("threshold",)),
-    "mpd": Objective(best.most_probable, ("budget",), of_derivations=True),
-    "viterbi": Objective(best.viterbi, of_derivations=True),
-    "shortest": Objective(best.shortest, ("budget",), of_derivations=True),
-    "sl-dop": Objective(best.simplest_of_likeliest, ("samples", "k_best", "budget"), of_derivations=True),
-    "max-rule": Objective(max_rule.max_rule),
-    "mbr": Objective(risk.minimum_risk, (*_SAMPLING, "k_best", "loss")),
+    "mpp": Objective(_most_probable_parse, pcfg.most_probable, ("mpp", "method")),  # and those of its method
+    "mcp": Objective(constituents.max_constituents, pcfg.max_constituents, ("threshold",)),
+    "mpd": Objective(best.most_probable, pcfg.most_probable, ("budget",), of_derivations=True),
+    "viterbi": Objective(best.viterbi, pcfg.most_probable, of_derivations=True),
+    "shortest": Objective(best.shortest, pcfg.most_probable, ("budget",), of_derivations=True),
+    "sl-dop": Objective(
+        best.simplest_of_likeliest, pcfg.most_probable, ("samples", "k_best", "budget"), of_derivations=True
+    ),
+    "max-rule": Objective(max_rule.max_rule, pcfg.max_rule),
+    "mbr": Objective(risk.minimum_risk, pcfg.minimum_risk, (*_SAMPLING, "k_best", "loss")),
 }
 
 
-def ignored(options: Options) -> list[str]:
+def ignored(options: Options, *, of_pcfg: bool = False) -> list[str]:
     """The options that differ from their defaults, to no effect. A seed is never out of place."""
     check_choice("objective", options.objective, OBJECTIVES)
     check_choice("mpp", options.mpp, MPP_METHODS)
-    check_choice("method", options.method, SAMPLERS)
-    read = {"objective", "seed", *OBJECTIVES[options.objective].reads}
-    read.update(MPP_METHODS[options.mpp].reads if "mpp" in read else ())
-    return [name for name, value in vars(options).items() if name not in read and value != getattr(Options, name)]
+    check_choice("method", options.method, ("exact",) if of_pcfg else SAMPLERS)
+    objective = OBJECTIVES[options.objective]
+    read = {"objective", "seed", *objective.reads}
+    if "mpp" in read:
+        read.update(MPP_METHODS[options.mpp].reads)
+    if of_pcfg and objective.pcfg_decoder is pcfg.most_probable:  # its search is exact, and goes on to any rank
+        read.add("k_best")
+    changed = (field.name for field in fields(Options) if getattr(options, field.name) != field.default)
+    return [name for name in changed if name not in read]
 
 
-def checked(options: Options) -> Options:
-    if names := ignored(options):
+def warn_of_ignored(options: Options, *, of_pcfg: bool = False) -> None:
+    if names := ignored(options, of_pcfg=of_pcfg):
         chosen = f"mpp={options.mpp}" if options.objective == "mpp" else f"objective={options.objective}"
         warn(f"{' and '.join(names)} {'have' if names[1:] else 'has'} no effect with {chosen}")
-    return options
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """From a user's tensors to a dense posterior."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from dopgpu.arguments import public
 from dopgpu.dense.posterior import DensePosterior
 from dopgpu.dense.potentials import Potentials
 from dopgpu.errors import DopError
+from dopgpu.inference.potentials.span_scores import bounded
 from dopgpu.kernels.batch import MAX_WORDS
 from dopgpu.trees.sentence import as_sentence
 from dopgpu.trees.tree import Tree, as_tree
@@ -43,11 +44,8 @@ def _check_tensors(terms: Tensor, rules: Tensor, roots: Tensor) -> None:
 def _checked_lengths(terms: Tensor, lengths: Tensor | Sequence[int] | None) -> list[int]:
     size, n, _ = terms.shape
     listed: Any = [n] * size if lengths is None else lengths.tolist() if hasattr(lengths, "tolist") else lengths
-    if not (
-        isinstance(listed, Sequence)
-        and len(listed) == size
-        and all(isinstance(x, Integral) and 0 < int(x) <= n for x in listed)
-    ):
+    is_batch = isinstance(listed, Sequence) and len(listed) == size
+    if not (is_batch and all(isinstance(length, Real) and length in range(1, n + 1) for length in listed)):
         raise DopError(f"lengths must be {size} whole numbers from 1 to {n}")
     return list(map(int, listed))
 
@@ -75,11 +73,14 @@ def from_dense(
     sizes = _checked_lengths(terms, lengths)
     ends = torch.tensor(sizes, device=terms.device)
     padding = torch.arange(terms.shape[1], device=terms.device) >= ends[:, None]
+    given = (
+        terms.masked_fill(padding[..., None], 0),
+        rules.reshape(-1, *rules.shape[-3:]),
+        roots.reshape(-1, roots.shape[-1]),
+    )
     # Copies, so that the posterior stays as it is when an optimizer changes the potentials.
-    batched = rules.reshape(-1, *rules.shape[-3:]).clone(), roots.reshape(-1, roots.shape[-1]).clone()
-    potentials = Potentials(terms.masked_fill(padding[..., None], 0), *batched, ends)
-    if not torch.stack([tensor.detach().amax() for tensor in potentials[:3]]).amax() < torch.inf:
-        raise DopError("the potentials hold NaN or +inf; only -inf, which forbids, is allowed")
+    own_terms, own_rules, own_roots = bounded(given, terms.dtype, "the potentials")
+    potentials = Potentials(own_terms, own_rules, own_roots, ends)
 
     names = [f"N{index}" for index in range(roots.shape[-1])] + [f"T{index}" for index in range(terms.shape[2])]
     if labels is not None:

@@ -1,7 +1,6 @@
 """The distribution over the parses of a dense PCFG, such as a neural network gives for each sentence."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -11,17 +10,17 @@ import torch
 from torch import Size, Tensor
 
 from dopgpu.arguments import check_choice, check_samples, checked_seed, public
-from dopgpu.decoding import constituents
-from dopgpu.decoding.options import Options
+from dopgpu.decoding.arguments import DecodeArguments
+from dopgpu.decoding.objectives import OBJECTIVES, warn_of_ignored
+from dopgpu.decoding.pcfg import Pcfg
 from dopgpu.decoding.result import Parse
-from dopgpu.decoding.risk import least_risk
 from dopgpu.dense.chart import dense_chart, expected_counts, log_partition
 from dopgpu.dense.descent import Descent
 from dopgpu.dense.k_best import best_trees
 from dopgpu.dense.log_chart import LogChart
 from dopgpu.dense.potentials import Potentials, by_end
 from dopgpu.dense.source import DenseSource, log_weights
-from dopgpu.distribution import TreeDistribution, options_among
+from dopgpu.distribution import TreeDistribution
 from dopgpu.errors import DopError
 from dopgpu.inference.gradients import conditional
 from dopgpu.sampling.samples import Samples
@@ -39,8 +38,12 @@ class DenseMarginals(NamedTuple):
     spans: Tensor  # [B, n, n + 1, N + T] by start and end (exclusive)
 
 
-class DensePosterior(TreeDistribution):
-    """B sentences of at most n words under N nonterminals and T preterminals. Made by `from_dense`."""
+class DensePosterior(TreeDistribution[DenseMarginals]):
+    """B sentences of at most n words under N nonterminals and T preterminals. Made by `from_dense`.
+
+    A tree has one derivation, and all have the same length. So `decode` gives the most probable tree, exactly, for mpp,
+    mpd, viterbi, shortest and sl-dop alike, whatever `mpp` says. `k_best` then lists that many trees.
+    """
 
     def __init__(
         self, potentials: Potentials, shapes: tuple[Size, Size], labels: tuple[str, ...], words: list[tuple[str, ...]]
@@ -52,8 +55,10 @@ class DensePosterior(TreeDistribution):
         self._sentences = words
         self._chart = dense_chart(potentials)
 
-    def _words(self) -> list[tuple[str, ...]]:
-        return self._sentences
+    @property
+    def sentences(self) -> tuple[Sentence, ...]:
+        """The words that trees show."""
+        return tuple(map(Sentence, self._sentences))
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -166,56 +171,29 @@ class DensePosterior(TreeDistribution):
             for sentence, log_z in enumerate(self.log_partition.tolist())
         ]
 
-    @public
     @torch.no_grad()
-    def decode(
-        self,
-        *,
-        objective: str = Options.objective,
-        mpp: str = Options.mpp,
-        samples: int = Options.samples,
-        seed: int = Options.seed,
-        threshold: float = Options.threshold,
-        k_best: int | None = None,
-        loss: Callable[[Tree, Tree], float] | None = None,
-    ) -> list[Parse]:
-        """One `Parse` for each sentence, by any objective. `Model.results` explains the options.
-
-        A tree of a PCFG has one derivation, and all have the same length. So mpp, mpd, viterbi, shortest and sl-dop
-        all give the most probable tree, exactly, whatever `mpp` says.
-        """
-        options = options_among(locals())
-        log_z = self.log_partition.tolist()
-        parsed = [sentence for sentence, value in enumerate(log_z) if value > -math.inf]
-        if objective == "mbr":
-            chosen = least_risk(self.sample(samples, seed=seed), options)
-        elif objective == "mcp":
-            chosen = {sentence: Parse(tree) for sentence, tree in self._max_constituents(threshold).items()}
-        elif objective == "max-rule":
-            # The product of a tree's rule posteriors is its own probability times those of its nodes.
-            spans = self.marginals.spans.log()
-            chosen = {sentence: Parse(next(self._ranked(sentence, spans))[0], certified=True) for sentence in parsed}
-        else:
-            trees = self.best_trees()
-            best = {sentence: tuple(islice(self._ranked(sentence), k_best)) for sentence in parsed if k_best}
-            chosen = {s: Parse(trees[s], certified=True, best=best.get(s, ())) for s in parsed}
-        given = [chosen[s].tree if s in chosen else None for s in range(len(self))]
-        joint = self.log_joint([t if t and not self._fault(s, t) else None for s, t in enumerate(given)]).tolist()
+    def _decode(self, arguments: DecodeArguments) -> list[Parse]:
+        warn_of_ignored(arguments, of_pcfg=True)
+        pcfg = Pcfg(
+            self.labels, self.sentences, lambda: self.marginals.spans, self.best_trees, self._ranked, self.sample
+        )
+        chosen = OBJECTIVES[arguments.objective].pcfg_decoder(pcfg, arguments)
+        # The tree of mcp need not be binary, and then has no weight.
+        scored = {
+            index: parse.tree for index, parse in chosen.items() if parse.tree and not self._fault(index, parse.tree)
+        }
+        log_probs = self.log_joint([scored.get(index) for index in range(len(self))]).tolist()
         return [
-            replace(chosen[s], log_z=log_z[s], log_prob=joint[s], prune=0.0) if s in chosen else Parse(None, "no-parse")
-            for s in range(len(self))
+            replace(chosen[index], log_z=log_z, log_prob=log_probs[index], prune=0.0)
+            if index in chosen
+            else Parse(None, "no-parse")
+            for index, log_z in enumerate(self.log_partition.tolist())
         ]
 
-    def _max_constituents(self, threshold: float) -> dict[int, Tree]:
+    def _brackets(self) -> tuple[Tensor, Tensor, Tensor]:
         spans = self.marginals.spans
-        lengths = self._potentials.lengths
-        whole = (torch.arange(len(self), device=spans.device), 0, lengths)
-        roots = spans[whole].argmax(1)
-        spans[whole] = 0  # the root has its best label, and no chain below it
-        sentence, start, end, label = where = (spans > 0).nonzero().T
-        below = torch.where(end - start == 1, constituents.WORD, -1)
-        evidence = constituents.Evidence(sentence, start, end, label, below, spans[tuple(where)])
-        return constituents.best_trees(evidence, self._labels, list(map(Sentence, self._sentences)), roots, threshold)
+        counts = spans[spans > 0]
+        return (spans > 0).nonzero().T, counts, torch.zeros_like(counts)  # there are no unary chains
 
     def _ranked(self, sentence: int, spans: Tensor | None = None) -> Iterator[tuple[Tree, float]]:
         words = self._sentences[sentence]

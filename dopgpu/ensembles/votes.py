@@ -1,22 +1,29 @@
 """What an ensemble's members say of each bracket of some sentences, as weights on the edges of a forest.
 
 A *bracket* is a label over a span, and what it stands on: a word, one phrase with a certain label, or anything else.
-Its *vote* is a multiple of the mean over the members of the log odds of its posterior. A tree loses the size of the
-vote for each bracket that it has and the members reject, and for each that it lacks and they want. The lack of a phrase
-over just one other costs nothing, so that going round a unary cycle never gains weight.
+Its *vote* is a multiple of the mean over the members of the log odds of its expected count, capped at 1.
+A tree loses the size of the vote for each bracket that it has and the members reject, and for each that it lacks and
+they want. The lack of a phrase over just one other costs nothing, so that going round a unary cycle never gains weight.
 """
 
+from __future__ import annotations
+
+import contextlib
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.start_symbol import started
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.potentials.potential import BatchPotential
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import take
@@ -53,7 +60,8 @@ def _brackets(forest: Forest) -> Tensor:
     return torch.where(kind >= 0, cell * (size * (size + 2)) + kind, -1)
 
 
-class Votes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Votes(BatchPotential):
     """Of B sentences, on the V brackets that some member has."""
 
     brackets: Tensor  # [V + 1] sorted; the last is above all
@@ -61,7 +69,15 @@ class Votes(NamedTuple):
     unheard: Tensor  # [B] the vote on any other bracket; 0 if no member has a parse
     wanted: Tensor  # [B] the sum of the votes above 0
 
-    def edge_weights(self, forest: Forest) -> Tensor:
+    keeps_fragments = False
+
+    def apply(self, forest: Forest) -> Forest:
+        weight = self._edge_weights(forest)
+        if forest.edge_log_weight is not None:
+            weight += forest.edge_log_weight
+        return forest.replace(edge_log_weight=weight)
+
+    def _edge_weights(self, forest: Forest) -> Tensor:
         """[E] what each edge adds to the log weight of a tree."""
         bracket = _brackets(forest)
         (sentence, start, _, _) = forest.items
@@ -86,17 +102,38 @@ def _log_odds(parsed: ParsedBatch) -> tuple[Tensor, Tensor]:
 
 
 class Voters(NamedTuple):
-    """The members, whose `votes` is an `Engine.voter`. The defaults are for files of format 2, which have no others."""
+    """The potential that makes a model an ensemble. The model's own grammar is the *frame*, whose trees are voted on.
 
-    members: tuple[Grammar, ...]
+    The defaults are for files of format 2, which have no others.
+    """
+
+    grammars: tuple[Grammar, ...]  # the members
     vote_weight: float = 1.0  # against the frame's log probability
     member_prune: float = 5e-3  # whatever the ensemble's own threshold
 
+    @staticmethod
+    def of(members: Sequence[Grammar], settings: Mapping[str, Any]) -> tuple[Voters, ...]:
+        """The potentials of a model that has these members and settings; none for a single model."""
+        voting = {name: settings[name] for name in VOTING if name in settings}
+        return (Voters(tuple(members), **voting),) if members else ()
+
+    @property
+    def kind(self) -> str:
+        return "an ensemble"
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Voters:
+        return self._replace(grammars=tuple(member.to(device, dtype) for member in self.grammars))
+
+    def _started(self, label: str) -> Iterator[Grammar]:
+        for member in self.grammars:
+            with contextlib.suppress(DopError):  # one that knows a label only by its parent cannot start from it
+                yield started(member, label)
+
     @torch.no_grad()
-    def votes(self, engine: Engine, sentences: Sequence[Sentence]) -> Callable[[Forest], Tensor]:
+    def bind(self, engine: Engine, sentences: Sequence[Sentence]) -> Votes:
         voters = engine.grammar.log_gamma.new_zeros(len(sentences))  # a member without a parse abstains
         opinions = []
-        for grammar in self.members:
+        for grammar in self._started(engine.grammar.symbol_labels[engine.grammar.start]):
             batch = Batch.of(grammar, sentences)
             parsed = ParsedBatch(Engine(grammar, engine.backend, engine.memory), batch, self.member_prune)
             voters += parsed.chart.log_roots().isfinite()
@@ -113,4 +150,4 @@ class Voters(NamedTuple):
         last = torch.iinfo(brackets.dtype).max
         brackets = torch.cat([brackets, brackets.new_full((1,), last)])
         unheard = voters.sign() * (self.vote_weight * _NO_VOTE)
-        return Votes(brackets, pad(votes, (0, 1)), unheard, wanted).edge_weights
+        return Votes(brackets, pad(votes, (0, 1)), unheard, wanted)

@@ -1,5 +1,6 @@
 """Running a function over many sentences in batches that fit in memory, and getting the results in order."""
 
+import math
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,6 +14,7 @@ from dopgpu.errors import DopError
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.runtime.devices import is_out_of_memory
 from dopgpu.runtime.overlap import meanwhile
@@ -49,15 +51,17 @@ def _batches(order: list[int], sizes: list[int], room: int, threads: int) -> Ite
         allowed = room if threads == 1 else min(room, max(_LEAST_BATCH_BYTES, left // threads))
         batch = order[first : first + max(1, allowed // sizes[order[first]])]
         yield batch
-        first = first + len(batch)
-        left = left - sum(sizes[index] for index in batch)
+        first += len(batch)
+        left -= sum(sizes[index] for index in batch)
 
 
 def _even_batches(order: list[int], sizes: list[int], room: int) -> list[list[int]]:
     """As few as fit in `room`, of about one size. The host pays for launching a GPU's batch whatever that holds."""
     before = [0, *accumulate(map(sizes.__getitem__, order))]
-    share = before[-1] // -(-before[-1] // room) + 1 if order else 1
-    cuts = [bisect_left(before, low, hi=len(order)) for low in range(0, before[-1], share)]
+    total = before[-1]
+    batch_count = max(1, math.ceil(total / room))
+    share = total // batch_count + 1
+    cuts = [bisect_left(before, low, hi=len(order)) for low in range(0, total, share)]
     return [order[low:high] for low, high in pairwise([*cuts, len(order)]) if low < high]
 
 
@@ -129,20 +133,16 @@ def map_parsed(
     constraints: Iterable[Constraints | None] | None,
     *,
     lists_forests: bool = True,
-    alone: Callable[[Sentence], R | None] | None = None,
 ) -> Iterator[tuple[Sentence, R | None]]:
     """`run` on the parsed batches of any number of sentences; None for one that is empty or too long.
 
-    With `lists_forests`, `run` gets a batch whose forest fits, or else one sentence with the whole budget. A sentence
-    that comes by itself is first offered to `alone`.
+    With `lists_forests`, `run` gets a batch whose forest fits, or else one sentence with the whole budget.
     """
-    remaining = zip(sentences, repeat(None)) if constraints is None else _constrained(sentences, constraints)
+    remaining = zip(sentences, repeat(None)) if constraints is None else _paired(sentences, constraints)
     size = window_size(engine.grammar.device, prune, samples)
 
     def solve(window: list[tuple[Sentence, Constraints | None]]) -> Iterator[tuple[Sentence, R | None]]:
         listed, conditions = zip(*window, strict=True)
-        if alone and conditions == (None,) and (answer := alone(listed[0])):
-            return zip(listed, [answer], strict=True)
         prepared: dict[tuple[int, ...], Batch] = {}
 
         def look_up(indexes: list[int]) -> Batch:
@@ -154,7 +154,7 @@ def map_parsed(
         def run_batch(share: Engine, indexes: list[int]) -> Sequence[R]:
             batch = prepared.pop(tuple(indexes), None) or look_up(indexes)
             own = [conditions[index] for index in indexes]
-            parsed = ParsedBatch(share, batch, prune, constraints=own if any(own) else None)
+            parsed = ParsedBatch(constrained(share, own, len(own)), batch, prune)
             if lists_forests and (len(batch) > 1 or share.memory < engine.memory):
                 _ = parsed.forest
             return run(parsed)
@@ -166,7 +166,7 @@ def map_parsed(
     return chain.from_iterable(map(solve, iter(lambda: list(islice(remaining, size)), [])))
 
 
-def _constrained(
+def _paired(
     sentences: Iterable[Sentence], constraints: Iterable[Constraints | None]
 ) -> Iterator[tuple[Sentence, Constraints | None]]:
     missing: Any = object()

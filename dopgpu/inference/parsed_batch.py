@@ -1,8 +1,8 @@
 """A batch with its forest and its chart: what samplers, decoders and `Posterior` work from."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -10,18 +10,18 @@ from torch import Tensor
 
 from dopgpu.errors import DopError
 from dopgpu.inference import gradients
-from dopgpu.inference.constraints import Constraints, Restriction, checked_constraints
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.span_scores import checked_scores, edge_scores, pruning_factors, with_scores
+from dopgpu.inference.potentials.potential import ForestPass
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.inference.tree_matching import match_trees
-from dopgpu.kernels import torch_backend
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.interface import Chart
 from dopgpu.kernels.segments import log_sums, take, to_host
+from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import is_out_of_memory
+from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
 _RETRY_FACTOR = 0.03  # by which the threshold falls for a sentence that pruning has lost
@@ -34,60 +34,60 @@ class ParsedBatch(LeanPickle):
     Where nothing is pruned, the forest is listed on first use, as the slice sampler does without it.
     """
 
-    def __init__(
-        self,
-        engine: Engine,
-        batch: Batch,
-        prune: float,
-        *,
-        span_scores: Tensor | None = None,
-        constraints: Iterable[Constraints | None] | None = None,
-    ) -> None:
-        if engine.scorer is not None:
-            span_scores = engine.scorer(list(batch.sentences))
-        self.votes = None if engine.voter is None else engine.voter(engine, batch.sentences)
-        # What is parsed on this batch's behalf, such as the pieces of a fallback, is not the scorer's to judge.
-        self.engine = engine._replace(scorer=None, voter=None)
+    def __init__(self, engine: Engine, batch: Batch, prune: float) -> None:
+        self.potentials = engine.bind(batch.sentences)
+        # What is parsed on this batch's behalf, such as the pieces of a fallback, is not theirs to judge.
+        self.engine = engine._replace(potentials=())
         self.batch = batch
         self.prune = prune
-        self.span_scores: Tensor | None = None
-        if span_scores is not None or engine.scorer is not None:
-            self.span_scores = checked_scores(engine.grammar, batch, span_scores)
-        self.constraints: tuple[Constraints, ...] | None = None  # or one for each sentence, some perhaps empty
-        self._restriction: Restriction | None = None
-        if constraints is not None:
-            self._constrain(constraints)
         self.thresholds = [prune] * len(batch)
         self._pruned: Forest | None = None
-        while prune:
+        if prune:
+            self._prune_until_parsed()
+
+    def _prune_until_parsed(self) -> None:
+        while True:
             self._pruned, parsable = self._listed()
             if not any(self.thresholds):
                 return
-            self._log_z, parsable_list = (each.tolist() for each in to_host(self.chart.log_roots(), parsable))
-            lost = [index for index, old in enumerate(self.thresholds) if old and not math.isfinite(self._log_z[index])]
+            self._log_z, is_parsable = (each.tolist() for each in to_host(self.chart.log_roots(), parsable))
+            lost = [
+                index
+                for index, threshold in enumerate(self.thresholds)
+                if threshold and not math.isfinite(self._log_z[index]) and index not in self.impossible
+            ]
             if not lost:
                 return
             for index in lost:
                 # The backbone's "no parse" may be underflow, so it is confirmed by a pass over truth values.
                 lower = self.thresholds[index] * _RETRY_FACTOR
-                self.thresholds[index] = lower if lower >= _LAST_THRESHOLD and parsable_list[index] else 0.0
-            if not any(parsable_list[index] for index in lost) and self._are_impossible(lost):
+                self.thresholds[index] = lower if lower >= _LAST_THRESHOLD and is_parsable[index] else 0.0
+            if not any(is_parsable[index] for index in lost) and self._lack_a_parse(lost):
                 return  # the others need no second pass
             del self.chart, self._log_z
 
-    def _are_impossible(self, sentences: list[int]) -> bool:
-        """Whether a pass over these alone shows that none has a parse. Under constraints it is not tried."""
-        if self._restriction is not None:
-            return False
-        batch = self.batch.select(self.index(sentences))
+    @property
+    def impossible(self) -> set[int]:
+        """The sentences that a potential leaves no tree, so that no further search is worth it."""
+        return {sentence for potential in self.potentials for sentence in potential.impossible}
+
+    def _lack_a_parse(self, sentences: list[int]) -> bool:
+        """Whether an exact forest pass over these alone shows that the grammar can parse none."""
         exact = self.batch.leaf_count.new_zeros(len(sentences))
-        return not self.engine.backend.prune(self.engine.grammar, batch, exact, self.engine.memory)[1].any()
+        _, parsable = self._forest_pass(self.batch.select(self.index(sentences)), exact)
+        return not parsable.any()
+
+    def _forest_pass(self, batch: Batch, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
+        return self.engine.backend.prune(self.engine.grammar, batch, threshold, self.engine.memory)
 
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""
         grammar = self.engine.grammar
         thresholds = torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype).to(grammar.device)
-        rules, parsable = self._prune(thresholds)
+        forest_pass: ForestPass = self._forest_pass
+        for potential in reversed(self.potentials):
+            forest_pass = partial(potential.prune, forest_pass)
+        rules, parsable = forest_pass(self.batch, thresholds)
         return self.conditioned(self.engine.backend.pack(grammar, self.batch, rules, self.engine.memory)), parsable
 
     @cached_property
@@ -98,43 +98,21 @@ class ParsedBatch(LeanPickle):
     def forest(self) -> Forest:
         return self._whole if self._pruned is None else self._pruned
 
-    def _constrain(self, constraints: Iterable[Constraints | None]) -> None:
-        checked = checked_constraints(self.engine.grammar, self.batch, constraints)
-        if any(each.required or each.forbidden or each.consistent for each in checked):
-            self.constraints, self._restriction = checked, Restriction.of(self.engine.grammar, self.batch, checked)
-
-    def _prune(self, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
-        engine = self.engine
-        prune = self.engine.backend.prune
-        if engine.prunes_with_scores and self.span_scores is not None and any(self.thresholds):
-            # An exact sentence's pass is over truth values, which no score may upset.
-            scores = self.span_scores.masked_fill((threshold == 0).view(-1, *[1] * (self.span_scores.dim() - 1)), 0)
-            prune = partial(torch_backend.prune, factors=pruning_factors(engine.grammar, scores))
-        if self._restriction is None:
-            return prune(engine.grammar, self.batch, threshold, engine.memory)
-        return self._restriction.prune(prune, engine.grammar, self.batch, threshold, engine.memory)
-
     def conditioned(self, forest: Forest) -> Forest:
-        """Any forest over this batch, under the constraints and with the span scores."""
-        if self._restriction is not None:
-            forest = self._restriction.apply(forest)
-        if self.span_scores is not None:
-            forest = with_scores(forest, self.span_scores)
-        if self.votes is not None:
-            own = forest.edge_log_weight
-            forest = forest.replace(edge_log_weight=self.votes(forest) + (0 if own is None else own))
+        """Any forest over this batch, under the potentials."""
+        for potential in self.potentials:
+            forest = potential.apply(forest)
         return forest
 
     def check_has_fragments(self, purpose: str) -> None:
-        if self.votes is not None:
+        if not all(potential.keeps_fragments for potential in self.potentials):
             raise DopError(f"{purpose} needs a single model: an ensemble weighs whole trees, and has no fragments")
 
     def _log_roots(self, chart: Chart) -> Tensor:
         """[roots] of the chart of a conditioned forest, with gradients."""
-        scores = self.span_scores
-        if scores is None or not (scores.requires_grad and torch.is_grad_enabled()):
-            return gradients.log_roots(chart)
-        return gradients.log_roots(chart, edge_scores(chart.forest, scores))
+        potentials = self.potentials if torch.is_grad_enabled() else ()
+        weights = [own for each in potentials if (own := each.differentiable_weights(chart.forest)) is not None]
+        return gradients.log_roots(chart, reduce(torch.add, weights) if weights else None)
 
     @cached_property
     def chart(self) -> Chart:
@@ -149,7 +127,7 @@ class ParsedBatch(LeanPickle):
         """The sentences that have a parse."""
         return [index for index, log_z in enumerate(self._log_z) if math.isfinite(log_z)]
 
-    def index(self, values: Sequence[int]) -> Tensor:
+    def index(self, values: Sequence[int] | Ints) -> Tensor:
         # numpy reads a list faster than torch does.
         return torch.from_numpy(np.array(values, np.int64)).to(self.engine.grammar.device)
 
@@ -203,3 +181,16 @@ class ParsedBatch(LeanPickle):
         """[len(trees)] the log weight of each tree over the sentence with which it is paired, without pruning."""
         matched, pair = match_trees(self.engine.grammar, self.batch, trees)
         return log_sums(self.score(matched), pair, len(trees))
+
+
+@torch.no_grad()
+def exact_scores(engine: Engine, sentences: Sequence[Sentence], trees: Sequence[Tree]) -> list[float]:
+    """The log weight of each tree jointly with its sentence, which is not parsed."""
+    matched, pair = match_trees(engine.grammar, Batch.of(engine.grammar, sentences), list(enumerate(trees)))
+    if not len(matched):
+        return [-math.inf] * len(trees)
+    forest = matched.forest(engine.memory)
+    # The potentials must not see the tags, which are part of what is scored.
+    for potential in engine.bind([Sentence(sentence.words) for sentence in sentences]):
+        forest = potential.apply(forest)
+    return log_sums(engine.inside(forest).log_roots(), pair, len(trees)).tolist()

@@ -12,7 +12,8 @@ from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels.batch import Batch
-from dopgpu.trees.tree import Tree
+from dopgpu.trees.cleaning import under_top
+from dopgpu.trees.tree import ROOT_LABEL, Tree
 
 _MOST_READINGS = 10_000  # of one node; a grammar that binarizes a tree in just one way has one for each symbol
 
@@ -109,7 +110,10 @@ class _Reader:
 
 
 def match_trees(grammar: Grammar, batch: Batch, trees: Sequence[tuple[int, Tree]]) -> tuple[TreeArrays, torch.Tensor]:
-    """The grammar's trees for each pair of a sentence and a tree over it, and [T] which pair each came from."""
+    """The grammar's trees for each pair of a sentence and a tree over it, and [T] which pair each came from.
+
+    Where the start is TOP, a tree with another root gets TOP above it, as it does in training.
+    """
     leaves: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for sentence, position, rule in torch.stack([batch.leaf_sentence, batch.leaf_position, batch.leaf_rule]).T.tolist():
         leaves[sentence][position].append(rule)
@@ -117,7 +121,8 @@ def match_trees(grammar: Grammar, batch: Batch, trees: Sequence[tuple[int, Tree]
     sources: list[tuple[int, int]] = []
     nodes: list[tuple[int, int, int, int]] = []
     for index, (sentence, tree) in enumerate(trees):
-        for reading in _Reader(grammar, leaves[sentence]).read(tree):
+        is_under_top = grammar.symbol_labels[start_symbols[sentence]] == ROOT_LABEL
+        for reading in _Reader(grammar, leaves[sentence]).read(under_top([tree])[0] if is_under_top else tree):
             if reading.symbol == start_symbols[sentence]:
                 stack = [reading]
                 while stack:

@@ -56,9 +56,12 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
     """
     posterior = _posterior(model, sentence, prune)
     words = posterior.sentences[0].words
-    # Rounded, so that the last bits do not choose between labels that are equally likely.
     n = len(words)
-    (best, label) = posterior.marginals[0, :, 1:].detach().cpu().round(decimals=4).max(-1)
+    probabilities = torch.zeros(n, n, len(posterior.labels), dtype=torch.float64, device="cpu")
+    for span in posterior.spans()[0]:
+        probabilities[span.start, span.end - 1, posterior.labels.index(span.label)] = span.p
+    # Rounded, so that the last bits do not choose between labels that are equally likely.
+    best, label = probabilities.round(decimals=4).max(-1)
     side = 1.6 + n * (0.5 if n <= _LONGEST_WITH_FIGURES else 0.36)
     ax = _axes(ax, side + 1, side)
     image = ax.imshow(np.ma.array(best.numpy(), mask=np.tri(n, k=-1, dtype=bool)), cmap="Blues", vmin=0, vmax=1)

@@ -74,7 +74,7 @@ def reorder(
 
     listed = (s.text.split() if isinstance(s, OverlongLine) else s.words for s in as_sentences(sentences))
     untagged = [Sentence(tuple(words)) for words in listed]  # tags could give the order away
-    results = list(zip(untagged, model.map(run, untagged, prune=prune, samples=samples), strict=True))
+    results = list(zip(untagged, model.map(run, untagged, prune=prune, samples=samples, default=None), strict=True))
     if kept := [number for number, (sentence, words) in enumerate(results, 1) if sentence and words is None]:
         which = f"sentence {', '.join(map(str, kept[:5]))}{', ...' if kept[5:] else ''}"
         message = (

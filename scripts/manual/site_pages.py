@@ -1,5 +1,7 @@
 """What MkDocs needs to build the manual as a site: the files outside `docs/`, and our conventions for docstrings."""
 
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -36,6 +38,14 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     return re.sub(rf"\]\({re.escape(to_top)}\.\./", f"]({to_top}", markdown)
 
 
+def _parameter(parameter: inspect.Parameter) -> griffe.Parameter:
+    is_typed = parameter.annotation is not parameter.empty
+    annotation = re.sub(r"\w+\.", "", inspect.formatannotation(parameter.annotation)) if is_typed else None
+    default = None if parameter.default is parameter.empty else repr(parameter.default)
+    kind = griffe.ParameterKind(parameter.kind.description)
+    return griffe.Parameter(parameter.name, annotation=annotation, kind=kind, default=default)
+
+
 class Docstrings(griffe.Extension):
     """Shows the source's conventions as a reader of the reference needs them."""
 
@@ -55,8 +65,17 @@ class Docstrings(griffe.Extension):
 
     def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
         """`**options: Never` is there only to refuse unknown keywords."""
+        if any(decorator.callable_path == "dopgpu.arguments.takes" for decorator in func.decorators):
+            self._spell_out(func)
         func.parameters = griffe.Parameters(*(each for each in func.parameters if str(each.annotation) != "Never"))
         self._functions.append(func)
+
+    def _spell_out(self, func: griffe.Function) -> None:
+        """A method that `takes` a class of arguments has its parameters and their help only once it is imported."""
+        method = pkgutil.resolve_name(func.path)
+        func.parameters = griffe.Parameters(*map(_parameter, inspect.signature(method).parameters.values()))
+        func.docstring = griffe.Docstring(method.__doc__, parent=func, parser="google")
+        self.on_instance(obj=func)
 
     def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
         """A default that names a constant of the package shows its value."""

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.inference.constraints import ban_crossing
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import take
@@ -23,7 +22,6 @@ from dopgpu.runtime.jit import kernel, subroutine
 
 Singles = NDArray[np.float32]
 
-_REQUIRED_SCORE = 5.0  # by which the guide favours a label that a constraint requires
 _NEGLIGIBLE = 1e-5  # a posterior that is not worth passing down
 
 
@@ -110,26 +108,13 @@ def guide_of(parsed: ParsedBatch, index: int) -> Guide:
 
 
 def _scores(parsed: ParsedBatch, index: int) -> Singles:
-    labels = parsed.engine.grammar.labels
+    """[cells, labels + 1] what the potentials add to a node, or one row of zeros for all cells."""
     n = len(parsed.batch.sentences[index])
-    own = parsed.constraints[index] if parsed.constraints else None
-    if parsed.span_scores is None and own is None:
-        return np.zeros((1, len(labels) + 1), np.float32)
-    scores = np.zeros((n, n + 1, len(labels) + 1), np.float32)
-    shown = scores[..., :-1]
-    if parsed.span_scores is not None:
-        given = parsed.span_scores[index, :n, : n + 1].detach().cpu().numpy().reshape(n, n + 1, -1)
-        shown += np.where(given > -np.inf, given.clip(-1e3, 1e3), given)
-    if own is not None:
-        for table, brackets in ((scores, own.required), (shown, own.consistent)):
-            allowed = np.ones((n, n + 1), bool)
-            ban_crossing(allowed, brackets)
-            table[~allowed] = -np.inf
-        for score, brackets in ((_REQUIRED_SCORE, own.required), (-np.inf, own.forbidden)):
-            for bracket in brackets:
-                shown[bracket[-2], bracket[-1], labels.index(bracket[0]) if len(bracket) == 3 else slice(None)] += score
+    tables = [table for each in parsed.potentials if (table := each.guide_scores(index, n)) is not None]
+    if not tables:
+        return np.zeros((1, len(parsed.engine.grammar.labels) + 1), np.float32)
     last, start = np.tril_indices(n)
-    return scores[start, last + 1]
+    return np.sum([table[start, last + 1] for table in tables], 0)
 
 
 def _unpruned(parsed: ParsedBatch, index: int) -> Ints:

@@ -108,9 +108,9 @@ class Stepper:
         return np.where(self._rules.right[rule] >= 0, -self._rules.log_theta[rule] - beta.log_density(log_u), 0)
 
     def _conditioned(self, forest: Forest) -> Forest:
-        """Constraints and scores know the sentences, and not the chains. They may add items, but keep their order."""
+        """Potentials know the sentences, and not the chains."""
         parsed = self._parsed
-        if parsed.constraints is None and parsed.span_scores is None and parsed.votes is None:
+        if not parsed.potentials:
             return forest
         items = forest.items._replace(sentence=take(self._device_sentence, forest.items.sentence))
         new = parsed.conditioned(forest.replace(batch=parsed.batch, items=items))

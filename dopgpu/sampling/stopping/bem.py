@@ -7,12 +7,13 @@ exactly ``theta`` times as probable as each. All probabilities here are taken th
 
 import math
 from functools import lru_cache
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from dopgpu.arguments import check_error, check_theta
 from dopgpu.errors import DopError
 from dopgpu.runtime.arrays import Floats, Ints
 
@@ -25,16 +26,6 @@ LARGEST_SIZE = 2**62
 _ROUNDING = 1e-10
 # Past this expected count the normal approximation is accurate, and a sum over all counts would be slow.
 _LARGEST_SUMMED_COUNT = 1e7
-
-
-def check_theta(theta: float) -> None:
-    if not (isinstance(theta, Real) and 1 < float(theta) < math.inf):
-        raise DopError(f"theta, the ratio of the two best parses, must be a finite number above 1, not {theta!r}")
-
-
-def check_error(error: float) -> None:
-    if not (isinstance(error, Real) and 0 < float(error) < 1):
-        raise DopError(f"error must be a probability above 0 and below 1, not {error!r}")
 
 
 def bem_sample_size(parses: int, theta: float, error: float) -> float:

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_whole
+from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_error, check_theta, check_whole
 from dopgpu.errors import DopError
 from dopgpu.kernels.segments import to_host
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import widest_float
-from dopgpu.sampling.stopping.bem import bem_size_within, check_error, check_theta
+from dopgpu.sampling.stopping.bem import bem_size_within
 from dopgpu.sampling.stopping.bkst import bks_log_threshold, plan_truncation
 from dopgpu.sampling.stopping.bod import bod_stop
 

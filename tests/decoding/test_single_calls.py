@@ -1,6 +1,4 @@
-"""A sentence in a call of its own takes a shorter way on a CPU, and must get what it gets in a batch."""
-
-from unittest import mock
+"""A sentence in a call of its own must get what it gets in a batch."""
 
 import oracle
 import pytest
@@ -9,18 +7,13 @@ from helpers import log
 
 import dopgpu
 from dopgpu import Constraints, DopWarning
-from dopgpu.decoding.mpp import alone
-from dopgpu.inference import batching
 
 AMBIGUOUS = "she saw the man with a telescope ."
 
 
 def assert_same_alone(model, sentences, **options):
-    """Returns how many took the shorter way."""
     together = list(model.results(sentences, **options))
-    with mock.patch.object(batching, "ParsedBatch", wraps=batching.ParsedBatch) as usual:
-        assert [next(model.results([sentence], **options)) for sentence in sentences] == together
-    return len(sentences) - usual.call_count
+    assert [next(model.results([sentence], **options)) for sentence in sentences] == together
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -30,7 +23,7 @@ def test_every_field_is_that_of_a_batch(seed, settings):
     bank = oracle.random_treebank(seed, size=12, cycles=True)
     model, sentences = dopgpu.train(map(oracle.show, bank), **settings), [oracle.words(tree) for tree in bank]
     options = {"seed": (-3, 2**70, 0)[seed % 3], "samples": (1, 30, 1000)[seed // 2], "prune": 1e-4}
-    assert assert_same_alone(model, sentences, **options) == len(sentences)
+    assert_same_alone(model, sentences, **options)
 
 
 def test_it_is_the_most_probable_parse_by_enumeration():
@@ -39,23 +32,22 @@ def test_it_is_the_most_probable_parse_by_enumeration():
     truth = oracle.Oracle(oracle.fragment_weights(bank, "dop1"))
     for words in sorted({tuple(oracle.words(tree)) for tree in bank if len(oracle.words(tree)) <= 5}):
         parses = truth.parses(list(words))
-        with mock.patch.object(batching, "ParsedBatch", side_effect=AssertionError):
-            (found,) = model.results([words], prune=1e-9)
+        (found,) = model.results([words], prune=1e-9)
         assert parses[oracle.read(str(found.tree))] == max(parses.values())
         assert (found.log_prob, found.log_z) == pytest.approx((log(max(parses.values())), log(sum(parses.values()))))
 
 
 def test_treebank_sentences_with_and_without_tags(wsj_model, wsj_dev):
     trees = wsj_dev[:20]
-    assert assert_same_alone(wsj_model, [*trees, *(tree.leaves() for tree in trees)]) == 40
+    assert_same_alone(wsj_model, [*trees, *(tree.leaves() for tree in trees)])
 
 
 def test_another_start_and_changed_weights_are_heeded():
     model = dopgpu.train(dopgpu.demo_treebank())
-    assert assert_same_alone(model, ["the man with a telescope", "a dog"], start="NP") == 2
+    assert_same_alone(model, ["the man with a telescope", "a dog"], start="NP")
     before = next(model.results([AMBIGUOUS])).log_z
     model.weights["log_gamma"].sub_(1).requires_grad_()
-    assert assert_same_alone(model, [AMBIGUOUS, "she slept ."]) == 2
+    assert_same_alone(model, [AMBIGUOUS, "she slept ."])
     assert next(model.results([AMBIGUOUS])).log_z < before - 1
 
 
@@ -69,22 +61,21 @@ def test_another_start_and_changed_weights_are_heeded():
         {"span_scores": lambda sentences: torch.ones(len(sentences), n := max(map(len, sentences)), n + 1)},
     ],
 )
-def test_other_options_take_the_usual_way(options):
-    assert assert_same_alone(dopgpu.train(dopgpu.demo_treebank()), [AMBIGUOUS, "she slept ."], **options) == 0
+def test_other_options(options):
+    assert_same_alone(dopgpu.train(dopgpu.demo_treebank()), [AMBIGUOUS, "she slept ."], **options)
 
 
-def test_constraints_take_the_usual_way():
+def test_constraints():
     model = dopgpu.train(dopgpu.demo_treebank())
     for kind in ("required", "forbidden"):
         (tree,) = model.parse([AMBIGUOUS], constraints=[Constraints(**{kind: [("NP", 2, 7)]})])
         assert (("NP", 2, 7) in tree.spans()) == (kind == "required")
 
 
-def test_a_sentence_that_is_lost_or_too_large_is_handed_on():
+def test_a_sentence_that_is_lost_or_too_large():
     model = dopgpu.train(dopgpu.demo_treebank(), unknown="none")
-    assert assert_same_alone(model, [AMBIGUOUS, "with with", "glorp"], prune=0.99) == 0
+    assert_same_alone(model, [AMBIGUOUS, "with with", "glorp"], prune=0.99)
     assert next(model.results([AMBIGUOUS], prune=0.99)).prune < 0.99
     long = "she saw the man" + " with a dog" * 60 + " ."
-    with mock.patch.object(alone, "_parse", wraps=alone._parse) as tried, pytest.warns(DopWarning, match="too long"):
+    with pytest.warns(DopWarning, match="too long"):
         model.to(memory=2**20).parse([long])
-    assert tried.called
