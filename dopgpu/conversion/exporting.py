@@ -19,9 +19,12 @@ from dopgpu.model import Model, engine_of, single_engine_of
 from dopgpu.trees.binarize import is_glue, label_of
 from dopgpu.trees.tree import as_tree
 
+Children = tuple[str | Word, ...]
+
 EXPORT_FORMATS = ("nltk", "bitpar")
 
 _NLTK_TOLERANCE = 0.01  # by which NLTK lets a nonterminal's probabilities miss 1
+_LEFT_CORNER_RULES = 20_000  # from so many on, NLTK is not asked for its table of left corners, which is slow
 
 
 @public
@@ -72,7 +75,7 @@ def to_nltk(model: Model, *, max_rules: int = MAX_RULES) -> Any:
         else:
             productions.append(nltk.ProbabilisticProduction(parent, children, prob=rule.number))
     kind = nltk.PCFG if hasattr(productions[0], "prob") else nltk.CFG
-    return kind(nltk.Nonterminal(start), productions, calculate_leftcorners=len(productions) < 20_000)
+    return kind(nltk.Nonterminal(start), productions, calculate_leftcorners=len(productions) < _LEFT_CORNER_RULES)
 
 
 def write_fragments(fragments: Mapping[Any, Any], path: Source) -> None:
@@ -124,20 +127,19 @@ def _unbalanced(rules: list[Rule]) -> str | None:
     return None
 
 
+def _unglued(children: Children, glue: Mapping[Any, Children]) -> Children:
+    while any(child in glue for child in children):
+        children = tuple(part for child in children for part in glue.get(child, (child,)))
+    return children
+
+
 def _for_nltk(model: Model, rules: list[Rule]) -> list[Rule]:
     """Long rules whole again where only glue has split them, and without weights if the grammar has none."""
     hidden = [rule for rule in rules if nltk_text.symbol_of(rule.parent) != rule.parent]
     glue = {rule.parent: rule.children for rule in hidden if rule.number == 1}
-    if len(glue) == len(hidden) and all(
-        label_of(symbol) or is_glue(symbol) for symbol in engine_of(model).grammar.symbols
-    ):
-
-        def whole(children: tuple[str | Word, ...]) -> tuple[str | Word, ...]:
-            while any(child in glue for child in children):
-                children = tuple(part for c in children for part in (glue.get(c, (c,)) if isinstance(c, str) else (c,)))
-            return children
-
-        rules = [rule._replace(children=whole(rule.children)) for rule in rules if rule.parent not in glue]
+    only_glue = all(label_of(symbol) or is_glue(symbol) for symbol in engine_of(model).grammar.symbols)
+    if only_glue and len(glue) == len(hidden):
+        rules = [rule._replace(children=_unglued(rule.children, glue)) for rule in rules if rule.parent not in glue]
     if unbalanced := _unbalanced(rules):
         if any(rule.number != 1 for rule in rules):
             raise DopError(f"NLTK takes only probabilities, and {unbalanced}; export to bitpar")

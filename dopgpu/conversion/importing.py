@@ -43,8 +43,11 @@ def from_fragments(
                 listed.append(Fragment(as_tree(fragment), read_number(str(weight))))
             except DopError as error:
                 raise DopError(f"fragment {str(fragment)[:60]}: {error.cause}") from None
-        trees, root = (None, None) if treebank is None else checked_trees(treebank)
-        start = start or root or guess_start(listed)
+        trees = None
+        if treebank is not None:
+            trees, root = checked_trees(treebank)
+            start = start or root
+        start = start or guess_start(listed)
         kind = weights or stsg.guess_weights(listed)
         grammar, settings = stsg.grammar_of_fragments(listed, start, kind, unknown=unknown, treebank=trees)
     return Model(grammar, {"format": "fragments"} | settings)

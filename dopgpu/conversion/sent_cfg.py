@@ -65,8 +65,10 @@ def to_torch_struct(model: Model, sentences: Iterable[Any], *, max_cells: int = 
     # With each lexical state as a word of its own, the rules say which state a token has to match.
     own_word = torch.where(grammar.word >= 0, torch.arange(grammar.state_count, device="cpu"), -1)
     reduction = reduction_rules(grammar.replace(word=own_word), max(max_cells, MAX_RULES))
-    phrases, phrase = np.unique(reduction.binary[:, 0], return_inverse=True)
-    tags, tag = np.unique(reduction.lexical[:, 0], return_inverse=True)
+    binary_parent, left, right = reduction.binary.T
+    lexical_parent, lexical_state = reduction.lexical.T
+    phrases, phrase = np.unique(binary_parent, return_inverse=True)
+    tags, tag = np.unique(lexical_parent, return_inverse=True)
     if not len(phrases):
         raise DopError("a SentCFG needs a binary rule, and the model has none")
     symbols = np.concatenate([phrases, tags])
@@ -80,20 +82,21 @@ def to_torch_struct(model: Model, sentences: Iterable[Any], *, max_cells: int = 
     down = _closure(reduction)[:, symbols]
     rules = np.zeros((len(phrases), len(symbols), len(symbols)))
     for parent, table in enumerate(rules):
-        _, left, right = reduction.binary[phrase == parent].T
-        table[:] = (down[left].T * reduction.binary_weight[phrase == parent]) @ down[right]
+        own = phrase == parent
+        table[:] = (down[left[own]].T * reduction.binary_weight[own]) @ down[right[own]]
     batch = Batch.of(grammar, listed)
     terms = np.zeros((len(listed), batch.longest, len(tags)))
-    np.add.at(terms.T, tag, (_matches(grammar, batch, reduction.lexical[:, 1]) * reduction.lexical_weight).T)
+    np.add.at(terms.T, tag, (_matches(grammar, batch, lexical_state) * reduction.lexical_weight).T)
 
     def potentials(weights: Floats) -> torch.Tensor:
-        return (
-            torch.from_numpy(weights).log().clamp_(min=_IMPOSSIBLE).to(engine_of(model).grammar.dtype).to(model.device)
-        )
+        logs = torch.from_numpy(weights).log().clamp_(min=_IMPOSSIBLE)
+        return logs.to(model.device, engine_of(model).grammar.dtype)
 
-    shared = (
-        potentials(np.stack([weights] * len(listed))) for weights in (rules, down[reduction.start, : len(phrases)])
-    )
-    result = distribution("SentCFG", (potentials(terms), *shared), batch.length.to(model.device))
+    def for_each_sentence(weights: Floats) -> torch.Tensor:
+        return potentials(np.stack([weights] * len(listed)))
+
+    roots = down[reduction.start, : len(phrases)]
+    log_potentials = (potentials(terms), for_each_sentence(rules), for_each_sentence(roots))
+    result = distribution("SentCFG", log_potentials, batch.length.to(model.device))
     result.labels = tuple(reduction.labels[symbol] for symbol in symbols)
     return result

@@ -44,7 +44,7 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
         return np.empty(size, dtype)
     needed = size * np.dtype(dtype).itemsize + _CACHE_LINE
     buffers: list[NDArray] = _local.__dict__.setdefault("buffers", [])
-    probe = [np.empty(0)]
+    probe = [np.empty(0)]  # has as many references as a buffer that only its list refers to
     unused = sys.getrefcount(probe[0])
     free = [index for index in range(len(buffers)) if sys.getrefcount(buffers[index]) == unused]
     fitting = [index for index in free if len(buffers[index]) >= needed]
@@ -52,8 +52,9 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
         buffer = buffers[min(fitting, key=lambda index: len(buffers[index]))]
     else:
         if needed + sum(map(len, buffers)) > _BUFFER_BYTES * 3 // 4:
-            buffers[:] = [old for index, old in enumerate(buffers) if index not in free]
-        buffer = np.empty(2 * needed if 8 * needed < _BUFFER_BYTES else needed + needed // 4, np.uint8)
+            buffers[:] = [old for index, old in enumerate(buffers) if index not in free]  # all of which are too small
+        spare = needed if needed < _BUFFER_BYTES // 8 else needed // 4  # so that a slightly larger batch fits too
+        buffer = np.empty(needed + spare, np.uint8)
         if len(buffer) + sum(map(len, buffers)) <= _BUFFER_BYTES:
             buffers.append(buffer)
     return _aligned(buffer, needed).view(dtype)

@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple, get_args, get_origin, get_type_hints
 
@@ -60,22 +61,25 @@ def _completed(given: Settings, defaults: Settings) -> tuple[Settings, str | Non
     fixed: Settings = {}
     if given.get("estimator") == INDUCED:
         kind = f"the {INDUCED} estimator"
-        own = {"estimator": INDUCED} | _defaults(_INDUCTION)
+        settings = {"estimator": INDUCED} | _defaults(_INDUCTION)
     elif given.keys() & (LISTING.keys() - _TRAINING.keys()):
         kind = "a list of fragments"
         fixed = _UNBINARIZED
-        own = _defaults(LISTING) | {"unknown": _TRAINING["unknown"].default} | fixed
+        settings = _defaults(LISTING) | {"unknown": _TRAINING["unknown"].default} | fixed
     else:
         kind = "a trained DOP model"
-        own = _defaults(_TRAINING)
-    own |= _defaults(_DATA, PARSING)
-    own |= {name: value for name, value in defaults.items() if name in own}
-    foreign = [(name, value) for name, value in given.items() if name not in own or fixed.get(name, value) != value]
-    own |= given
-    if own["estimator"] is None:  # named, so that a condition which names it too is the same one
-        limited = any(own.get(name) is not None for name in ("max_depth", "max_sites", "max_words"))
-        own["estimator"] = default_estimator(own.get("heads"), bool(own.get("ensemble")), limited)
-    return own, f"{_spelled(foreign[:1])} does not apply to {kind}" if foreign else None
+        settings = _defaults(_TRAINING)
+    settings |= _defaults(_DATA, PARSING)
+    settings |= {name: value for name, value in defaults.items() if name in settings}
+    foreign = [
+        (name, value) for name, value in given.items() if name not in settings or fixed.get(name, value) != value
+    ]
+    settings |= given
+    if settings["estimator"] is None:  # named, so that a condition which names it too is the same one
+        limited = any(settings.get(name) is not None for name in ("max_depth", "max_sites", "max_words"))
+        settings["estimator"] = default_estimator(settings.get("heads"), bool(settings.get("ensemble")), limited)
+    refusal = f"{_spelled(foreign[:1])} does not apply to {kind}" if foreign else None
+    return settings, refusal
 
 
 def _spelled(values: Iterable[tuple[str, Any]]) -> str:
@@ -83,21 +87,24 @@ def _spelled(values: Iterable[tuple[str, Any]]) -> str:
     return " ".join(f"{name}={value if isinstance(value, str) else str(value).lower()}" for name, value in values)
 
 
+def _read(text: str) -> Any:
+    """None, a truth value or a number, if the text spells one."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return text
+
+
 def _checked(name: str, value: Any) -> Any:
     """The value in the setting's own type. Text is read as the command line spells it."""
     annotation = _SETTINGS[name].kind
     kinds = (str,) if get_origin(annotation) is Literal else get_args(annotation) or (annotation,)
-    read = value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if isinstance(value, str):
-        read = _WORDS.get(value.lower(), value)
-        if str in kinds:
-            return None if read is None and type(None) in kinds else value
-        for number in (int, float) if isinstance(read, str) else ():
-            try:
-                read = number(value)
-                break
-            except ValueError:
-                continue
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    read = _read(value) if isinstance(value, str) else value
+    if isinstance(value, str) and str in kinds:
+        return None if read is None and type(None) in kinds else value
     if read is None or isinstance(read, bool):
         if type(read) in kinds:
             return read

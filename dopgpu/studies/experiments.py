@@ -106,7 +106,8 @@ def _outcomes(
     hidden = not progress or ranks.rank > 0
     with tqdm(total=len(cells), initial=len(done), unit=" cells", disable=hidden, delay=1, leave=False) as bar:
         for numbers in (waiting[first : first + step] for first in range(0, len(waiting), step)):
-            bar.set_postfix_str(cells[numbers[0]][1].name, refresh=numbers[0] != waiting[0])
+            _, condition = cells[numbers[0]]
+            bar.set_postfix_str(condition.name, refresh=numbers[0] != waiting[0])
             costs = [expected_cost(*cells[number]) for number in numbers]
             done.update(zip(numbers, ranks.share(numbers, costs, run), strict=True))
             if ranks.rank == 0:
@@ -151,8 +152,16 @@ def experiment_rows(
     bank = prepared(trees)
     held = None if dev is None else prepared(dev)
     scoring = as_params(params, None)
-    ways: dict[str, Any] = {"dev": held, "splits": splits, "test_share": test_share, "folds": folds, "blocks": blocks}
-    parts, division = splits_of(bank, **ways, max_length=max_length, seed=int(seed))
+    parts, division = splits_of(
+        bank,
+        dev=held,
+        splits=splits,
+        test_share=test_share,
+        folds=folds,
+        blocks=blocks,
+        max_length=max_length,
+        seed=int(seed),
+    )
     record = {
         "input": input,
         "max_length": max_length and int(max_length),

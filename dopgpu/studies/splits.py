@@ -44,7 +44,9 @@ def _contiguous(size: int, folds: int | None, blocks: Blocks | None) -> list[ran
     if folds is not None:
         check_whole("folds", folds, 2, max(size, 2))
         blocks = [range(*ends) for ends in pairwise(size * fold // folds for fold in range(folds + 1))]
-    listed = blocks.split(",") if isinstance(blocks, str) else [blocks] if isinstance(blocks, range) else blocks
+    listed = [blocks] if isinstance(blocks, range) else blocks
+    if isinstance(blocks, str):
+        listed = blocks.split(",")
     if not isinstance(listed, Iterable) or not (found := [_block(block, size) for block in listed]):
         raise DopError(f"blocks must be a list of at least one block, not {blocks!r}")
     return found
@@ -69,20 +71,22 @@ def splits_of(
     seed: int,
 ) -> tuple[list[Split], dict[str, Any]]:
     """The splits, each with a seed of its own, and what the table records of them."""
-    ways = {"folds": folds, "blocks": blocks, "dev": dev, "splits": splits, "test_share": test_share}
-    given = [name for name, value in ways.items() if value is not None]
-    if given[1:] and given[0] in ("folds", "blocks"):
+    options = {"folds": folds, "blocks": blocks, "dev": dev, "splits": splits, "test_share": test_share}
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1 and given[0] in ("folds", "blocks"):
         raise DopError(f"{given[0]} and {given[1]} do not go together: each says how the treebank is split")
     if dev is not None and test_share is not None:
         raise DopError("a test share is for random splits, and dev is a given one")
     share = _DEFAULT_SHARE if test_share is None else test_share
     if not (isinstance(share, Real) and 0 < share < 1):
         raise DopError(f"the test share must be between 0 and 1, not {share!r}")
-    count = (_DEFAULT_SPLITS if dev is None else 1) if splits is None else splits
+    default_count = _DEFAULT_SPLITS if dev is None else 1
+    count = default_count if splits is None else splits
     check_whole("splits", count, 1)
 
     def without(held: range | set[int]) -> tuple[list[Tree], list[Tree]]:
-        return [tree for index, tree in enumerate(trees) if index not in held], [trees[i] for i in sorted(held)]
+        rest = [tree for index, tree in enumerate(trees) if index not in held]
+        return rest, [trees[index] for index in sorted(held)]
 
     record: dict[str, Any] = {"test_share": None}
     if folds is not None or blocks is not None:
@@ -96,9 +100,9 @@ def splits_of(
         parts = [(trees, dev)] * count
 
     found = []
-    for own_seed, (train, held_out) in enumerate(parts, seed):
+    for split_seed, (train, held_out) in enumerate(parts, seed):
         test = [tree for tree in held_out if max_length is None or len(tree.leaves()) <= max_length]
         if not test:
-            raise DopError(f"no test tree of the split with the seed {own_seed} has at most {max_length} words")
-        found.append(Split(own_seed, train, test))
+            raise DopError(f"no test tree of the split with the seed {split_seed} has at most {max_length} words")
+        found.append(Split(split_seed, train, test))
     return found, record

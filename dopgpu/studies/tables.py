@@ -35,7 +35,8 @@ _COUNTS = ("fallbacks", "unscored", "labels_split")
 def _spread(values: Sequence[float]) -> tuple[float | None, ...]:
     if not values:
         return (None,) * len(_SPREAD)
-    return statistics.fmean(values), statistics.stdev(values) if values[1:] else None, min(values), max(values)
+    deviation = statistics.stdev(values) if len(values) > 1 else None
+    return statistics.fmean(values), deviation, min(values), max(values)
 
 
 def _paired_test(differences: Sequence[float]) -> tuple[float | None, float | None]:
@@ -49,14 +50,16 @@ def _paired_test(differences: Sequence[float]) -> tuple[float | None, float | No
 def tidy_rows(conditions: Sequence[Condition], outcomes: Sequence[Sequence[Outcome]], record: Row) -> list[Row]:
     """A row for each condition and measure, from `outcomes` by condition and split. The first is the baseline."""
     measured = [[{} if isinstance(outcome, str) else outcome for outcome in own] for own in outcomes]
-    order = max((outcome for own in measured for outcome in own), key=len)
+    baseline = measured[0]
+    measures = max((outcome for own in measured for outcome in own), key=len)  # the fullest outcome names them all
     names = [name for name in SETTING_NAMES if any(name in condition.settings for condition in conditions)]
     rows = []
     for condition, own, by_split in zip(conditions, outcomes, measured, strict=True):
         refused = "; ".join(dict.fromkeys(outcome for outcome in own if isinstance(outcome, str))) or None
-        for measure in order:
+        for measure in measures:
             values = [outcome.get(measure) for outcome in by_split]
-            pairs = [] if by_split is measured[0] else zip(values, (o.get(measure) for o in measured[0]), strict=True)
+            bases = [outcome.get(measure) for outcome in baseline]
+            pairs = [] if by_split is baseline else zip(values, bases, strict=True)
             differences = [value - base for value, base in pairs if value is not None and base is not None]
             known = [value for value in values if value is not None]
             rows.append(
@@ -100,6 +103,7 @@ def as_markdown(rows: Sequence[Row]) -> str:
     for row in rows:
         by_condition.setdefault(row["condition"], {})[row["measure"]] = row
     unlabelled = any(row["measure"] == "binary_no_crossing" and row["splits"] and "iterations" in row for row in rows)
+    # Trees without labels are scored by their binary brackets. Unscored sentences get a column only if there are any.
     shown = [
         measure
         for measure in _HEADINGS

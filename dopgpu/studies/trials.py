@@ -96,8 +96,12 @@ def expected_cost(split: Split, condition: Condition) -> float:
     settings = condition.settings
     trees = min(settings["train_size"] or len(split.train), len(split.train))
     searching = settings["objective"] in ("mpd", "shortest", "sl-dop") or settings["method"] != "exact"
-    effort = (1 + settings["samples"] / 2000) * (10 if searching else 1) * (30 if settings["prune"] == 0 else 1)
-    return trees * (settings.get("iterations", 1) + effort * len(split.test) / 500)
+    sentence_cost = (1 + settings["samples"] / 2000) / 500  # in passes of training
+    if searching:
+        sentence_cost *= 10
+    if settings["prune"] == 0:
+        sentence_cost *= 30
+    return trees * (settings.get("iterations", 1) + sentence_cost * len(split.test))
 
 
 @dataclass
@@ -108,7 +112,8 @@ class Trials:
     params: EvalParams
     timing: bool
     placement: dict[str, Any]
-    _last: tuple[tuple[int, Settings], Model] | None = None
+    _last_model: Model | None = None
+    _last_training: tuple[int, Settings] | None = None  # its seed and settings
 
     def run(self, split: Split, condition: Condition) -> Outcome:
         try:
@@ -117,11 +122,12 @@ class Trials:
             return str(error)
 
     def _model(self, split: Split, condition: Condition) -> Model:
-        key = (split.seed, model_settings(condition))
-        if self._last is None or self._last[0] != key:
-            self._last = None  # frees its memory first
-            self._last = key, _trained(split, key[1]).to(**self.placement)
-        return self._last[1]
+        settings = model_settings(condition)
+        if self._last_model is None or self._last_training != (split.seed, settings):
+            self._last_model = None  # frees its memory first
+            self._last_model = _trained(split, settings).to(**self.placement)
+            self._last_training = (split.seed, settings)
+        return self._last_model
 
     def _measures(self, split: Split, condition: Condition) -> dict[str, float]:
         induced = condition.settings["estimator"] == INDUCED
