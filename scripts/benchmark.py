@@ -2,9 +2,12 @@
 
     python scripts/benchmark.py PEER_PYTHON --train wsj/train --dev wsj/dev [--baseline CHECKOUT] [--only speed,host]
 
-PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco-dop are left out. Kernels are compiled
-before any timing. Each round times every system once, so that drift of the machine hits them alike, and the median
-round is shown. A parser runs in a process of its own and gets each sentence once: they are dealt out over the rounds.
+PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco-dop are left out. CHECKOUT is another
+checkout of dopgpu, such as the one before your change.
+
+Kernels are compiled before any timing. Each round times every system once, so that drift of the machine hits them
+alike, and the median round is shown. A parser runs in a process of its own and gets each sentence once: they are dealt
+out over the rounds.
 
 The host of a virtual machine can take its cores away for a while. So work on one thread is timed as CPU time, on both
 sides. Threads and start-up need the wall clock, and are run again if the host took too much.
@@ -19,7 +22,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -33,10 +35,8 @@ from timing.markdown_table import table
 from timing.parser_process import Parser
 
 import dopgpu
-from dopgpu.kernels.numba_backend.sample.routes import Routes
 
-SECTIONS = ("speed", "objectives", "alone", "host", "threads", "stages", "sampling", "tensors", "dense")
-SECTIONS += ("slices", "training", "startup", "compiling")
+SECTIONS = "speed,objectives,host,threads,stages,sampling,dense,training,startup,compiling"
 
 
 class Benchmark:
@@ -72,25 +72,13 @@ class Benchmark:
         return self.arguments.peer and Parser(self.arguments.peer, "peer_discodop.py", flags, self.folder)
 
     def race(
-        self,
-        indexes: Sequence[int],
-        systems: dict[str, tuple[Parser | None, str | None]],
-        *,
-        slower: bool = False,
-        whole: bool = False,
+        self, indexes: Sequence[int], systems: dict[str, tuple[Parser | None, str | None]], *, slower: bool = False
     ) -> None:
-        """`systems` come with the row that each is compared with: by speed, or by time if they are the `slower`.
-
-        The sentences are dealt out over the rounds, unless they are too few for that. Then each round takes them
-        `whole`, in new processes.
-        """
+        """`systems` come with the row that each is compared with: by speed, or by time if they are the `slower`."""
         parsers = {name: parser for name, (parser, _) in systems.items() if parser}
         times: dict[str, list[float]] = defaultdict(list)
         trees: dict[str, dict[int, str]] = defaultdict(dict)
-        for part in filter(None, (indexes if whole else self.share(indexes, turn) for turn in range(self.rounds))):
-            for parser in parsers.values() if whole and times else ():
-                parser.close()
-                parser.start()
+        for part in filter(None, (self.share(indexes, turn) for turn in range(self.rounds))):
             for name, parser in parsers.items():
                 took, lines = parser.parse(part)
                 trees[name].update(zip(part, lines, strict=False))
@@ -131,15 +119,8 @@ class Benchmark:
         flags = {name: f"--objective={name}" for name in ("mcp", "viterbi", "mbr", "shortest", "sl-dop", "mpd")}
         flags |= {name: f"--mpp={name}" for name in ("bkst", "certify")}
         others = {name: (self.ours(flag), "mpp") for name, flag in flags.items()}
+        others["mpp, each sentence in a call"] = (self.ours("--alone"), "mpp")
         self.race(self.by_length, {"mpp": (self.ours(), None), **others}, slower=True)
-
-    def alone(self) -> None:
-        # A process's first large batch also pays for the pages of its buffers, which would flatter the single calls.
-        together = self.ours("--warm-up=200")
-        apart = self.ours("--warm-up=200", "--alone")
-        systems = {"in a batch": (together, None), "each in a call": (apart, "in a batch")}
-        chosen = [index for index in self.by_length if 18 <= len(self.words[index]) <= 22]
-        self.race(chosen, systems, slower=True, whole=True)
 
     def host(self) -> None:
         given = self.arguments
@@ -171,30 +152,18 @@ class Benchmark:
         stage_times.report(self.model, self.train[:8], self.tagged, self.folder, self.rounds)
 
     def sampling(self, count: int = 100_000) -> None:
-        chosen = self.spread(26)
-        posteriors = [self.model.posterior([self.tagged[index]]) for index in chosen]
-        rows = []
-        for name, whole in (("as `sample` does it", False), ("drawing at every node", True)):
-            for chart in (one._parsed.chart for one in posteriors):
-                vars(chart)["_routes"] = Routes.of(chart.graph, whole=whole)
-            took = median_seconds(lambda: [one.sample(count)._tally for one in posteriors], self.rounds)
-            rows.append((name, len(chosen), f"{count * len(chosen) / took:,.0f}"))
-        table((f"{count:,} samples a sentence", "sentences", "derivations a second, drawn and grouped"), rows)
-
-    def tensors(self, count: int = 100_000, sentences: int = 20) -> None:
         """Each call gets fresh samples, so that it pays for all that it needs."""
-        self.model.posterior(self.tagged[-2:]).sample(count).log_probs()
-        posterior = self.model.posterior(self.tagged[:sentences])
-        times = defaultdict(list)
-        for seed in range(self.rounds):
-            for name in ("span_counts", "log_probs"):
-                began = time.process_time()
-                drawn = posterior.sample(count, seed=seed)
-                times["sample"].append(time.process_time() - began)
-                times[name].append(seconds(getattr(drawn, name)))
-        medians = {name: statistics.median(values) for name, values in times.items()}
-        rows = [(f"`{name}`", f"{took:.2f}", f"{took / medians['sample']:.2f}") for name, took in medians.items()]
-        table((f"{sentences} sentences, {count:,} samples each", "s", "times drawing"), rows)
+        posteriors = [self.model.posterior([self.tagged[index]]) for index in self.spread(26)]
+        calls = {
+            "`sample`, and counting the trees": lambda drawn: drawn.estimates(top=1),
+            "`sample` and `span_counts`": lambda drawn: drawn.span_counts(),
+            "`sample` and `log_probs`": lambda drawn: drawn.log_probs(),
+        }
+        rows = []
+        for name, call in calls.items():
+            took = median_seconds(lambda call=call: [call(one.sample(count)) for one in posteriors], self.rounds)
+            rows.append((name, f"{count * len(posteriors) / took / 1e6:.1f}"))
+        table((f"{len(posteriors)} sentences, {count:,} samples each", "million samples a second"), rows)
 
     def dense(self) -> None:
         import nltk
@@ -271,7 +240,7 @@ class Benchmark:
 
     def compiling(self) -> None:
         """Each round starts with no compiled kernel, and its commands add to its cache."""
-        checkouts = {"now": Path(__file__).resolve().parents[1], "baseline": self.arguments.baseline}
+        checkouts = {"this checkout": Path(__file__).resolve().parents[1], "baseline": self.arguments.baseline}
         text = "".join(" ".join(self.words[index]) + "\n" for index in self.spread(8))
         commands = (["demo"], ["train", self.folder / "train.mrg", "-o", "m.dop"], ["parse", "m.dop"])
 
@@ -287,12 +256,6 @@ class Benchmark:
             for name in turns[0]
         ]
         table(("seconds after an install", "`dopgpu demo`", "then `train`", "then `parse`"), rows)
-
-    def slices(self) -> None:
-        given = self.arguments
-        script = Path(__file__).parent / "studies" / "sampling_study.py"
-        baseline = ["--baseline", given.baseline] if given.baseline else []
-        subprocess.run([sys.executable, script, "step", given.train, given.dev, *baseline], check=True)
 
 
 def _tags_as_words(tree: dopgpu.Tree) -> dopgpu.Tree:
@@ -314,12 +277,12 @@ def main() -> None:
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
-    parser.add_argument("--baseline", type=Path, help="a checkout of another commit, to compare with")
+    parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host and compiling to compare with")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--reduction-sentences", type=int, default=6)
-    parser.add_argument("--only", default=",".join(SECTIONS), help="of: %(default)s")
+    parser.add_argument("--only", default=SECTIONS, help="of: %(default)s")
     arguments = parser.parse_args()
-    if unknown := set(arguments.only.split(",")) - set(SECTIONS):
+    if unknown := set(arguments.only.split(",")) - set(SECTIONS.split(",")):
         parser.error(f"there is no section {unknown.pop()}")
     torch.set_num_threads(1)
     print(f"{processor()}, {os.cpu_count()} cores; torch {torch.__version__}; median of {arguments.rounds} rounds\n")

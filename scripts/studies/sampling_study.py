@@ -10,10 +10,8 @@ from __future__ import annotations
 import bisect
 import contextlib
 import multiprocessing
-import os
 import resource
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -261,20 +259,8 @@ def crossing(train: Path, dev: Path, estimator: str, memory: int, lengths: Seque
 @click.option("--length", default=20, help="In words.")
 @click.option("--sentences", "count", default=4)
 @click.option("--steps", default=30)
-@click.option("--rounds", type=click.IntRange(1), default=3, help="Each times every checkout; the median counts.")
-@click.option("--baseline", type=click.Path(exists=True, path_type=Path), help="A checkout of another commit.")
-@click.option("--serve", is_flag=True, hidden=True)  # time one round for each line of input
-def step(
-    train: Path,
-    dev: Path,
-    estimator: str,
-    length: int,
-    count: int,
-    steps: int,
-    rounds: int,
-    baseline: Path | None,
-    serve: bool,
-) -> None:
+@click.option("--rounds", type=click.IntRange(1), default=3, help="The median counts.")
+def step(train: Path, dev: Path, estimator: str, length: int, count: int, steps: int, rounds: int) -> None:
     """The time of one step of four chains, without pruning: what a run of more steps takes more."""
     model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
     sentences = sentences_of_length(dev, length, count)
@@ -289,27 +275,7 @@ def step(
         return 1000 * statistics.mean(seconds(each, steps) - seconds(each, 0) for each in sentences) / steps
 
     seconds(sentences[0], 1)  # loads the kernels
-    if serve:
-        for _ in sys.stdin:
-            click.echo(milliseconds())
-        return
-    header = ("code", "ms a step", "against the baseline")
-    if baseline is None:
-        table(header, [["now", f"{statistics.median(milliseconds() for _ in range(rounds)):.1f}", ""]])
-        return
-    command = [sys.executable, *sys.argv, "--serve"]
-    environment = os.environ | {"PYTHONPATH": str(baseline)}
-    with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as other:
-
-        def theirs() -> float:
-            assert other.stdin and other.stdout
-            print(file=other.stdin, flush=True)
-            return float(other.stdout.readline() or sys.exit(f"{baseline} could not be timed"))
-
-        pairs = [(theirs(), milliseconds()) for _ in range(rounds)]
-    old, new = (f"{statistics.median(column):.1f}" for column in zip(*pairs, strict=True))
-    ratio = statistics.median(slow / fast for slow, fast in pairs)
-    table(header, [["now", new, f"{ratio:.1f} times as fast"], ["baseline", old, ""]])
+    click.echo(f"{statistics.median(milliseconds() for _ in range(rounds)):.1f} ms a step")
 
 
 if __name__ == "__main__":

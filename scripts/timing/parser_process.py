@@ -15,15 +15,13 @@ class Parser:
 
     def __init__(self, python: str, script: str, flags: Sequence[object], folder: Path, **environment: str) -> None:
         files = ["--train", folder / "train.mrg", "--test", folder / "dev.mrg"]
-        self.command = [python, Path(__file__).with_name(script), *map(str, flags), *files]
-        self.environment = os.environ | ONE_THREAD | environment
-        self.start()
-
-    def start(self) -> None:
+        command = [python, Path(__file__).with_name(script), *map(str, flags), *files]
         pipe = subprocess.PIPE
-        self.process = subprocess.Popen(self.command, stdin=pipe, stdout=pipe, text=True, env=self.environment)
+        self.process = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, text=True, env=os.environ | ONE_THREAD | environment
+        )
         if self.process.stdout.readline().strip() != "ready":
-            sys.exit(f"{self.command[1].name} did not start under {self.command[0]}")
+            sys.exit(f"{script} did not start under {python}")
 
     def parse(self, indexes: Sequence[int]) -> tuple[float, list[str]]:
         print(json.dumps(list(indexes)), file=self.process.stdin, flush=True)

@@ -13,6 +13,8 @@ from typing import Any
 
 import dopgpu
 
+WARM_UP = 8  # training sentences
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -23,7 +25,6 @@ def main() -> None:
     parser.add_argument("--words", action="store_true", help="without gold tags")
     parser.add_argument("--alone", action="store_true", help="one call for each sentence")
     parser.add_argument("--exact-inside", action="store_true", help="only each sentence's probability, unpruned")
-    parser.add_argument("--warm-up", type=int, default=8, help="so many training sentences are parsed first")
     parser.add_argument("--objective", default="mpp")
     parser.add_argument("--mpp", default="rescore")
     arguments = parser.parse_args()
@@ -49,7 +50,7 @@ def main() -> None:
         lines = [line for call in calls for line in parse(call)]
         return {"cpu_seconds": [time.process_time() - start], "trees": lines}
 
-    timed([tree for tree in train if len(tree.leaves()) <= 40][: arguments.warm_up])
+    timed([tree for tree in train if len(tree.leaves()) <= 40][:WARM_UP])
     del train
     print("ready", flush=True)
     for line in sys.stdin:
