@@ -13,6 +13,7 @@ import click
 from dopgpu import __version__
 from dopgpu.cli import checks, convert, fragments, models, scoring, sentences, stopping, studies
 from dopgpu.errors import DopError, DopWarning
+from dopgpu.runtime.allocator import keep_freed_pages
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True})
@@ -98,6 +99,7 @@ def main(arguments: list[str] | None = None) -> None:
 def run() -> None:
     """`main` as a process of its own, less the second that Python spends on collecting and freeing torch's objects."""
     stopping.exit_on_signals()
+    keep_freed_pages()
     gc.set_threshold(200_000, 20, 20)
     status = 0
     try:

@@ -1,35 +1,19 @@
 """Using the same pages again from batch to batch. Fresh ones cost more than the arithmetic that is done on them."""
 
 import ctypes
-import os
-import platform
 import sys
 import threading
-from functools import cache
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dopgpu.runtime.arrays import Floats
 
-_KEPT_BYTES = 2**28  # of free memory, by the allocator
-_BUFFER_BYTES = 2**29  # by each thread's buffers
+_BUFFER_BYTES = 2**29  # that each thread keeps
 _SMALL = 2**19  # elements
 _CACHE_LINE = 64
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 
 _local = threading.local()
-
-
-@cache
-def keep_freed_pages() -> None:
-    """Ask glibc to hold on to the pages of freed tensors, unless the user has tuned it already."""
-    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
-    if platform.libc_ver()[0] == "glibc" and not tuned:
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)
-        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
-        mallopt(_M_TOP_PAD, 2**26)
 
 
 def aligned(size: int, dtype: DTypeLike) -> NDArray:

@@ -118,21 +118,22 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds
         charged = usage["operations"] * OPERATION_SECONDS + usage["launches"] * LAUNCH_SECONDS
         return 1000 * (usage["seconds"] + charged) / usage["sentences"], 1000 * charged / usage["sentences"]
 
-    header = ["task", "code", "sentences", "batches", "host's ms a sentence", "of it for launching"]
-    header += ["reads a batch", "Triton's launches", "torch's", "against the baseline"]
+    header = ["task", "sentences", "batches", "host's ms a sentence", "of it for launching"]
+    header += ["reads a batch", "Triton's launches", "torch's", *(["against the baseline"] if baseline else [])]
     rows = []
     for task in tasks:
         for name in checkouts:
             usage = sorted((run[name][task] for run in runs), key=milliseconds)[rounds // 2]
-            comparison = ""
+            comparison = [""] if baseline else []
             if baseline and name == "now":
                 ratios = [milliseconds(run["baseline"][task])[0] / milliseconds(run[name][task])[0] for run in runs]
                 same = runs[0]["baseline"][task]["checksum"] == usage["checksum"]
-                comparison = f"{statistics.median(ratios):.1f} times less ({min(ratios):.1f} to {max(ratios):.1f}), "
-                comparison += "the same output" if same else "other output"
+                ratio = f"{statistics.median(ratios):.1f} times less ({min(ratios):.1f} to {max(ratios):.1f})"
+                comparison = [f"{ratio}, {'the same' if same else 'other'} output"]
             times = (f"{each:.3f}" for each in milliseconds(usage))
             counts = (f"{usage[kind] / usage['batches']:,.0f}" for kind in ("reads", "launches", "operations"))
-            rows.append([task, name, usage["sentences"], usage["batches"], *times, *counts, comparison])
+            label = task if name == "now" else f"{task}, {name}"
+            rows.append([label, usage["sentences"], usage["batches"], *times, *counts, *comparison])
     table(header, rows)
 
 

@@ -1,6 +1,8 @@
 """Pickles, worker processes and numba's cache on disk."""
 
+import os
 import pickle
+import platform
 import subprocess
 import sys
 
@@ -65,3 +67,22 @@ def test_a_kernel_is_compiled_again_when_another_folder_changes(file, before, af
     assert list((tmp_path / "toy").rglob("*.nbi"))
     (tmp_path / "toy" / file).write_text(sources[file].replace(before, after))
     assert value() == "3"
+
+
+TUNING = """
+import ctypes, sys, types, dopgpu, dopgpu.cli
+load = ctypes.CDLL
+libc = types.SimpleNamespace(mallopt=lambda *_: print("mallopt", flush=True))
+ctypes.CDLL = lambda name, *rest, **options: load(name, *rest, **options) if name else libc
+dopgpu.train(["(S (A x) (B y))"])
+print("trained", flush=True)
+sys.argv = ["dopgpu", "--version"]
+dopgpu.cli.run()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="no other allocator is tuned")
+def test_only_the_command_line_tunes_the_allocator():
+    untuned = {name: value for name, value in os.environ.items() if not name.startswith(("MALLOC_", "GLIBC_"))}
+    printed = subprocess.check_output([sys.executable, "-c", TUNING], env=untuned, text=True)
+    assert printed.split()[:2] == ["trained", "mallopt"]
