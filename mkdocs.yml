@@ -41,6 +41,7 @@ nav:
   - Internals:
       - architecture.md
       - internals/kernels.md
+      - internals/contributing.md
 
 validation:
   omitted_files: warn

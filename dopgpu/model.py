@@ -30,7 +30,7 @@ from dopgpu.inference.batching import map_batches, map_parsed
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch, exact_scores
-from dopgpu.inference.potentials.potential import ModelPotential
+from dopgpu.inference.potential import ModelPotential
 from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.inference.potentials.span_scores import Scorer, SpanScores, one_at_a_time
 from dopgpu.kernels.batch import MAX_WORDS, Batch

@@ -23,7 +23,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.start_symbol import started
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.potentials.potential import BatchPotential
+from dopgpu.inference.potential import BatchPotential
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import take

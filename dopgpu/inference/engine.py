@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import torch
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.inference.potentials.potential import BatchPotential, Potential
+from dopgpu.inference.potential import BatchPotential, Potential
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Backend, Chart
 from dopgpu.trees.sentence import Sentence

@@ -11,7 +11,7 @@ from torch import Tensor
 from dopgpu.errors import DopError
 from dopgpu.inference import gradients
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.potentials.potential import ForestPass
+from dopgpu.inference.potential import ForestPass
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.inference.tree_matching import match_trees
 from dopgpu.kernels.batch import Batch

@@ -3,6 +3,7 @@
 import math
 import pickle
 from collections import defaultdict
+from unittest import mock
 
 import oracle
 import pytest
@@ -49,13 +50,17 @@ def tagged_treebank(seed):
     return [oracle.show(tagged(tree)) for tree in oracle.random_treebank(seed, size=20)]
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_weights_follow_the_definition(seed, backend, monkeypatch):
-    monkeypatch.setitem(VOTING, "member_prune", 0.0)  # so that the members' trees can be listed
-    model = dopgpu.train(tagged_treebank(seed), ensemble=True, unknown="none").to(backend=backend)
+def exact_ensemble(seed):
+    """Its members are not pruned, so that their trees can be listed."""
+    with mock.patch.dict(VOTING, member_prune=0.0):
+        return dopgpu.train(tagged_treebank(seed), ensemble=True, unknown="none")
+
+
+def defined_weights(model, sentence):
+    """The log weight of each of the sentence's trees."""
     posteriors = []
     for member in model._members:
-        parses, own = all_parses(Model(member, {"prune": 0}), "x y x", 0), defaultdict(float)
+        parses, own = all_parses(Model(member, {"prune": 0}), sentence, 0), defaultdict(float)
         for tree, p in parses.items():
             for bracket in brackets(tree):
                 own[bracket] += p / sum(parses.values())
@@ -68,11 +73,18 @@ def test_weights_follow_the_definition(seed, backend, monkeypatch):
 
     wanted = {bracket for own in posteriors for bracket in list(own) if vote(bracket) > 0}
     expected = {}
-    for tree, p in all_parses(Model(model._grammar, {"prune": 0}), "x y x", 0).items():
+    for tree, p in all_parses(Model(model._grammar, {"prune": 0}), sentence, 0).items():
         has = brackets(tree)
         costs = [-vote(bracket) for bracket in has if bracket not in wanted] + list(map(vote, wanted - set(has)))
         expected[tree] = math.log(p) - sum(costs)
     assert len(expected) > 10 and len(posteriors) > 1
+    return expected
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_weights_follow_the_definition(seed, backend):
+    model = exact_ensemble(seed).to(backend=backend)
+    expected = defined_weights(model, "x y x")
     assert model.score(list(expected)) == pytest.approx(list(expected.values()), abs=1e-4)
     total = math.log(sum(map(math.exp, expected.values())))
     assert model.posterior(["x y x"], prune=0).log_partition.item() == pytest.approx(total, abs=1e-4)

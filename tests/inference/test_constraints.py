@@ -45,6 +45,7 @@ def ambiguous_case(seed, backend):
     return exact_model(trees, backend), sentence, truth.parses(sentence)
 
 
+@pytest.mark.filterwarnings("ignore:no tree meets")
 @pytest.mark.parametrize("seed", [3, 5, 9])
 def test_constraints_leave_exactly_the_trees_that_comply(seed, backend):
     model, sentence, parses = ambiguous_case(seed, backend)

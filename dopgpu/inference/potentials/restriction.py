@@ -16,7 +16,7 @@ from dopgpu.errors import ContradictionWarning, DopError, warn
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.inference.constraints import Constraints, ban_crossing, check_fit, contradiction
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.potentials.potential import BatchPotential, ForestPass, Potential
+from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items
 from dopgpu.kernels.segments import expand, group, offsets, take
