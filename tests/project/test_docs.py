@@ -84,6 +84,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+def test_the_contents_list_every_page():
+    contents = ROOT / "docs" / "contents.md"
+    listed = {contents.parent / target for target in re.findall(r"\]\((.*?)\)", contents.read_text("utf-8"))}
+    assert set(PAGES) - listed == {ROOT / "README.md", contents}
+
+
 def test_every_public_name_is_documented():
     lines = [
         line for page in (ROOT / "docs/reference/python").iterdir() for line in page.read_text("utf-8").splitlines()
