@@ -5,6 +5,7 @@ use_directory_urls: false  # so that the pages also open from disk
 
 nav:
   - Overview: index.md
+  - contents.md
   - Learning:
       - learning/tutorial.md
       - learning/explaining.md
