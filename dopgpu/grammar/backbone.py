@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.unary_closure import unary_closure
+
+LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
 
 
 class Backbone(NamedTuple):
@@ -19,14 +22,14 @@ class Backbone(NamedTuple):
     pair_rules: Tensor  # [Q + 1] each pair's first entry in `binary_rule`
     binary_rule: Tensor  # [B]
     closure_symbols: Tensor  # [2, C] the top and the bottom of chains of one or more unary rules, sorted by bottom
-    closure_weight: Tensor  # [C] the summed weight of those chains
+    closure_weight: Tensor  # [C] the summed weight of those chains, and at least LEAST_WEIGHT
 
 
 def backbone(grammar: Grammar) -> Backbone:
     """Call as `grammar.derived(backbone)`. The tensors are on the grammar's device."""
     host = grammar.host
     parent = host.rule_parent.numpy()
-    (left, right) = host.rule_children.numpy()
+    left, right = host.rule_children.numpy()
     count = host.rule_count.numpy()
     size = len(grammar.symbols)
     symbol_count = np.bincount(parent, count, size)
@@ -36,38 +39,23 @@ def backbone(grammar: Grammar) -> Backbone:
     binary = binary[np.lexsort((right[binary], left[binary]))]
     pairs, first = np.unique(left[binary] * size + right[binary], return_index=True)
 
-    unary = np.flatnonzero((left >= 0) & (right < 0))
-    involved, local = np.unique(np.stack([parent[unary], left[unary]]), return_inverse=True)
-    step = np.zeros((len(involved), len(involved)))
-    step[tuple(local.reshape(2, -1))] = weight[unary]
-    chains = _sum_of_powers(step)
-    bottom, top = np.nonzero(chains.T)
+    top, bottom, closure_weight = unary_closure(host, weight)
 
     is_phrasal = np.zeros(size, bool)
     is_phrasal[parent[binary]] = True
-    is_phrasal[involved[top[is_phrasal[involved[bottom]]]]] = True
-    arrays = (
-        symbol_count,
-        weight,
-        is_phrasal,
-        np.stack([pairs // size, pairs % size]),
-        np.append(first, len(binary)),
-        binary,
-        np.stack([involved[top], involved[bottom]]),
-        chains[top, bottom],
+    is_phrasal[top[is_phrasal[bottom]]] = True
+
+    def placed(array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
+        return (tensor.to(grammar.dtype) if tensor.is_floating_point() else tensor).to(grammar.device)
+
+    return Backbone(
+        symbol_count=placed(symbol_count),
+        rule_weight=placed(weight),
+        is_phrasal=placed(is_phrasal),
+        pair_children=placed(np.stack([pairs // size, pairs % size])),
+        pair_rules=placed(np.append(first, len(binary))),
+        binary_rule=placed(binary),
+        closure_symbols=placed(np.stack([top, bottom])),
+        closure_weight=placed(closure_weight.clip(min=LEAST_WEIGHT)),
     )
-    tensors = (torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)
-    return Backbone(*((t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors))
-
-
-def _sum_of_powers(step: np.ndarray) -> np.ndarray:
-    """step + step**2 + ..., by squaring: unlike an inverse, this leaves exact zeros where there is no chain."""
-    total = step
-    power = step
-    for _ in range(24):
-        if not power.any():
-            break
-        total = total + power @ total
-        power = power @ power
-        power[power < 1e-150] = 0
-    return total

@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from dopgpu.errors import warn
 from dopgpu.runtime.caching import LeanPickle
 from dopgpu.runtime.progress import with_progress
 
@@ -23,6 +24,7 @@ _PENALTY = 0.5  # the weight of the squared norm against the log likelihood
 _ITERATIONS = 50
 _RATE = 0.2
 _MOMENTUM = 0.7
+_MOST_TAGS = 5_000  # each example and each feature has a number for each tag
 
 Profile = Callable[[str], Sequence[int]]  # a word's tags in training, most frequent first
 
@@ -64,6 +66,9 @@ class Tagger(LeanPickle):
     def fit(examples: Sequence[Sequence[str]], tags: Sequence[int], tag_count: int) -> Tagger:
         frequency = Counter(name for found in examples for name in found)
         names = tuple(sorted(name for name, count in frequency.items() if count > 1))
+        if names and tag_count > _MOST_TAGS:
+            warn(f"{tag_count:,} tags are too many to guess from a word's form, so an unknown word may take any")
+            names = ()
         if not names:
             return Tagger((), np.zeros((0, tag_count), np.float32))
         index = {name: number for number, name in enumerate(names)}

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.unary_closure import rules_on_cycles
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 
 LIMIT = 0.9
@@ -34,9 +34,7 @@ class Chains(NamedTuple):
 def cyclic_chains(grammar: Grammar) -> Chains:
     """Call as `grammar.derived(cyclic_chains)`."""
     host = grammar.host
-    leads = set(map(tuple, host.derived(backbone).closure_symbols.T.tolist()))
-    rules = zip(host.rule_parent.tolist(), *host.rule_children.tolist(), strict=True)
-    cyclic = np.array([right < 0 and (left, parent) in leads for parent, left, right in rules])
+    cyclic = rules_on_cycles(grammar)
     states = np.flatnonzero(cyclic[host.state_rule.numpy()])
     columns = [host.rule_parent[host.state_rule], host.rule_children[0, host.state_rule], host.variant]
     columns += [host.child_variant[0], host.child[0], host.log_alpha[0], host.log_beta[0], host.log_gamma]

@@ -118,7 +118,7 @@ def lines_run(trees):
 @pytest.mark.parametrize("shape", ["(S (A a{0}) (B b{1}) (C c))", "(S (P (Q (A a{0}) (B b{0})) (C c)))"])
 def test_the_work_grows_with_the_trees_and_not_with_their_pairs(shape, monkeypatch):
     for name, value in list(vars(double_dop).items()):
-        if hasattr(value, "py_func"):
-            monkeypatch.setattr(double_dop, name, value.py_func)
+        if hasattr(value, "__wrapped__"):
+            monkeypatch.setattr(double_dop, name, value.__wrapped__)
     few, many = (lines_run([shape.format(tree, tree // 2) for tree in range(size)]) for size in (40, 160))
     assert 1000 < many < 5 * few

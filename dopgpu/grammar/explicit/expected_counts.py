@@ -1,6 +1,6 @@
 """What follows from the weights of a grammar that has no treebank: its expected counts, and its unary cycles.
 
-Both are questions about one graph. Its nodes are the N states and then the V variants of all symbols; a variant leads
+Both are questions about one graph. Its vertices are the N states and then the V variants of all symbols; a variant leads
 to its states with weight gamma, and a state to its children with weights alpha and beta.
 """
 
@@ -29,11 +29,11 @@ class BranchingProcess:
         np.maximum.at(variants, states.symbol, variant + 1)
         np.maximum.at(variants, states.child_symbol, child_variant + 1)
         self.first_variant = self.size + variants.cumsum() - variants  # [L + 1]
-        self.nodes = int(self.first_variant[-1])
+        self.vertex_count = int(self.first_variant[-1])
         self.own = self.first_variant[states.symbol] + variant  # [N]
         self.sites = self.first_variant[states.child_symbol] + child_variant  # [2, N]
         self.gamma = np.exp(states.log_gamma)
-        self.totals = np.bincount(self.own, self.gamma, self.nodes)
+        self.totals = np.bincount(self.own, self.gamma, self.vertex_count)
 
     def _matrix(self, gamma: Floats, chosen: np.ndarray) -> Any:
         """The weights of the graph, with only the `chosen` [N] states."""
@@ -43,7 +43,7 @@ class BranchingProcess:
         target = np.vstack([here, self.sites, states.child])
         weight = np.vstack([gamma, np.exp(states.log_alpha) * (states.child_symbol >= 0), np.exp(states.log_beta)])
         kept = (weight > 0) & (target >= 0) & chosen
-        return sparse.csr_matrix((weight[kept], (source[kept], target[kept])), (self.nodes, self.nodes))
+        return sparse.csr_matrix((weight[kept], (source[kept], target[kept])), (self.vertex_count, self.vertex_count))
 
     def imbalance(self, counts: Floats) -> float:
         """How far a nonterminal's weights are from summing to 1, on average over states that have these `counts`."""
@@ -54,8 +54,8 @@ class BranchingProcess:
         """[N] how often a derivation from the symbol `start` uses each state, if weights are normalised locally."""
         totals = np.where(self.totals > 0, self.totals, 1)
         step = self._matrix(self.gamma / totals[self.own], np.ones(self.size, bool)).T.tocsr()
-        arriving = np.zeros(self.nodes)
-        arriving[self.size :] = _STRAY_COUNT / (self.nodes - self.size)
+        arriving = np.zeros(self.vertex_count)
+        arriving[self.size :] = _STRAY_COUNT / (self.vertex_count - self.size)
         arriving[self.first_variant[start]] = 1
         counts = arriving.copy()
         for _ in range(_STEPS):
@@ -72,13 +72,27 @@ class BranchingProcess:
         left, right = self.states.child_symbol
         matrix = self._matrix(self.gamma, (left >= 0) & (right < 0))
         _, component = csgraph.connected_components(matrix, connection="strong")
-        for number in np.flatnonzero(np.bincount(component) > 1):
-            members = np.flatnonzero(component == number)
-            block = matrix[members][:, members]
-            if not _converges(block):
-                cycle = members[_heavy_cycle(block)]
-                return cycle[cycle < self.size]
-        return None
+        on_cycles = np.flatnonzero(np.bincount(component)[component] > 1)
+        if not len(on_cycles):
+            return None
+        # Halving finds the first component that diverges. One test for each would take quadratic time.
+        members = on_cycles[np.argsort(component[on_cycles], kind="stable")]
+        suspects = np.split(members, np.flatnonzero(np.diff(component[members])) + 1)
+        edges = matrix.tocoo()
+        within = component[edges.row] == component[edges.col]
+        matrix = sparse.csr_matrix((edges.data[within], (edges.row[within], edges.col[within])), matrix.shape)
+
+        def block(components: list[Ints]) -> Any:
+            vertices = np.concatenate(components)
+            return matrix[vertices][:, vertices]
+
+        if _converges(block(suspects)):
+            return None
+        while len(suspects) > 1:
+            half = len(suspects) // 2
+            suspects = suspects[half:] if _converges(block(suspects[:half])) else suspects[:half]
+        cycle = suspects[0][_heavy_cycle(block(suspects))]
+        return cycle[cycle < self.size]
 
 
 def _converges(block: Any) -> bool:
@@ -92,15 +106,15 @@ def _converges(block: Any) -> bool:
 
 
 def _heavy_cycle(block: Any) -> list[int]:
-    """Where the heaviest ways on lead, each weighted by the dominant eigenvector."""
-    worth = np.ones(block.shape[0])
+    """The cycle that one ends in by always taking the heaviest edge, as weighted by the dominant eigenvector."""
+    eigenvector = np.ones(block.shape[0])
     for _ in range(100):
-        worth += block @ worth
-        worth = np.maximum(worth / worth.max(), 1e-300)
-    following = np.asarray(block.multiply(worth).tocsr().argmax(1)).ravel().tolist()
+        eigenvector += block @ eigenvector
+        eigenvector = np.maximum(eigenvector / eigenvector.max(), 1e-300)
+    following = np.asarray(block.multiply(eigenvector).tocsr().argmax(1)).ravel().tolist()
     visited: dict[int, int] = {}
-    node = block.shape[0] - 1
-    while node not in visited:
-        visited[node] = len(visited)
-        node = following[node]
-    return list(visited)[visited[node] :]
+    vertex = block.shape[0] - 1
+    while vertex not in visited:
+        visited[vertex] = len(visited)
+        vertex = following[vertex]
+    return list(visited)[visited[vertex] :]

@@ -42,7 +42,8 @@ def _prune(
     n = batch.longest
     size = len(batch)
     symbols = len(grammar.symbols)
-    if 3 * symbols * n * n * size * threshold.element_size() > memory:
+    floats_per_word = 3 * symbols * n + 2 * len(plain.closure_weight)  # the charts, and the chains over one width
+    if floats_per_word * n * size * threshold.element_size() > memory:
         raise over_budget(memory)
     exact = None if threshold.all() else threshold == 0
     factors = factors or factors_of(grammar, batch, exact)
