@@ -7,8 +7,9 @@ similar one. They count the token as a fraction of one more occurrence, shared a
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import filterfalse, repeat
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -17,8 +18,9 @@ import numpy as np
 
 from dopgpu.errors import warn
 from dopgpu.grammar.spelling import Casings, doubtful_words, respelled, stray_marks, with_opening_quotes
-from dopgpu.grammar.tagger import Tagger, features, shape
+from dopgpu.grammar.tagger import Tagger
 from dopgpu.grammar.word_classes import ANY_CLASS, class_of
+from dopgpu.grammar.word_features import Vocabulary, features, signature, terms
 from dopgpu.imports import Late
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.caching import LeanPickle
@@ -38,12 +40,6 @@ MATCHES = 3  # word, signature, any
 _COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 40 ms
 
 
-def signature(word: str) -> str:
-    """A word's first Unicode categories, and the end of a longer word that has no capital or digit."""
-    outline = shape(word)
-    return f"{outline[:6]} {word[-2:] if len(word) > 3 and 'Lu' not in outline and 'Nd' not in outline else ''}"
-
-
 class Leaves(NamedTuple):
     """The F lexical rules that are open to the tokens of some sentences, sorted by sentence, position and rule."""
 
@@ -51,6 +47,14 @@ class Leaves(NamedTuple):
     keys: Ints  # [F, MATCHES] what to match
     counts: Floats  # [F] how often the token counts as seen under the rule
     weights: Floats  # [F, MATCHES] of each match
+
+    @property
+    def sentence(self) -> Ints:
+        return self.places[0]
+
+    @property
+    def position(self) -> Ints:
+        return self.places[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +85,26 @@ class Lexicon(LeanPickle):
     ) -> Lexicon:
         """From the word, the rule and the counts of each lexical state."""
         (pair_word, pair_rule), pair = np.unique(np.stack([word, rule]), axis=1, return_inverse=True)
-        pair_count, pair_initial = (np.bincount(pair.ravel(), c).astype(np.float64) for c in (count, initial_count))
+        pair_count = np.bincount(pair.ravel(), count).astype(np.float64)
+        is_initial = np.bincount(pair.ravel(), initial_count) > 0
         tag_rule = np.array([r for r in np.unique(rule).tolist() if not rule_symbols[r].startswith(" ")], np.int64)
         signatures: dict[str, int] = {}
         word_signature = np.array([signatures.setdefault(signature(w), len(signatures)) for w in words], np.int64)
         tags = tuple(rule_symbols[r].partition(" ")[0] for r in tag_rule)
-
-        def lexicon(tagger: Tagger) -> Lexicon:
-            pairs = (np.ascontiguousarray(pair_word), np.ascontiguousarray(pair_rule), pair_count)
-            signs = (word_signature, tuple(signatures))
-            return Lexicon(tuple(words), tags, unknown, tagger, tag_rule, *pairs, *signs, respells=True)
-
-        plain = lexicon(Tagger.fit([], [], len(tags)))
-        return lexicon(plain.fit_tagger(pair_initial > 0)) if plain.smooths and tags else plain
+        plain = Lexicon(
+            words=tuple(words),
+            tags=tags,
+            unknown=unknown,
+            tagger=Tagger.fit([], [], len(tags)),
+            tag_rule=tag_rule,
+            pair_word=np.ascontiguousarray(pair_word),
+            pair_rule=np.ascontiguousarray(pair_rule),
+            pair_count=pair_count,
+            word_signature=word_signature,
+            signatures=tuple(signatures),
+            respells=True,
+        )
+        return replace(plain, tagger=plain.fit_tagger(is_initial)) if plain.smooths and tags else plain
 
     @property
     def smooths(self) -> bool:
@@ -102,17 +113,16 @@ class Lexicon(LeanPickle):
     def fit_tagger(self, initial: Bools) -> Tagger:
         tagged = self._pair_tag >= 0
         rare = np.flatnonzero(tagged & (self.pair_count <= max(1.5, self.pair_count[tagged].min())))
+        starts, known_tags = (array.tolist() for array in self._profiles)
+        profile = {word: known_tags[starts[number] : starts[number + 1]] for number, word in enumerate(self.words)}
+        vocabulary = Vocabulary(terms(len(self.tags)), defaultdict(list, profile))
         examples = []
         tags = self._pair_tag[rare].tolist()
         for pair, tag in zip(rare.tolist(), tags, strict=True):
             word = self.words[self.pair_word[pair]]
-            others = [other for other in self._profile(word) if other != tag]
-            examples.append(features(word, bool(initial[pair]), others, self._profile))
+            others = [other for other in profile[word] if other != tag]
+            examples.append(features(vocabulary, word, bool(initial[pair]), others))
         return Tagger.fit(examples, tags, len(self.tags))
-
-    @cached_property
-    def _word_index(self) -> dict[str, int]:
-        return {word: number for number, word in enumerate(self.words)}
 
     @cached_property
     def _pair_tag(self) -> Ints:
@@ -132,11 +142,6 @@ class Lexicon(LeanPickle):
         order = order[self._pair_tag[order] >= 0]
         return np.searchsorted(self.pair_word[order], np.arange(len(self.words) + 2)), self._pair_tag[order]
 
-    def _profile(self, word: str) -> list[int]:
-        index = self._word_index.get(word)
-        (starts, tags) = self._profiles
-        return [] if index is None else tags[starts[index] : starts[index + 1]].tolist()
-
     @cached_property
     def _label_index(self) -> dict[str | None, int]:
         return {None: -1} | {tag: number for number, tag in enumerate(self.tags)}
@@ -147,23 +152,32 @@ class Lexicon(LeanPickle):
         mass = np.zeros((len(self.signatures) + 1, len(self.tags)))
         where = (self.word_signature[self.pair_word[tagged]], self._pair_tag[tagged])
         np.add.at(mass, where, (self.pair_count * self._share(self.pair_count))[tagged])
-        arrays = (
-            *map(lookup.index_of, (self.words, self.signatures, self.tagger.names)),
-            lookup.term_keys(len(self.tags)),
-            self.tagger.weights,
-            np.searchsorted(self.pair_word, np.arange(len(self.words) + 2)),
-            self.pair_rule,
-            self._pair_tag,
-            self.pair_count,
-            *self._profiles,
-            self.tag_rule,
-            np.array([self._label_index[tag] for tag in self.tags], np.int64),
-            mass,
-            mass.sum(0),
+        word_profile, profile = self._profiles
+
+        def usable(array: np.ndarray) -> np.ndarray:
+            """One that is read-only or strided would have the kernel compiled again."""
+            return np.require(array, requirements=("C", "A", "W"))
+
+        tables = lookup.Tables(
+            characters=lookup.CHARACTERS,
+            terms=lookup.keys_of(terms(len(self.tags))),
+            words=lookup.index_of(self.words),
+            signatures=lookup.index_of(self.signatures),
+            features=lookup.index_of(self.tagger.names),
+            weights=usable(self.tagger.weights),
+            word_pairs=np.searchsorted(self.pair_word, np.arange(len(self.words) + 2)),
+            pair_rule=usable(self.pair_rule),
+            pair_tag=self._pair_tag,
+            pair_count=usable(self.pair_count),
+            word_profile=word_profile,
+            profile=profile,
+            tag_rule=usable(self.tag_rule),
+            tag_label=np.array([self._label_index[tag] for tag in self.tags], np.int64),
+            signature_mass=mass,
+            tag_mass=mass.sum(0),
+            smooths_known=self.unknown == "signatures",
+            smooths_unknown=self.smooths,
         )
-        # An array that is read-only or strided would have the kernel compiled again.
-        usable = (np.require(array, requirements=("C", "A", "W")) for array in arrays)
-        tables = lookup.Tables._make((*usable, self.unknown == "signatures", self.smooths, *lookup.NO_COMMON_WORDS))
         by_count = np.argsort(-np.bincount(self.pair_word, self.pair_count), kind="stable")
         return lookup.with_common_words(tables, self.words, by_count[:_COMMON_WORDS])
 
@@ -190,7 +204,7 @@ class Lexicon(LeanPickle):
         return set(self.words) - (stray_marks(self._word_counts) if self.smooths else set())
 
     @cached_property
-    def _doubtful_words(self) -> Ints:
+    def _doubtful_words(self) -> np.ndarray:
         return lookup.index_of(sorted(doubtful_words(self._usual_words)))
 
     def spelled(self, sentence: Sentence) -> Sentence:
@@ -212,7 +226,7 @@ class Lexicon(LeanPickle):
         texts = list(map(text_of, sentences))
         headlines = {}
         has_classes = ANY_CLASS in self._usual_words
-        casings = self.smooths and self.respells and self._casings
+        casings = self._casings if self.smooths and self.respells else None
         for number in range(len(texts)) if has_classes else lookup.unusual_lines(self._doubtful_words, texts):
             listed[number] = sentence = self.spelled(listed[number])
             texts[number] = text_of(sentence)
@@ -222,44 +236,53 @@ class Lexicon(LeanPickle):
         if not headlines:
             return texts, self._read(listed, any_tag)
         recased = self._read_recased(headlines, any_tag)
-        owner = recased.places[0]
+        owner = recased.sentence
         leaves = self._read(listed, any_tag, np.bincount(owner, minlength=len(listed)))
-        gaps = leaves.places[0].searchsorted(owner) + np.arange(len(owner)) - owner.searchsorted(owner)
-        leaves.places[:, gaps], leaves.keys[gaps], leaves.counts[gaps], leaves.weights[gaps] = recased
+        rank_in_sentence = np.arange(len(owner)) - owner.searchsorted(owner)
+        gaps = leaves.sentence.searchsorted(owner) + rank_in_sentence
+        leaves.places[:, gaps] = recased.places
+        leaves.keys[gaps] = recased.keys
+        leaves.counts[gaps] = recased.counts
+        leaves.weights[gaps] = recased.weights
         return texts, leaves
 
     def missing(self, sentence: Sentence) -> tuple[str, ...]:
         """The words that no rule gives, each once; `word/TAG` if only its given tag is the obstacle."""
-        tagged, bare = (set(self.read([each])[1].places[1].tolist()) for each in (sentence, Sentence(sentence.words)))
+        tagged = self._covered(sentence)
+        bare = self._covered(Sentence(sentence.words))
         lacking = [(place, word) for place, word in enumerate(sentence.words) if place not in tagged]
         tags = sentence.tags or ()
         return tuple(dict.fromkeys(f"{word}/{tags[place]}" if place in bare else word for place, word in lacking))
+
+    def _covered(self, sentence: Sentence) -> set[int]:
+        """The positions that some rule is open to."""
+        _, leaves = self.read([sentence])
+        return set(leaves.position.tolist())
 
     def _read_recased(self, headlines: dict[int, Sentence], any_tag: bool) -> Leaves:
         """Each word stands under each rule in the casing that has the highest count there."""
         casings = {word: self._casings.of(word) for word in {word for s in headlines.values() for word in s.words}}
         owners = []
-        variants = []
+        respellings = []
         factors = []
         for number, sentence in headlines.items():
-            for way in zip(*map(casings.__getitem__, sentence.words), strict=True):
+            for casing in zip(*map(casings.__getitem__, sentence.words), strict=True):
                 owners.append(number)
-                variants.append(Sentence(tuple(word for word, _ in way), sentence.tags))
-                factors += [factor for _, factor in way]
-        (variant, position, rule), keys, counts, weights = self._read(variants, any_tag)
-        factor = np.array(factors)[np.cumsum([0, *map(len, variants)])[variant] + position]
-        places = np.stack([np.array(owners)[variant], position, rule])
+                respellings.append(Sentence(tuple(word for word, _ in casing), sentence.tags))
+                factors += [factor for _, factor in casing]
+        (respelling, position, rule), keys, counts, weights = self._read(respellings, any_tag)
+        first_token = np.cumsum([0, *map(len, respellings)])
+        factor = np.array(factors)[first_token[respelling] + position]
+        places = np.stack([np.array(owners)[respelling], position, rule])
         counts = counts * factor
         order = np.lexsort((-counts, *places[::-1]))
         best = order[np.diff(places[:, order], prepend=-1).any(0)]
         return Leaves(places.take(best, 1), keys[best], counts[best], weights[best] * factor[best, None])
 
-    def _read(self, sentences: Sequence[Sentence], any_tag: bool, gaps: Ints | int = 0) -> Leaves:
+    def _read(self, sentences: Sequence[Sentence], any_tag: bool, gaps: Ints | None = None) -> Leaves:
         """`gaps` [B] are the leaves that are left for the caller to fill."""
         lengths = [len(sentence.words) for sentence in sentences]
-        sizes = np.empty((2, len(sentences)), np.int64)
-        sizes[0] = lengths
-        sizes[1] = gaps
+        gaps = np.zeros(len(sentences), np.int64) if gaps is None else gaps
         labels = np.full(sum(lengths), -1)
         if any(sentence.tags for sentence in sentences):
             tags = [tag for sentence in sentences for tag in sentence.tags or (None,) * len(sentence.words)]
@@ -267,4 +290,4 @@ class Lexicon(LeanPickle):
                 warn(f"the model has no tag {tag}; its words are parsed as if untagged")
             labels[:] = list(map(self._label_index.get, tags, repeat(-1)))
         texts = filter(None, map(text_of, sentences))
-        return Leaves(*lookup.leaves(self._tables, texts, labels, sizes, any_tag))
+        return Leaves(*lookup.read_leaves(self._tables, texts, labels, np.array(lengths, np.int64), gaps, any_tag))

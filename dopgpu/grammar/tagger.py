@@ -1,16 +1,14 @@
 """Which tag a word takes when it takes one that it never had in training: a log-linear model of its form.
 
-It is learned from the word-tag pairs that occur once, each seen as if the rest of the treebank were all there is. No
-feature knows a language or a script: they are affixes, Unicode categories, and the tags of related known words.
+It is learned from the word-tag pairs that occur once, each seen as if the rest of the treebank were all there is.
+`word_features.py` defines its features.
 """
 
 from __future__ import annotations
 
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 import scipy
@@ -25,36 +23,6 @@ _ITERATIONS = 50
 _RATE = 0.2
 _MOMENTUM = 0.7
 _MOST_TAGS = 5_000  # each example and each feature has a number for each tag
-
-Profile = Callable[[str], Sequence[int]]  # a word's tags in training, most frequent first
-
-
-def shape(word: str) -> str:
-    """The word's runs of Unicode categories: `LuLl` for Zoë, `NdPoNd` for 3.14."""
-    return "".join(category for category, _ in groupby(map(unicodedata.category, word)))
-
-
-def features(word: str, initial: bool, own_tags: Sequence[int], profile: Profile) -> list[str]:
-    """The names that training sees. Parsing finds the same features by their keys, in lookup.py."""
-    folded = word.lower()
-    case = f"{int(word != folded)}{int(initial and word != folded)}"
-    outline = shape(word)
-    found = ["any", f"case {case} {bool(own_tags)}", f"shape {outline[:8]} {case}", f"length {min(len(word), 8)}"]
-    found += [f"has {outline[index : index + 2]}" for index in range(0, len(outline), 2)]
-    found += [f"suffix {folded[-size:]}" for size in range(1, min(len(word), 5))]
-    found += [f"suffix {folded[-size:]} {case} {bool(own_tags)}" for size in range(1, min(len(word), 4))]
-    found += [f"prefix {folded[:size]}" for size in range(2, min(len(word), 4))]
-    found += [f"own {tag}" for tag in own_tags]
-    if own_tags:
-        found.append(f"own {own_tags[0]} {case}")
-    for relative in {folded, folded.capitalize()} - {word}:
-        found += [f"cased {tag} {case}" for tag in profile(relative)[:2]]
-    for size in range(1, min(len(word) - 2, 4)):
-        found += [f"stem {tag} {folded[-size:]}" for tag in profile(folded[:-size])[:2]]
-    _, hyphen, tail = folded.rpartition("-")
-    if hyphen:
-        found += [f"tail {tag}" for tag in profile(tail)[:1]]
-    return sorted(set(found))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dopgpu.grammar.tagger import shape
+from dopgpu.grammar.word_features import signature
 from dopgpu.runtime.arrays import Floats
 
 ANY_CLASS = "<class:any>"  # which every grammar with classes has
@@ -18,7 +18,7 @@ _SPARE_COUNT = 0.5  # of a class, beyond its rare words
 
 def _nested_classes(word: str) -> list[str]:
     """All the classes that `word` could be in, each within the one before."""
-    outline = shape(word)[:6]
+    outline, _, _ = signature(word).partition(" ")
     folded = word.lower()
     endings = (folded[-size:] for size in range(1, min(len(word), 4)))
     return [ANY_CLASS, f"<class:{outline}>", *(f"<class:{outline}:{end}>" for end in endings if end.isalpha())]

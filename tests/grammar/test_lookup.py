@@ -2,20 +2,73 @@
 
 import dataclasses
 import random
+import unicodedata
+from collections import defaultdict
+from itertools import groupby
 
 import numpy as np
 import pytest
 
 import dopgpu
 from dopgpu import Sentence
-from dopgpu.grammar.lexicon import signature
-from dopgpu.grammar.tagger import features
+from dopgpu.grammar import word_features
 
-PIECES = ["a", "B", "ing", "Σ", "İ", "ß", "ﬁ", "-", "1", ".", "é", "中", "\ud800", "s"]
+PIECES = ["a", "B", "ing", "Σ", "İ", "ß", "ﬁ", "-", "1", ".", "é", "中", "\ud800", "s", "b"]
+
+
+def shape(word):
+    """The word's runs of Unicode categories: `LuLl` for Zoë, `NdPoNd` for 3.14."""
+    return "".join(category for category, _ in groupby(map(unicodedata.category, word)))
+
+
+def features(word, initial, own_tags, profile):
+    """The names that released model files hold. They must never change."""
+    folded = word.lower()
+    case = f"{int(word != folded)}{int(initial and word != folded)}"
+    outline = shape(word)
+    found = ["any", f"case {case} {bool(own_tags)}", f"shape {outline[:8]} {case}", f"length {min(len(word), 8)}"]
+    found += [f"has {outline[index : index + 2]}" for index in range(0, len(outline), 2)]
+    found += [f"suffix {folded[-size:]}" for size in range(1, min(len(word), 5))]
+    found += [f"suffix {folded[-size:]} {case} {bool(own_tags)}" for size in range(1, min(len(word), 4))]
+    found += [f"prefix {folded[:size]}" for size in range(2, min(len(word), 4))]
+    found += [f"own {tag}" for tag in own_tags]
+    if own_tags:
+        found.append(f"own {own_tags[0]} {case}")
+    for relative in {folded, folded.capitalize()} - {word}:
+        found += [f"cased {tag} {case}" for tag in profile(relative)[:2]]
+    for size in range(1, min(len(word) - 2, 4)):
+        found += [f"stem {tag} {folded[-size:]}" for tag in profile(folded[:-size])[:2]]
+    _, hyphen, tail = folded.rpartition("-")
+    if hyphen:
+        found += [f"tail {tag}" for tag in profile(tail)[:1]]
+    return sorted(set(found))
+
+
+def signature(word):
+    outline = shape(word)
+    return f"{outline[:6]} {word[-2:] if len(word) > 3 and 'Lu' not in outline and 'Nd' not in outline else ''}"
 
 
 def random_word(draw):
     return "".join(draw.choices(PIECES, k=draw.choice([1, 1, 2, 2, 3, 4, 9])))
+
+
+def test_training_sees_the_features_that_saved_models_hold():
+    draw = random.Random(0)
+    profiles = {random_word(draw): draw.sample(range(12), draw.randint(1, 3)) for _ in range(2000)}
+
+    def profile(word):
+        return profiles.get(word, [])
+
+    vocabulary = word_features.Vocabulary(word_features.terms(12), defaultdict(list, profiles))
+    kinds = set()
+    for word in (random_word(draw) for _ in range(3000)):
+        initial = draw.random() < 0.5
+        expected = features(word, initial, profile(word), profile)
+        assert word_features.features(vocabulary, word, initial, profile(word)) == expected
+        assert word_features.signature(word) == signature(word)
+        kinds |= {name.split()[0] for name in expected}
+    assert len(kinds) == 11
 
 
 def expected_rows(lexicon, word, tag, initial):

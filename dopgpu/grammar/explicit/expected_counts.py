@@ -1,7 +1,7 @@
 """What follows from the weights of a grammar that has no treebank: its expected counts, and its unary cycles.
 
-Both are questions about one graph. Its vertices are the N states and then the V variants of all symbols; a variant leads
-to its states with weight gamma, and a state to its children with weights alpha and beta.
+Both are questions about one graph. Its vertices are the N states and then the V variants of all symbols; a variant
+leads to its states with weight gamma, and a state to its children with weights alpha and beta.
 """
 
 from typing import Any
