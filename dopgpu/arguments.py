@@ -87,7 +87,7 @@ def option(default: A, help: str, check: Callable[[Any], object] | None = None, 
 
     `flag` is for the command line: `flag`, if its name is not the field's, or None if it has none; and `metavar`.
     """
-    return dataclasses.field(default=default, kw_only=True, metadata={"help": help, "check": check, **flag})
+    return dataclasses.field(default=default, metadata={"help": help, "check": check, **flag})
 
 
 def check_options(arguments: Any) -> None:

@@ -1,7 +1,7 @@
 """The arguments of the public calls that decode. Each call takes those of the one before it, and more."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dopgpu.arguments import option
@@ -10,14 +10,14 @@ from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.potentials.span_scores import Scorer
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DecodeArguments(Options):
     fallback: bool = option(True, "Give a model's sentence that has no parse a tree of partial analyses.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ParseArguments(DecodeArguments):
-    sentences: Iterable[Any]
+    sentences: Iterable[Any] = field(kw_only=False)
     prune: float | None = option(None, "Drop the rules that are at most this probable, as in `posterior`.")
     start: str | None = option(None, "Give every tree this label at its root.")
     backoff: bool = option(True, "Try a sentence without a parse under weaker models of the same treebank.")
@@ -32,7 +32,7 @@ class ParseArguments(DecodeArguments):
     tokenize: bool = option(False, "Take strings as raw text, and split them as `dopgpu.tokenize` does.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ResultsArguments(ParseArguments):
     log_probs: bool = option(
         True,

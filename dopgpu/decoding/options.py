@@ -28,7 +28,7 @@ def _check_threshold(threshold: float) -> None:
         raise DopError(f"threshold must be at least 0 and below 1, not {threshold}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The options that choose a tree."""
 
