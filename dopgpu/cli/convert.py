@@ -1,16 +1,18 @@
 """The command that shows what is read from a treebank."""
 
-import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import click
 
 from dopgpu.cli import options
+from dopgpu.formats.line_output import write_lines
 from dopgpu.formats.overwriting import refuse_to_overwrite
-from dopgpu.formats.textfile import atomic_write, expand_paths
+from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.dialects.edges import with_head_marks
 from dopgpu.formats.treebanks.reading import iter_treebank
+from dopgpu.formats.treebanks.suspicions import watched
 
 
 @click.command()
@@ -24,15 +26,16 @@ def convert(**flags: Any) -> None:
     paths = expand_paths(flags["treebanks"])
     output = flags["output"]
     refuse_to_overwrite(output, "parser output", paths, flags["force"])
-    count = words = 0
-    with contextlib.nullcontext() if output in (None, "-") else atomic_write(output) as file:
-        for tree in iter_treebank(paths, **options.pick(flags, *options.TREEBANK_FLAGS)):
-            line = f"{with_head_marks(tree) if flags['show_heads'] else tree}\n"
-            if file is None:
-                sys.stdout.write(line)
-            else:
-                file.write(line.encode())
-            count = count + 1
-            words = words + len(tree.leaves())
-    where = "" if file is None else f" {output}:"
-    print(f"dopgpu: wrote{where} {count:,} trees, {words:,} words", file=sys.stderr)
+    tree_count = 0
+    word_count = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal tree_count, word_count
+        for tree in watched(iter_treebank(paths, **options.pick(flags, *options.TREEBANK_FLAGS))):
+            tree_count += 1
+            word_count += len(tree.leaves())
+            yield str(with_head_marks(tree) if flags["show_heads"] else tree)
+
+    write_lines(output, lines())
+    where = "" if output in (None, "-") else f" {output}:"
+    print(f"dopgpu: wrote{where} {tree_count:,} trees, {word_count:,} words", file=sys.stderr)

@@ -15,6 +15,7 @@ from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.overwriting import refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.reading import read_treebank
+from dopgpu.formats.treebanks.suspicions import warn_if_misread
 from dopgpu.runtime.progress import showing_progress
 from dopgpu.trees.tree import Tree
 
@@ -129,6 +130,7 @@ def train(**flags: Any) -> None:
 def fragments(**flags: Any) -> None:
     """List a treebank's fragments with their weights. The file can serve as a MODEL."""
     trees = _read(flags, "a list of fragments")
+    warn_if_misread(trees)
 
     filters = pick(flags, "max_depth", "share", "min_count", "keep_depth", "seed")
     with showing_progress():

@@ -49,10 +49,24 @@ def markov_order(_: click.Context, __: click.Parameter, text: str) -> int | None
 encoding = click.option(
     "--encoding", help="Read the input in this encoding. UTF-8, UTF-16 and Latin-1 are recognized without it."
 )
-lemmas = click.option(
-    "--lemmas/--no-lemmas",
-    default=None,
-    help="Say whether a leaf such as (NN dogs dog) is a word and its lemma. By default the file decides.",
+TOKEN_FLAGS = ("lemmas", "join_words", "cut_words", "cut_labels")
+tokens = together(
+    click.option(
+        "--lemmas/--no-lemmas",
+        default=None,
+        help="Say whether a leaf such as (NN dogs dog) is a word and its lemma. By default the file decides.",
+    ),
+    click.option(
+        "--join-words/--no-join-words",
+        default=None,
+        help="Say whether a leaf such as (NNP New York) is one word, New_York. By default the file decides.",
+    ),
+    click.option(
+        "--cut-words",
+        metavar="REGEX",
+        help="Remove what this regular expression matches from each word of a tree. '#.*' makes dogs of dogs#dog.",
+    ),
+    click.option("--cut-labels", metavar="REGEX", help="Do the same to each label and tag."),
 )
 
 
@@ -79,7 +93,7 @@ treebank_format = click.option(
     help=f"Read trees in this format, instead of telling it from the file: {', '.join(TREEBANK_FORMATS)}.",
 )
 
-TREEBANK_FLAGS = ("encoding", "treebank_format", "keep_function_tags", "skip_broken", "lemmas")
+TREEBANK_FLAGS = ("encoding", "treebank_format", "keep_function_tags", "skip_broken", *TOKEN_FLAGS)
 treebank = together(
     encoding,
     treebank_format,
@@ -87,7 +101,7 @@ treebank = together(
         "--keep-function-tags", is_flag=True, help="Keep labels such as NP-SBJ whole, instead of cutting them to NP."
     ),
     click.option("--skip-broken", is_flag=True, help="Warn of a broken tree and go on, instead of stopping."),
-    lemmas,
+    tokens,
 )
 
 grammar = together(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from dopgpu.cli import options
 from dopgpu.cli.options import pick
 from dopgpu.cli.running import Line, stream
 from dopgpu.errors import TooLongWarning
+from dopgpu.formats.evalb_params import as_params
 from dopgpu.formats.json_lines import json_line
 from dopgpu.formats.treebanks.reading import every_tree
 from dopgpu.trees.tree import Tree
@@ -52,6 +54,7 @@ def score(**flags: Any) -> None:
     metavar="FILE.prm",
     help="Score by this parameter file of the program EVALB.  [default: Collins's parameters]",
 )
+@click.option("--unlabelled", "--unlabeled", is_flag=True, help="Count a bracket as right whatever its label.")
 @click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
 @click.option("--by-label", is_flag=True, help="Add a table with a row for each label.")
 @click.option("--by-sentence", is_flag=True, help="Add a table with a row for each sentence.")
@@ -63,17 +66,20 @@ def score(**flags: Any) -> None:
 @click.option("--resamples", default=10_000, help="With --compare, resample the sentences this many times.")
 @options.seed
 @options.encoding
-@options.lemmas
+@options.tokens
 @options.treebank_format
 def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> None:
     """Compare PREDICTED trees with the correct GOLD ones. The figures are those of the program EVALB."""
-    reading = pick(flags, "encoding", "lemmas", "treebank_format")
-    scores = dopgpu.evalb(gold, predicted, params, **reading)
+    reading = pick(flags, "encoding", "treebank_format", *options.TOKEN_FLAGS)
+    settings = as_params(params, flags["encoding"])
+    if flags["unlabelled"]:
+        settings = dataclasses.replace(settings, labeled=False)
+    scores = dopgpu.evalb(gold, predicted, settings, **reading)
     record = scores.as_dict()
     text = scores.report(per_sentence=flags["by_sentence"], by_label=flags["by_label"], goodman=True).rstrip("\n")
     if flags["compare"]:
         test = dopgpu.paired_bootstrap(
-            gold, predicted, flags["compare"], params, **pick(flags, "resamples", "seed"), **reading
+            gold, predicted, flags["compare"], settings, **pick(flags, "resamples", "seed"), **reading
         )
         record["bootstrap"] = test.as_dict()
         text += (

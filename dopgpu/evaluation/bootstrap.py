@@ -12,6 +12,7 @@ from dopgpu.evaluation.evalb import score_corpus
 from dopgpu.formats.evalb_corpus import Trees, load_corpus
 from dopgpu.formats.evalb_params import EvalParams, as_params
 from dopgpu.formats.textfile import Source
+from dopgpu.formats.treebanks.source import Options, Pattern
 
 _DRAWS_AT_ONCE = 1 << 19  # bounds memory whatever the number of resamples
 
@@ -51,6 +52,9 @@ def paired_bootstrap(
     encoding: str | None = None,
     lemmas: bool | None = None,
     treebank_format: str | None = None,
+    join_words: bool | None = None,
+    cut_words: Pattern | None = None,
+    cut_labels: Pattern | None = None,
 ) -> Comparison:
     """Compare the F1 of two outputs by resampling sentences, the same ones for both.
 
@@ -63,10 +67,18 @@ def paired_bootstrap(
         if not isinstance(value, numbers.Integral) or value < least:
             raise DopError(f"{name} must be a whole number of at least {least}, not {value!r}")
     settings = as_params(params, encoding)
-    truth = load_corpus(gold, encoding, lemmas, treebank_format)
+    reading = Options(
+        encoding=encoding,
+        lemmas=lemmas,
+        treebank_format=treebank_format,
+        join_words=join_words,
+        cut_words=cut_words,
+        cut_labels=cut_labels,
+    )
+    truth = load_corpus(gold, reading)
     outputs = []
     for output in (a, b):
-        corpus = load_corpus(output, encoding, lemmas, predicted=True)
+        corpus = load_corpus(output, reading, predicted=True)
         # Empty lines that one output shares with gold would shift its sentences against the other's.
         outputs.append([one for one in score_corpus(truth, corpus, settings).by_sentence if one.length])
     counts = np.array(  # [sentence, output, (matched, gold + predicted)]

@@ -11,7 +11,9 @@ from dopgpu.evaluation.scores import BracketScore, Scores, SentenceScore, bracke
 from dopgpu.formats.evalb_corpus import Analysis, Corpus, Trees, load_corpus
 from dopgpu.formats.evalb_params import EvalParams, as_params
 from dopgpu.formats.textfile import Source
-from dopgpu.trees.cleaning import TRACE_TAG
+from dopgpu.formats.treebanks.source import Options, Pattern
+from dopgpu.formats.treebanks.suspicions import numbered_label
+from dopgpu.trees.cleaning import TRACE_TAG, is_trace_tag
 
 _Bracket = tuple[str, int, int]
 
@@ -28,19 +30,30 @@ def evalb(
     encoding: str | None = None,
     lemmas: bool | None = None,
     treebank_format: str | None = None,
+    join_words: bool | None = None,
+    cut_words: Pattern | None = None,
+    cut_labels: Pattern | None = None,
 ) -> Scores:
     """Score predicted trees against gold trees. Each side is a path, several paths or an iterable of trees.
 
     `params` is an EVALB parameter file or an EvalParams. As in EVALB, a sentence without a predicted tree is skipped
     and one whose words differ is an error; both are left out of the rates, with a warning. Data that is misaligned
-    as a whole raises DopError. `treebank_format` is that of the gold files, as in `read_treebank`.
+    as a whole raises DopError. The keywords are those of `read_treebank`; `treebank_format` is for the gold files.
 
     >>> dopgpu.evalb(trees, trees).f1
     100.0
     """
     settings = as_params(params, encoding)
-    truth = load_corpus(gold, encoding, lemmas, treebank_format)
-    return score_corpus(truth, load_corpus(predicted, encoding, lemmas, predicted=True), settings)
+    reading = Options(
+        encoding=encoding,
+        lemmas=lemmas,
+        treebank_format=treebank_format,
+        join_words=join_words,
+        cut_words=cut_words,
+        cut_labels=cut_labels,
+    )
+    truth = load_corpus(gold, reading)
+    return score_corpus(truth, load_corpus(predicted, reading, predicted=True), settings)
 
 
 def score_corpus(gold: Corpus, predicted: Corpus, params: EvalParams) -> Scores:
@@ -51,6 +64,8 @@ def score_corpus(gold: Corpus, predicted: Corpus, params: EvalParams) -> Scores:
     _account_for_unscored(pairs, sentences, params, predicted.name)
     if params.labeled:
         _compare_roots(pairs, params, predicted.name)
+    if params.labeled and predicted.name is not None:
+        _compare_labels(gold, labels, predicted.name)
     return Scores(
         **asdict(summarize(sentences)),
         cutoff_length=params.cutoff_length,
@@ -76,7 +91,7 @@ class _Sentence:
                 if len(node.children) != 1 or not isinstance(node.children[0], str):
                     self.phrases.append((_LABEL_SUFFIX.sub("", label), offset + start, offset + end))
             self.words += tree.leaves()
-            self.tags += [tag or "" for tag in tree.tags()]
+            self.tags += [TRACE_TAG if is_trace_tag(tag or "") else tag or "" for tag in tree.tags()]
         tokens = zip(self.tags, self.words, strict=True)
         self.kept = [tag not in params.delete_labels and word not in params.delete_words for tag, word in tokens]
         self.overt = [position for position, tag in enumerate(self.tags) if tag != TRACE_TAG]
@@ -113,7 +128,9 @@ def _replace_placeholder_tags(pairs: list[tuple[_Sentence, _Sentence]], path: st
             guess.kept = kept
             changed = True
     if changed:
-        warn(DopError(f"every predicted tag is {tags.pop()!r}, so punctuation is told by the gold tags", path))
+        tag = tags.pop()
+        cause = f"every predicted tag is {tag!r}" if tag else "the predicted words have no tags"
+        warn(DopError(f"{cause}, so punctuation is told by the gold tags", path))
 
 
 def _compare_roots(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams, path: str | None) -> None:
@@ -126,6 +143,17 @@ def _compare_roots(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams,
             if 2 * count > len(pairs) and label in own and not has_match:
                 cause = f"the roots differ: only the {name} trees have {label}, which counts as a bracket"
                 warn(DopError(f"{cause}; to leave it out, give --params with DELETE_LABEL {label}", path))
+
+
+def _compare_labels(gold: Corpus, labels: "_LabelCounts", path: str) -> None:
+    """Warn of labels that make a labelled score meaningless, as those of grammar induction do."""
+    advice = "to score the brackets alone, give --unlabelled, or EvalParams(labeled=False) in Python"
+    nodes = (node for analysis in gold.by_tree[:100] for tree in analysis.trees for node in tree.subtrees())
+    if labels.gold and labels.predicted and labels.gold.keys().isdisjoint(labels.predicted):
+        warn(DopError(f"no predicted label occurs in the gold trees; {advice}", path))
+    elif label := numbered_label(node.label for node in nodes if len(node.children) > 1):
+        cause = f"labels such as {label[:40]} are compared without their numbers, as in EVALB"
+        warn(DopError(f"{cause}; to keep those, give --cut-labels '-(?=\\d)'", gold.name))
 
 
 @dataclass

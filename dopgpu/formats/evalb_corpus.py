@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dopgpu.errors import DopError
 from dopgpu.formats.textfile import Source, expand_paths, read_lines, source_name, unless_utf8
+from dopgpu.formats.treebanks.cutting import cut_annotation
 from dopgpu.formats.treebanks.source import Options, Report, TreeFile
+from dopgpu.formats.treebanks.suspicions import warn_if_misread
 from dopgpu.formats.treebanks.table import read_file
 from dopgpu.trees.tree import Tree, as_tree, is_tree
 
@@ -32,28 +34,24 @@ class Corpus:
     name: str | None = None
 
 
-def load_corpus(
-    source: Trees,
-    encoding: str | None,
-    lemmas: bool | None,
-    treebank_format: str | None = None,
-    *,
-    predicted: bool = False,
-) -> Corpus:
+def load_corpus(source: Trees, options: Options, *, predicted: bool = False) -> Corpus:
     """Penn's trees are read as they are written, since the parameters say what to delete; others, as for training."""
     single = isinstance(source, str | os.PathLike) or is_tree(source)
     items = list(source) if isinstance(source, Iterable) and not single else [source]
     paths = [item for item in items if isinstance(item, str | os.PathLike) and _is_path(item)]
     if not paths or len(paths) < len(items):
-        analyses = [_given_analysis(item, number) for number, item in enumerate(items, 1)]
+        analyses = [_given_analysis(item, number, options) for number, item in enumerate(items, 1)]
         return Corpus(analyses, analyses)
     corpus = Corpus(name=source_name(paths[0]))
     report = Report()
+    options = replace(options, penn_as_written=True)
     for path in expand_paths(paths):
-        own_encoding = unless_utf8(path, encoding) if predicted else encoding
-        options = Options(own_encoding, lemmas=lemmas, treebank_format=treebank_format, penn_as_written=True)
-        _add_file(corpus, path, TreeFile(source_name(path), options, report))
+        own = options
+        if predicted:  # a parser's output has a format of its own, and may be UTF-8 as ours is
+            own = replace(options, encoding=unless_utf8(path, options.encoding), treebank_format=None)
+        _add_file(corpus, path, TreeFile(source_name(path), own, report))
     report.sum_up()
+    warn_if_misread([tree for analysis in corpus.by_tree for tree in analysis.trees], corpus.name)
     return corpus
 
 
@@ -61,11 +59,11 @@ def _is_path(item: Source) -> bool:
     return not isinstance(item, str) or item.lstrip()[:1] not in ("(", "") or os.path.exists(item)
 
 
-def _given_analysis(item: object, number: int) -> Analysis:
+def _given_analysis(item: object, number: int, options: Options) -> Analysis:
     if item is None or (isinstance(item, str) and not item.strip()):
         return Analysis(())
     try:
-        return Analysis((as_tree(item),))
+        return Analysis((cut_annotation(as_tree(item), options),))
     except DopError as error:
         raise DopError(f"tree {number}: {error.cause}") from None
 

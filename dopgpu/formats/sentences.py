@@ -9,6 +9,7 @@ from dopgpu.errors import DopError, warn
 from dopgpu.formats import conllu
 from dopgpu.formats.textfile import Source, read_lines, source_name
 from dopgpu.formats.treebanks.reading import every_tree
+from dopgpu.formats.treebanks.source import Pattern
 from dopgpu.trees.sentence import (
     MAX_CHARACTERS,
     TREE_START,
@@ -37,12 +38,15 @@ def read_sentences(
     skip_broken: bool = False,
     lemmas: bool | None = None,
     treebank_format: str | None = None,
+    join_words: bool | None = None,
+    cut_words: Pattern | None = None,
+    cut_labels: Pattern | None = None,
 ) -> Iterator[Sentence]:
     """Yield one Sentence for each line of a file ("-" is standard input), or for each tree of a treebank.
 
     `input_format` is "text", "paragraphs" (raw text, split into sentences), "tagged" (word/TAG or word_TAG), "conllu"
     or "trees". `tokenize` splits each line of raw text as the Penn Treebank does.
-    The last four options are those of `read_treebank`.
+    The options from `keep_function_tags` on are those of `read_treebank`.
 
     >>> _ = Path("tagged.txt").write_text("dogs/NNS bark/VBP")
     >>> next(dopgpu.read_sentences("tagged.txt", input_format="tagged")).tags
@@ -52,6 +56,8 @@ def read_sentences(
         raise DopError(f"unknown input format {input_format!r}; choose from {', '.join(INPUT_FORMATS)}")
     if tokenize and input_format not in ("text", "paragraphs"):
         raise DopError(f"--tokenize applies to plain text, not to --input-format {input_format}")
+    if input_format != "trees" and (cut_words or cut_labels or join_words):
+        raise DopError("--cut-words, --cut-labels and --join-words apply to --input-format trees")
     if input_format == "text":
         return _text_sentences(read_lines(source, encoding), source_name(source), tokenize)
     readers = {"paragraphs": _paragraph_sentences, "tagged": _tagged_sentences, "conllu": conllu.read_conllu}
@@ -64,6 +70,9 @@ def read_sentences(
         skip_broken=skip_broken,
         lemmas=lemmas,
         treebank_format=treebank_format,
+        join_words=join_words,
+        cut_words=cut_words,
+        cut_labels=cut_labels,
     )
     return (normalized_sentence(tree.leaves(), tree.tags()) for tree in trees)
 

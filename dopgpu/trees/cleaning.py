@@ -14,12 +14,20 @@ _PHRASE_SUFFIXES = re.compile(r"(?<=[^-=+|])(?:[-=][^-=+|]+)++(?=$|[+|])")
 _TAG_SUFFIXES = re.compile(
     r"(?<=[^-=])(?:[-=](?:\d+|ADV|BNF|CLF|CLR|DIR|DTV|EXT|HLN|LGS|LOC|MNR|NOM|OBJ|PRD|PRP|PUT|SBJ|TMP|TPC|TTL|VOC))+$"
 )
+_BRACKETED_SUFFIX = re.compile(r"(?<=[^-])-<[^<>]*>")  # as in the CHILDES Treebank's NP-<ANIM>-<AGENT-V1>
 _HYPHENATED_CATEGORY = re.compile(r"(?:R-SIMPX|P-SIMPX|EN-ADD)(?![^-=])")  # of the Tübingen treebanks
+
+
+def is_trace_tag(label: str) -> bool:
+    """Some treebanks add the kind of trace, as in -NONE-ABAR-WH-."""
+    return label.startswith(TRACE_TAG)
 
 
 @functools.lru_cache(maxsize=1 << 14)
 def strip_function_tags(label: str, is_tag: bool = False) -> str:
     """NP-SBJ=2 becomes NP. Labels such as -LRB- and NP|<JJ-X> stay whole."""
+    if "|<" not in label:
+        label = _BRACKETED_SUFFIX.sub("", label)
     if label.startswith("-") or "<" in label:
         return label
     if whole := _HYPHENATED_CATEGORY.match(label):
@@ -32,6 +40,10 @@ def clean_tree(tree: Tree, *, keep_function_tags: bool = False, known: Container
 
     None if no word is left.
     """
+
+    def cleaned(label: str, is_tag: bool) -> str:
+        return label if keep_function_tags or label in known else strip_function_tags(label, is_tag)
+
     kept: list[Tree | str] = []
     unread: Iterator[Tree | str] = iter((tree,))
     ancestors = []
@@ -39,10 +51,10 @@ def clean_tree(tree: Tree, *, keep_function_tags: bool = False, known: Container
         for node in unread:
             if isinstance(node, str):
                 kept.append(node)
-            elif node.label == TRACE_TAG:
+            elif is_trace_tag(node.label) and node.label not in known:
                 continue
             elif len(node.children) == 1 and isinstance(node.children[0], str):
-                tag = node.label if keep_function_tags or node.label in known else strip_function_tags(node.label, True)
+                tag = cleaned(node.label, is_tag=True)
                 kept.append(node if tag == node.label else Tree(tag, node.children, node.head))
             elif node.children or node is tree:
                 ancestors.append((node, kept, unread))
@@ -57,11 +69,9 @@ def clean_tree(tree: Tree, *, keep_function_tags: bool = False, known: Container
             children = kept
             parent, kept, unread = ancestors.pop()
             if children:
-                label = (
-                    parent.label if keep_function_tags or parent.label in known else strip_function_tags(parent.label)
-                )
                 intact = parent.head is None or len(children) == len(parent.children)
-                kept.append(Tree(label, children, parent.head if intact else _head_without_traces(parent)))
+                head = parent.head if intact else _head_without_traces(parent)
+                kept.append(Tree(cleaned(parent.label, is_tag=False), children, head))
 
 
 def _head_without_traces(node: Tree) -> int | None:
@@ -75,7 +85,7 @@ def _has_words(root: Tree | str) -> bool:
         node = pending.pop()
         if isinstance(node, str):
             return True
-        if node.label != TRACE_TAG:
+        if not is_trace_tag(node.label):
             pending += node.children
     return False
 

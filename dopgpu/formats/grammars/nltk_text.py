@@ -1,20 +1,21 @@
 """NLTK's syntax, `VP -> V NP [0.7] | 'sleeps' [0.3]`, with or without probabilities."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dopgpu.errors import DopError
+from dopgpu.formats.grammars import nltk_printed
 from dopgpu.formats.grammars.lines import Lines
 from dopgpu.grammar.explicit.productions import Place, Rule, Word, read_number
 from dopgpu.trees.binarize import markov_symbol
+from dopgpu.trees.tree import ROOT_LABEL
 
-_PRINTED = re.compile(r"Grammar with \d+ productions \(start state = (\S+)\)")  # what print(grammar) starts with
 _FEATURES = re.compile(r"""(?:[^'"]|'[^']*'|"[^"]*")*?\w\[\s*(?:[+-](?!inf)[A-Za-z]|[\w*]+\s*=)""")
 
-PATTERN = re.compile(rf"%\s*start\b.*|[^\s#]\S*?(?:\[.*\])?\s*->.*|{_PRINTED.pattern}")
+PATTERN = re.compile(rf"%\s*start\b.*|[^\s#]\S*?(?:\[.*\])?\s*->.*|{nltk_printed.HEADER.pattern}")
 
 # NLTK takes few characters in a nonterminal, so exported names are escaped. This comment says so to the reader.
 _HEADER = "# dopgpu: in a name, <2C> is the character 2C, a leading / is padding, /7 is hidden, and _7 is latent"
@@ -41,11 +42,14 @@ def symbol_of(name: str) -> str:
 def read(lines: Lines) -> Read:
     rules: list[Rule] = []
     start = None
-    for place, text in _joined(lines):
-        if printed := _PRINTED.fullmatch(text):
-            start = printed[1]
+    printed = nltk_printed.printed_rules(lines)
+    for place, text in _joined(lines, printed):
+        if header := nltk_printed.HEADER.fullmatch(text):
+            start = header[1] or ROOT_LABEL
         elif "[" in text and _FEATURES.match(text.partition(" #")[0]):
             raise DopError("feature grammars, with labels such as NP[NUM=sg], are not supported", *place)
+        elif place in printed:
+            rules.append(printed[place])
         elif not text.startswith("%"):
             rules += _alternatives(text, place)
         elif directive := _DIRECTIVE.fullmatch(text):
@@ -64,12 +68,14 @@ def read(lines: Lines) -> Read:
     return Read(rules, start and _unescaped(start), True)
 
 
-def _joined(lines: Lines) -> Iterator[tuple[Place, str]]:
+def _joined(lines: Lines, printed: Container[Place]) -> Iterator[tuple[Place, str]]:
     """The lines without comments, each joined to the next if it ends in a backslash."""
     first = Place()
     pending = ""
     for place, text in lines:
-        if not text.startswith("#"):
+        if place in printed and not pending:
+            yield place, text
+        elif not text.startswith("#"):
             first = first if pending else place
             pending += text.removesuffix("\\") + " "
             if not text.endswith("\\"):

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.source import Located, TreeFile
+from dopgpu.formats.treebanks.source import Located, TreeFile, without_spaces
 from dopgpu.trees.tree import Tree, escape, parse_brackets
 
 _COMMENT = re.compile(r"#|%|;|//|\*x\*")
@@ -20,6 +20,8 @@ _NESTED_OPENING = re.compile(r"\(\s*+[^\s()]*+\s*+\(")
 _PARENTHETICAL = re.compile(r"\([^\s()]+\)\s+[^\s()]")  # as in "(c) 2026"
 _FAILED_PARSE = re.compile(r"\s*\((?:TOP|ROOT)?\s*\(\s*\)\s*\)\s*")  # as the Berkeley parser writes it
 _LABEL = re.compile(r"\(\s*([^\s()]*)")
+_UNUSUAL_SPACE = re.compile(r"[^\S\x00-\x7f]")  # such as the no-break space, which is part of a word
+_LEAF = re.compile(r"(\([^\s()]++[ \t]++)([^()]++)(?=\))")
 _ROOT_OPENING = re.compile(r"\((?=\s*\(\s*[^\s()]|(?:TOP|ROOT)(?![^\s(]))")
 
 
@@ -93,6 +95,8 @@ class TreeScanner:
                 block = _Block(indent, _label(text))
             if "#" in text or "%" in text or ";" in text or "//" in text:  # far cheaper than the pattern
                 text = _without_trailing_comment(text, block.depth)
+            if not text.isascii() and _UNUSUAL_SPACE.search(text):
+                text = _LEAF.sub(self._leaf_without_spaces, text)
             if "\\(" in text:
                 text = self._unescaped(text, "(")
             block.lines.append((number, " " * indent + text))
@@ -145,6 +149,11 @@ class TreeScanner:
         self._found += len(trees)
         extents = [(lines[0][0], lines[-1][0])] if len(trees) == 1 else _tree_extents(lines)
         return [Located(tree, *extent, has_bare_words) for tree, extent in zip(trees, extents, strict=True)]
+
+    def _leaf_without_spaces(self, leaf: re.Match[str]) -> str:
+        tokens = re.findall(r"[^ \t]+", leaf[2])
+        words = [token for token in tokens if not token.isspace()] or tokens[:1]
+        return leaf[1] + " ".join(without_spaces(word, self._file) for word in words)
 
     def _unescaped(self, text: str, bracket: str) -> str:
         self._file.count(

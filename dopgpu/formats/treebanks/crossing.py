@@ -12,7 +12,7 @@ import unicodedata
 from dataclasses import dataclass, field
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.source import TreeFile
+from dopgpu.formats.treebanks.source import TreeFile, without_spaces
 from dopgpu.trees.tree import ROOT_LABEL, Tree, checked_token, escape, normalize_word
 
 VIRTUAL_ROOTS = (ROOT_LABEL, "ROOT", "VROOT", "top")
@@ -158,7 +158,4 @@ def _label(node: Node, file: TreeFile) -> str:
 
 
 def _word(text: str, file: TreeFile) -> str:
-    parts = text.split()
-    if len(parts) > 1:
-        file.count("joined the parts of a word with '_'; words that held spaces: {}")
-    return normalize_word(checked_token("_".join(parts), "word"))
+    return normalize_word(checked_token(without_spaces(text, file), "word"))

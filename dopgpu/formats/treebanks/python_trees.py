@@ -7,7 +7,7 @@ from dopgpu.errors import DopError, warn
 from dopgpu.formats.treebanks.dialects.dialect import Dialect
 from dopgpu.formats.treebanks.source import Options, Report, TreeFile
 from dopgpu.formats.treebanks.table import FORMATS
-from dopgpu.trees.cleaning import TRACE_TAG, clean_tree
+from dopgpu.trees.cleaning import TRACE_TAG, clean_tree, is_trace_tag
 from dopgpu.trees.sentence import MAX_CHARACTERS, Sentence, as_sentences
 from dopgpu.trees.tokenize import tokenize
 from dopgpu.trees.tree import Tree, as_tree, is_tree
@@ -55,7 +55,7 @@ def _cleaned(values: Iterable[object], clean: bool | None, labels: Collection[st
         if is_tree(value) and (clean or not isinstance(value, Tree)):
             yield from _cleaned_from([value, *itertools.islice(unread, _SAMPLE)], unread, number, clean, labels)
             return
-        if number < _SAMPLE and isinstance(value, Tree) and TRACE_TAG in value.tags():
+        if number < _SAMPLE and isinstance(value, Tree) and any(is_trace_tag(tag or "") for tag in value.tags()):
             warn(f"tree {number + 1} has traces (-NONE-), which count as words; clean=True removes them")
             yield from _cleaned_from([value], unread, number, clean, labels)
             return

@@ -6,7 +6,8 @@ from typing import Any
 from dopgpu.arguments import public
 from dopgpu.errors import DopError
 from dopgpu.formats.textfile import Source, expand_paths, read_lines, source_name
-from dopgpu.formats.treebanks.source import Located, Options, Report, TreeFile
+from dopgpu.formats.treebanks.source import Located, Options, Pattern, Report, TreeFile
+from dopgpu.formats.treebanks.suspicions import watched
 from dopgpu.formats.treebanks.table import read_file
 from dopgpu.runtime.garbage import without_collection
 from dopgpu.trees.tree import Tree
@@ -21,6 +22,9 @@ def read_treebank(
     lemmas: bool | None = None,
     clean: bool = True,
     treebank_format: str | None = None,
+    join_words: bool | None = None,
+    cut_words: Pattern | None = None,
+    cut_labels: Pattern | None = None,
 ) -> list[Tree]:
     """Read the trees of files, folders, glob patterns or lists of them; "-" is standard input.
 
@@ -31,6 +35,9 @@ def read_treebank(
         lemmas: whether the second token of a leaf such as (NN dogs dog) is a lemma. None decides for each file.
         clean: remove traces and function tags. False gives the trees as written.
         treebank_format: the format or dialect, such as "penn", "historical" or "export". None decides for each file.
+        join_words: whether a leaf such as (N học sinh) is one word, học_sinh. None decides for each file.
+        cut_words, cut_labels: a regular expression, whose matches are removed from each word, or from each label.
+            "#.*" makes Otters of Otters#otter_n.
 
     >>> _ = Path("tiny.mrg").write_text("( (NP-SBJ (NNS dogs)) )")
     >>> print(*dopgpu.read_treebank("tiny.mrg"))
@@ -57,6 +64,8 @@ def iter_treebank(*sources: Source | Iterable[Source], **options: Any) -> Iterat
         found = found or count > 0
         if not count:
             empty.append(file)
+    if not found and (unread := report.unread_parts()):
+        raise unread[0]
     if not found:
         raise DopError("the file holds no trees" + (", nor do the others" if len(empty) > 1 else ""), empty[0].name, 1)
     for file in empty:
@@ -65,10 +74,10 @@ def iter_treebank(*sources: Source | Iterable[Source], **options: Any) -> Iterat
 
 
 def every_tree(source: Source, **options: Any) -> Iterator[Tree]:
-    """As `iter_treebank`, but a tree without words keeps its place, as a root alone."""
+    """As `iter_treebank`, but a tree without words keeps its place, as a root alone. Suspect trees get a warning."""
     report = Report()
-    for _, entries in tree_files([source], Options(**options), report):
-        yield from (entry.tree for entry in entries)
+    files = tree_files([source], Options(**options), report)
+    yield from watched((entry.tree for _, entries in files for entry in entries), source_name(source))
     report.sum_up()
 
 

@@ -12,8 +12,8 @@ from dopgpu.trees.tree import Tree
 
 
 def recognizes(start: str) -> bool:
-    # The list of features in the header may be longer than the start.
-    return bool(re.match(r"\s*<", start) and re.search(r"<terminals\b|<feature\s[^<>]*domain=", start))
+    # The list of features in the header may be longer than the start, and the sentences may be in other files.
+    return bool(re.match(r"\s*<", start) and re.search(r"<terminals\b|<feature\s[^<>]*domain=|<subcorpus\b", start))
 
 
 def read(lines: Iterable[str], file: TreeFile) -> Iterator[Located]:

@@ -10,14 +10,16 @@ from dopgpu.formats.treebanks.source import Located, TreeFile
 from dopgpu.trees.tree import Tree
 
 _ENTITY = re.compile(r"&(?!(?:amp|lt|gt|quot|apos);)([A-Za-z_][\w.-]*);")
+_INCLUDING = {"subcorpus": "external", "xi:include": "href"}  # elements, and their attribute that names a file
 
 
 class _Document:
     """Collects each element named `tag`, with all below it."""
 
-    def __init__(self, tag: str, first_line: int) -> None:
+    def __init__(self, tag: str, file: TreeFile, first_line: int) -> None:
         self.finished: list[tuple[Element, int, int]] = []
         self._tag = tag
+        self._file = file
         self._lines_before = first_line - 1
         self._open: list[Element] = []
         self._start = 0
@@ -42,6 +44,8 @@ class _Document:
         return self._lines_before + self._parser.CurrentLineNumber
 
     def _enter(self, name: str, attributes: dict[str, str]) -> None:
+        if name in _INCLUDING and (address := attributes.get(_INCLUDING[name])):
+            self._file.includes(address, self._line())
         if self._open or name == self._tag:
             element = Element(name, attributes)
             if self._open:
@@ -98,7 +102,7 @@ def _elements(lines: Iterable[str], file: TreeFile, tag: str) -> Iterator[tuple[
     for number, line in enumerate(lines, 1):
         if line.lstrip().startswith("<?xml ") or (not has_started and line.strip()):
             yield from feed("", final=True)
-            document = _Document(tag, number)
+            document = _Document(tag, file, number)
             has_started = True
             line = line.lstrip()
         yield from feed(line + "\n")

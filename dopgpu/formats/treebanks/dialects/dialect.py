@@ -7,8 +7,10 @@ from typing import NamedTuple
 from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.brackets import TreeScanner
 from dopgpu.formats.treebanks.crossing import head_index
-from dopgpu.formats.treebanks.lemmas import resolve_lemmas
+from dopgpu.formats.treebanks.cutting import without_annotation
+from dopgpu.formats.treebanks.lemmas import resolve_token_groups
 from dopgpu.formats.treebanks.source import Located, TreeFile
+from dopgpu.formats.treebanks.suspicions import numbered_label
 from dopgpu.trees.cleaning import clean_tree
 from dopgpu.trees.tree import Tree
 
@@ -16,6 +18,7 @@ Adapter = Callable[[Tree], Tree | None]  # None for an entry that is no sentence
 Children = list[Tree | str]
 
 LEAF = re.compile(r"\(([^\s()]+)\s+([^\s()]+)\s*\)")  # a tag and its word
+_PHRASE = re.compile(r"\(([^\s()]++)(?=\s*+\(|\s++[^\s()]++\s++[^\s)])")  # a label over more than one word
 
 
 class Dialect(NamedTuple):
@@ -28,14 +31,18 @@ class Dialect(NamedTuple):
 
     def read(self, lines: Iterable[str], file: TreeFile, start: str) -> Iterator[Located]:
         entries = TreeScanner(file).scan(map(self.rewrite_line, lines) if self.rewrite_line else lines)
-        if self.adapter and (file.options.clean or self.rewrite_line):
+        if self.told and (file.options.clean or self.rewrite_line):
             if file.options.treebank_format is None:
                 file.count(f"read as {self.told}; if that is wrong, give --treebank-format penn")
-            entries = _changed(entries, self.adapter(start, file), file)
-        entries = resolve_lemmas(entries, file)
+            if self.adapter:
+                entries = _changed(entries, self.adapter(start, file), file)
+        entries = without_annotation(resolve_token_groups(entries, file), file)
         if not file.options.clean or (file.options.penn_as_written and not self.adapter):
             return entries
         keep = file.options.keep_function_tags
+        if not (keep or file.options.cut_labels) and (label := numbered_label(_PHRASE.findall(start))):
+            cause = f"labels such as {label[:40]} lose their numbers; to keep them, give --keep-function-tags"
+            file.warn("files whose labels lose their numbers", cause)
         return _changed(entries, lambda tree: clean_tree(tree, keep_function_tags=keep) or Tree(tree.label), file)
 
 
