@@ -73,7 +73,7 @@ def _distinct(
 
 
 @kernel
-def hashed(
+def _hashed(
     arity: Ints, length: Ints, sentence: Ints, tree: Ints, rule: Ints, start: Ints, end: Ints
 ) -> tuple[Ints, Ints]:
     found, whole_trees, cell_count = _distinct(arity, length, sentence, tree, rule, start, end)
@@ -105,7 +105,7 @@ def hashed(
 
 def by_hashing(grammar: Grammar, batch: Batch, *columns: Tensor) -> tuple[Tensor, Tensor]:
     arrays = (np.ascontiguousarray(each.numpy()) for each in (grammar.rule_arity, batch.length, *columns))
-    rows, roots = hashed(*arrays)
+    rows, roots = _hashed(*arrays)
     return torch.from_numpy(rows), torch.from_numpy(roots)
 
 

@@ -1,7 +1,7 @@
 """Ancestral sampling for many samples of one sentence: they go down span by span, in preorder.
 
 A span's `Choices` stay in the cache while its samples pass. Working them out costs about two inside passes, and makes a
-sample's step cheaper than in `walk`. The derivations are the same.
+sample's step cheaper than in `by_sample`. The derivations are the same.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.numba_backend.layout import Graph, Indices, Values, Weights, new_room, weights
 from dopgpu.kernels.numba_backend.sample.choices import PARTS_PER_STATE, SUBSTITUTE, Choices, list_starts, list_terms
-from dopgpu.kernels.numba_backend.sample.queues import PAGE, Queues, enqueue, enqueue_all
+from dopgpu.kernels.numba_backend.sample.queues import PAGE, Queues, enqueue, enqueue_all, free_page, take_page
 from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
 from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Ints
@@ -30,7 +30,7 @@ class _Page(NamedTuple):
 
     draw: Longs
     term: Longs  # at first the state, whose first term has the same number
-    pending: Indices
+    pending: Indices  # the places of those that have a split to choose
 
 
 @subroutine
@@ -40,37 +40,44 @@ def _first_bits(count: int) -> int:
 
 @subroutine
 def _choose_states(
-    choices: Choices, page: _Page, ways: Longs, counter: np.uint64, base: int, low: int, high: int
+    choices: Choices, page: _Page, transitions: Longs, counter: np.uint64, base: int, low: int, high: int
 ) -> None:
-    """From the streams in `page.draw`, for an item with the states from `low` to `high`."""
+    """Turn the streams in `page.draw` into draws, and choose among the item's states from `low` to `high`.
+
+    All samples first take the state to stay in, a vector at a time. Those that substitute then choose one by one.
+    """
     draws = page.draw
     states = page.term
-    upto = choices.upto
-    size = len(ways)
+    state_cdf = choices.state_cdf
+    size = len(transitions)
     guide = choices.guide[PARTS_PER_STATE * low :]
     parts = np.uint64(PARTS_PER_STATE * (high - low))
     for first in range(0, size, 64):
         substituted = 0  # a bit for each sample
         for lane in range(0, 64, LANES):
             draw = mixed(load(draws, first + lane) + counter)
-            way = load(ways, first + lane)
+            transition = load(transitions, first + lane)
             store(draws, first + lane, draw)
-            store(states, first + lane, (way & LOW) - np.uint64(base))
-            substituted |= (lanes_below(draw, way & ~LOW) | lanes_below(splat(LOW - np.uint64(1)), way & LOW)) << lane
+            store(states, first + lane, (transition & LOW) - np.uint64(base))
+            by_chance = lanes_below(draw, transition & ~LOW)
+            always = lanes_below(splat(LOW - np.uint64(1)), transition & LOW)
+            substituted |= (by_chance | always) << lane
         substituted &= _first_bits(size - first)
         while substituted:
             at = np.uint64(first + lowest_bit(substituted))
-            substituted = substituted & (substituted - 1)
+            substituted &= substituted - 1
             target = draws[at] & LOW
-            state = np.uint64(guide[target * parts >> np.uint64(32)])
-            state += np.uint64(upto[state] <= np.int64(target))
-            while upto[state] <= np.int64(target):
+            state = np.uint64(guide[(target * parts) >> np.uint64(32)])
+            # The first step has no branch, and is mostly the last.
+            state += np.uint64(state_cdf[state] <= np.int64(target))
+            while state_cdf[state] <= np.int64(target):
                 state += np.uint64(1)
             states[at] = state
 
 
 @subroutine
 def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
+    """Turn each sample's state into a term."""
     count = np.uint64(0)
     for at in range(size):
         page.pending[count] = at
@@ -82,11 +89,10 @@ def _choose_splits(choices: Choices, page: _Page, size: int) -> None:
         first = np.uint64(term.edge)
         last = first + term.splits - np.uint64(1)
         pick = first
-        target = (
-            np.int64(mixed(page.draw[at]) & LOW) * 2.0**-32 * choices.split_upto[np.uint64(state + choices.shift[last])]
-        )
+        whole = choices.split_sums[np.uint64(state + choices.shift[last])]
+        target = np.int64(mixed(page.draw[at]) & LOW) * 2.0**-32 * whole
         for edge in range(first, last):
-            pick += np.uint64(choices.split_upto[np.uint64(state + choices.shift[edge])] <= target)
+            pick += np.uint64(choices.split_sums[np.uint64(state + choices.shift[edge])] <= target)
         page.term[at] = state + choices.shift[pick]
 
 
@@ -116,20 +122,21 @@ def _go_apart(
 ) -> int:
     """Send down one by one the samples that did not choose `edge`; the number that did, who are then the first."""
     size = len(samples)
-    low = choices.edge_terms[edge, 0]
-    beyond = splat(choices.edge_terms[edge, 1])
+    first_term = choices.first_term[edge]
+    further_terms = splat(choices.further_terms[edge])
     for first in range((size - 1) // 64 * 64, -1, -64):
         others = 0  # a bit for each sample
         for lane in range(0, 64, LANES):
-            others |= lanes_below(beyond, load(page.term, first + lane) - low) << lane
+            # A term before the edge's first wraps round to a large number.
+            others |= lanes_below(further_terms, load(page.term, first + lane) - first_term) << lane
         others &= _first_bits(size - first)
         while others:
             bit = highest_bit(others)
             at = np.uint64(first + bit)
-            others = others ^ 1 << bit
-            size = size - 1
+            others ^= 1 << bit
             sample = samples[at]
             term = choices.terms[page.term[at]]
+            size -= 1  # the last of those that stay fills the gap
             samples[at] = samples[np.uint64(size)]
             page.term[at] = page.term[np.uint64(size)]
             route = routes.edges[term.edge]
@@ -170,51 +177,51 @@ def _descend(
     streams: Longs,
     out: Longs,
 ) -> None:
+    """Add to `out` [W] the keys of the edges that the samples take. `spans` [S, 2] are ranges of items, in preorder."""
     for sample in range(len(out)):
         enqueue(queues, np.uint64(2 * root), np.uint32(sample), np.uint64(SUBSTITUTE))
     listed = np.zeros(len(queues.newest) // 2, np.bool_)
     room = new_room(table)
-    for first, last in spans:
-        base = graph.bundle_states[graph.item_bundles[first]]
-        used = graph.bundle_states[graph.item_bundles[last]] - base
+    for first_item, end_item in spans:
+        base = graph.bundle_states[graph.item_bundles[first_item]]
+        used = graph.bundle_states[graph.item_bundles[end_item]] - base
         depth = np.int64(0)
         salt = np.uint64(1)
         busy = True
-        while busy:
+        while busy:  # once for each depth of the span's unary chains
             busy = False
-            for item in range(first, last):
+            for item in range(first_item, end_item):
                 queue = 2 * item + depth % 2
-                bundles = (graph.item_bundles[item], graph.item_bundles[item + 1])
                 if queues.newest[queue] < 0:
                     continue
+                busy = True
                 if not listed[item]:
                     list_starts(table, graph, values, choices, item, base)
                     used = list_terms(table, graph, values, room, choices, item, base, used)
-                busy = listed[item] = True
-                low = graph.bundle_states[bundles[0]] - base
-                high = graph.bundle_states[bundles[1]] - base
+                    listed[item] = True
+                first_bundle = graph.item_bundles[item]
+                end_bundle = graph.item_bundles[item + 1]
+                low = graph.bundle_states[first_bundle] - base
+                high = graph.bundle_states[end_bundle] - base
+                first_edge = graph.bundle_edges[first_bundle]
+                edge_count = graph.bundle_edges[end_bundle] - first_edge
                 while queues.newest[queue] >= 0:
-                    number = queues.newest[queue]
-                    size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
-                    queues.newest[queue] = queues.older[number]
-                    queues.cursor[queue] = 0
+                    number, size = take_page(queues, queue)
                     samples = queues.samples[number * PAGE :][:size]
-                    ways = queues.ways[number * PAGE :][:size]
+                    transitions = queues.transitions[number * PAGE :][:size]
                     for at in range(size):
                         page.draw[at] = streams[samples[at]]
-                    _choose_states(choices, page, ways, routes.item_key[item] * salt, base, low, high)
-                    edge = graph.bundle_edges[bundles[0]]
-                    edges = graph.bundle_edges[bundles[1]] - graph.bundle_edges[bundles[0]]
-                    if edges > bundles[1] - bundles[0]:
+                    _choose_states(choices, page, transitions, routes.item_key[item] * salt, base, low, high)
+                    if edge_count > end_bundle - first_bundle:
                         _choose_splits(choices, page, size)
-                    if edges > 1:
+                    edge = first_edge
+                    if edge_count > 1:
                         edge = _popular_edge(choices, page, size)
                         size = _go_apart(routes, choices, queues, page, samples, edge, depth, salt, out)
                     _go_together(routes.edges[edge], choices, queues, page, samples[:size], depth, salt, out)
-                    queues.older[number] = queues.free[0]
-                    queues.free[0] = number
-            depth = depth + 1
-            salt = salt * SALT_STEP
+                    free_page(queues, number)
+            depth += 1
+            salt *= SALT_STEP
 
 
 def _terms(graph: Graph, sentence: int) -> int:
@@ -230,7 +237,9 @@ def _in_preorder(graph: Graph, first: int, last: int) -> Ints:
     """The first and the last item of each span [S, 2]. In this order few samples wait, and not for long."""
     bounds = first + np.flatnonzero(np.diff(graph.item_span[first:last], prepend=-1, append=-1))
     span = graph.item_span[bounds[:-1]]
-    return np.stack([bounds[:-1], bounds[1:]], 1)[np.lexsort((-span, span & 0xFFFF))]
+    start = span & 0xFFFF
+    order = np.lexsort((-span, start))
+    return np.stack([bounds[:-1], bounds[1:]], 1)[order]
 
 
 def tree_keys(
@@ -245,15 +254,18 @@ def tree_keys(
 ) -> Longs:
     """The tree keys [W] of derivations from `root`, in a grammar without variants."""
     first, last = graph.sentence_items[sentence : sentence + 2]
-    turns = math.ceil(len(streams) / max(_AT_ONCE, 8 * _terms(graph, sentence) / _TERMS_PER_SAMPLE))
     spans = _in_preorder(graph, first, last)
+    # Each turn works out the choices again, so a large forest takes more samples at once.
+    most_at_once = max(_AT_ONCE, 8 * _terms(graph, sentence) / _TERMS_PER_SAMPLE)
+    turns = math.ceil(len(streams) / most_at_once)
     size = math.ceil(len(streams) / turns)
     # A sample waits at no more items than there are words, and each queue may have one page that is not full.
     queues = Queues.empty(2 * last, pages=size * length // PAGE + 2 * (last - first) + 4)
-    page = _Page(*(aligned(PAGE + 1, kind) for kind in (np.uint64, np.uint64, np.uint32)))
-    chart = (grammar.derived(weights), graph, values, routes)
+    page = _Page(aligned(PAGE + 1, np.uint64), aligned(PAGE + 1, np.uint64), aligned(PAGE + 1, np.uint32))
+    table = grammar.derived(weights)
     choices = Choices.of(graph, spans)
     out = np.full(len(streams), routes.start_key[root])
     for low in range(0, len(streams), size):
-        _descend(*chart, choices, queues, page, spans, root, streams[low : low + size], out[low : low + size])
+        turn = slice(low, low + size)
+        _descend(table, graph, values, routes, choices, queues, page, spans, root, streams[turn], out[turn])
     return out

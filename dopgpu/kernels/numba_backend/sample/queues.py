@@ -14,7 +14,7 @@ from dopgpu.runtime.jit import subroutine
 from dopgpu.runtime.lanes import prefetch
 
 PAGE = 512  # samples in one piece of a queue
-_AHEAD = 48  # entries of a queue that are on their way into the cache
+_AHEAD = 48  # entries of a queue that are on their transition into the cache
 
 
 class Queues(NamedTuple):
@@ -24,52 +24,77 @@ class Queues(NamedTuple):
     """
 
     samples: Indices  # [pages * PAGE]
-    ways: Longs
+    transitions: Longs  # [pages * PAGE] by which each has come to the item; see `choices`
     cursor: Indices  # [2 I] the next free entry; a multiple of PAGE when there is none
     newest: Ints  # [2 I] page, or -1
     older: Ints  # [pages] the next in the queue's chain or in the chain of free pages, or -1
-    free: Ints  # [1]
+    free: Ints  # [1] the first free page
 
     @staticmethod
     def empty(count: int, pages: int) -> Queues:
-        entries = (recycled(pages * PAGE, np.uint32), recycled(pages * PAGE, np.uint64))
-        chains = (np.full(count, -1), np.arange(1, pages + 1), np.zeros(1, np.int64))
-        return Queues(*entries, np.zeros(count, np.uint32), *chains)
+        return Queues(
+            samples=recycled(pages * PAGE, np.uint32),
+            transitions=recycled(pages * PAGE, np.uint64),
+            cursor=np.zeros(count, np.uint32),
+            newest=np.full(count, -1),
+            older=np.arange(1, pages + 1),
+            free=np.zeros(1, np.int64),
+        )
 
 
 @subroutine
 def _next_entry(queues: Queues, queue: np.uint64) -> np.uint32:
+    """Where the queue goes on, which is on a free page if its newest is full."""
     at = queues.cursor[queue]
     if at & np.uint32(PAGE - 1) == 0:
         page = queues.free[0]
-        queues.free[0], queues.older[page], queues.newest[queue] = queues.older[page], queues.newest[queue], page
+        queues.free[0] = queues.older[page]
+        queues.older[page] = queues.newest[queue]
+        queues.newest[queue] = page
         at = np.uint32(page * PAGE)
     return at
 
 
 @subroutine
-def enqueue(queues: Queues, queue: np.uint64, sample: np.uint32, way: np.uint64) -> None:
+def enqueue(queues: Queues, queue: np.uint64, sample: np.uint32, transition: np.uint64) -> None:
     at = _next_entry(queues, queue)
     prefetch(queues.samples, at + _AHEAD)
-    prefetch(queues.ways, at + _AHEAD)
+    prefetch(queues.transitions, at + _AHEAD)
     queues.samples[at] = sample
-    queues.ways[at] = way
+    queues.transitions[at] = transition
     queues.cursor[queue] = at + np.uint32(1)
 
 
 @subroutine
-def enqueue_all(queues: Queues, queue: np.uint64, samples: Indices, terms: Longs, way_of_term: Longs) -> None:
+def enqueue_all(queues: Queues, queue: np.uint64, samples: Indices, terms: Longs, transition_of_term: Longs) -> None:
+    """Add `samples` that have chosen these `terms`. Each loop is a plain copy or gather, so that LLVM vectorizes it."""
     done = 0
     while done < len(samples):
         at = _next_entry(queues, queue)
         size = min(len(samples) - done, PAGE - at % PAGE)
-        sources = samples[done:]
-        numbers = queues.samples[at:]
-        ways = queues.ways[at:]
-        own = terms[done:]
+        next_samples = samples[done:]
+        next_terms = terms[done:]
+        page_samples = queues.samples[at:]
+        page_transitions = queues.transitions[at:]
         for index in range(size):
-            numbers[index] = sources[index]
+            page_samples[index] = next_samples[index]
         for index in range(size):
-            ways[index] = way_of_term[own[index]]
+            page_transitions[index] = transition_of_term[next_terms[index]]
         queues.cursor[queue] = at + size
-        done = done + size
+        done += size
+
+
+@subroutine
+def take_page(queues: Queues, queue: int) -> tuple[int, int]:
+    """Remove a queue's newest page: its number, and how many samples it has."""
+    page = queues.newest[queue]
+    size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
+    queues.newest[queue] = queues.older[page]
+    queues.cursor[queue] = 0  # the older pages are full
+    return page, size
+
+
+@subroutine
+def free_page(queues: Queues, page: int) -> None:
+    queues.older[page] = queues.free[0]
+    queues.free[0] = page

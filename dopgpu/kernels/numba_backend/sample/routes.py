@@ -12,13 +12,31 @@ from dopgpu.kernels.numba_backend.layout import Graph
 from dopgpu.kernels.randomness import POSITION_BITS, Longs, mixed
 from dopgpu.runtime.jit import kernel, subroutine
 
-GOLDEN, SALT_STEP, LOW = (
-    np.uint64(value % 2**64) for value in (randomness.GOLDEN, randomness.SALT_STEP, randomness.LOW_BITS)
+GOLDEN = np.uint64(randomness.GOLDEN % 2**64)
+SALT_STEP = np.uint64(randomness.SALT_STEP % 2**64)
+LOW = np.uint64(randomness.LOW_BITS)
+
+# All that a sample needs at an edge.
+_ROUTE = np.dtype(
+    [
+        ("key", "u8"),  # the tree's key gains `key * salt + unsalted`
+        ("unsalted", "u8"),
+        ("left", "i4"),  # the child to enter, or -1
+        ("right", "i4"),
+        ("split", "i4"),  # where the right child starts
+        ("unary", "i4"),
+    ]
 )
 
-# All that a sample needs at an edge. Its tree's key gains `key * salt + unsalted`. A child of -1 is not entered, and
-# `split` is where the right one starts.
-_ROUTE = np.dtype([("key", "u8"), ("unsalted", "u8")] + [(name, "i4") for name in ("left", "right", "split", "unary")])
+
+@subroutine
+def start_of(graph: Graph, item: int) -> int:
+    return graph.item_span[item] & 0xFFFF
+
+
+@subroutine
+def end_of(graph: Graph, item: int) -> int:
+    return (graph.item_span[item] >> 16) & 0xFFFF
 
 
 @subroutine
@@ -40,6 +58,21 @@ class Routes(NamedTuple):
         return Routes(*_plan(graph, whole))
 
 
+@subroutine
+def _span_key(start: int, end: int) -> np.uint64:
+    """As `randomness.span_key`."""
+    return mixed(np.uint64((start << POSITION_BITS) + end) * GOLDEN) | np.uint64(1)
+
+
+@subroutine
+def _edge_key(rule: int, start: int, split: int, end: int) -> np.uint64:
+    """As `randomness.edge_key`."""
+    code = (rule << POSITION_BITS) + start
+    code = (code << POSITION_BITS) + split
+    code = (code << POSITION_BITS) + end
+    return mixed(np.uint64(code) * GOLDEN)
+
+
 @kernel
 def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
     count = len(graph.item_span)
@@ -50,22 +83,19 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
     skipped = np.zeros(count, np.bool_)
     has_parent = np.zeros(count, np.bool_)
     for item in range(count):
-        low = graph.bundle_edges[graph.item_bundles[item]]
-        high = graph.bundle_edges[graph.item_bundles[item + 1]]
         bundle = graph.item_bundles[item]
-        start = graph.item_span[item] & 0xFFFF
-        end = graph.item_span[item] >> 16 & 0xFFFF
-        routes.item_key[item] = mixed(np.uint64((start << POSITION_BITS) + end) * GOLDEN) | np.uint64(1)
-        for edge in range(low, high):
+        first_edge = graph.bundle_edges[bundle]
+        end_edge = graph.bundle_edges[graph.item_bundles[item + 1]]
+        start = start_of(graph, item)
+        end = end_of(graph, item)
+        routes.item_key[item] = _span_key(start, end)
+        for edge in range(first_edge, end_edge):
             route = routes.edges[edge]
             left = graph.edge_left[edge]
             right = graph.edge_right[edge]
             bundle += edge == graph.bundle_edges[bundle + 1]
-            route.split = graph.item_span[right] & 0xFFFF if right >= 0 else end
-            code = (
-                ((graph.bundle_rule[bundle] << POSITION_BITS) + start << POSITION_BITS) + route.split << POSITION_BITS
-            ) + end
-            route.key = mixed(np.uint64(code) * GOLDEN)
+            route.split = start_of(graph, right) if right >= 0 else end
+            route.key = _edge_key(graph.bundle_rule[bundle], start, route.split, end)
             route.unsalted = 0
             route.left = -1
             route.right = -1
@@ -73,14 +103,15 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
             if left >= 0:
                 route.left = -1 if skipped[left] else left
                 has_parent[left] = True
+                # The salt grows by a step below a unary rule, and is 1 again below a binary one.
                 route.key += salted[left] * SALT_STEP * np.uint64(right < 0)
                 route.unsalted += unsalted[left] + salted[left] * np.uint64(right >= 0)
             if right >= 0:
                 route.right = -1 if skipped[right] else right
                 has_parent[right] = True
                 route.unsalted += unsalted[right] + salted[right]
-        if high - low == 1:
-            route = routes.edges[low]
+        if end_edge - first_edge == 1:
+            route = routes.edges[first_edge]
             skipped[item] = not whole and route.left < 0 and route.right < 0
             if skipped[item] or not has_parent[item]:
                 salted[item] = route.key
