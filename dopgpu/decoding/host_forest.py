@@ -29,13 +29,16 @@ def span_bounds(forest: Forest) -> Ints:
     return np.append(np.flatnonzero(on_host(opens)), len(opens))
 
 
-def _narrow_columns(grammar: Grammar) -> list[Shorts]:
-    host = grammar.host
-    return [on_host(each.int()) for each in (host.variant, host.child_variant, host.child_rank, host.child_offset)]
+def _narrow_columns(grammar: Grammar) -> dict[str, Shorts]:
+    names = ("variant", "child_variant", "child_rank", "child_offset")
+    return {name: on_host(getattr(grammar.host, name).int()) for name in names}
 
 
 class HostForest(NamedTuple):
-    """The fields mean what they mean in `Forest` and in `Grammar`."""
+    """The fields mean what they mean in `Forest` and in `Grammar`.
+
+    A *term* is an edge with one of its rule's states. A *place* is where a state's value lies in the chart.
+    """
 
     span_items: Ints  # [spans + 1]
     item_bundles: Ints  # [I + 1]
@@ -62,22 +65,29 @@ class HostForest(NamedTuple):
     def of(forest: Forest) -> HostForest:
         grammar = forest.grammar
         size = take(grammar.block_size, forest.edge_rule)
-        arrays = to_host(
-            forest.item_bundles,
-            take(forest.bundle_edges, forest.item_bundles),
-            forest.item_sites,
-            forest.bundle_edges,
-            forest.bundle_states,
-            take(grammar.rule_rank, forest.bundle_rule),
-            forest.edge_item,
-            forest.edge_children,
-            take(grammar.block_start, forest.edge_rule),
-            take(forest.bundle_states, forest.edge_bundle),
-            size,
-            offsets(size),
+        tensors = {
+            "item_bundles": forest.item_bundles,
+            "item_edges": take(forest.bundle_edges, forest.item_bundles),
+            "item_sites": forest.item_sites,
+            "bundle_edges": forest.bundle_edges,
+            "bundle_states": forest.bundle_states,
+            "bundle_rank": take(grammar.rule_rank, forest.bundle_rule),
+            "edge_item": forest.edge_item,
+            "edge_children": forest.edge_children,
+            "edge_state": take(grammar.block_start, forest.edge_rule),
+            "edge_place": take(forest.bundle_states, forest.edge_bundle),
+            "edge_size": size,
+            "edge_terms": offsets(size),
+        }
+        arrays = dict(zip(tensors, to_host(*tensors.values()), strict=True))
+        return HostForest(
+            span_items=span_bounds(forest),
+            rank_place=np.full(len(grammar.rule_parent), -1),
+            widest=int(arrays["edge_size"].max(initial=0)),
+            interior_variants=grammar.interior_variants,
+            **arrays,
+            **grammar.derived(_narrow_columns),
         )
-        rest = (np.full(len(grammar.rule_parent), -1), int(arrays[-2].max(initial=0)), grammar.interior_variants)
-        return HostForest._make([span_bounds(forest), *arrays, *grammar.derived(_narrow_columns), *rest])
 
 
 def log_weights(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
@@ -94,11 +104,13 @@ def _possible(log_weight: Floats) -> Floats:
 
 def _fragment_costs(grammar: Grammar) -> tuple[Floats, Floats, Floats]:
     alpha, beta, gamma = map(_possible, log_weights(grammar))
-    return alpha, beta, gamma - ((on_host(grammar.variant) == 0) | (not grammar.interior_variants))
+    starts_fragment = (on_host(grammar.variant) == 0) | (not grammar.interior_variants)
+    return alpha, beta, gamma - starts_fragment
 
 
-def _lexical_arrays(grammar: Grammar) -> list[NDArray[Any]]:
-    return list(map(on_host, grammar.derived(lexical_states)[1:]))
+def _lexical_arrays(grammar: Grammar) -> tuple[Ints, Floats]:
+    lexical = grammar.derived(lexical_states)
+    return on_host(lexical.keys), on_host(lexical.shares)
 
 
 class Scores(NamedTuple):
@@ -119,12 +131,25 @@ class Scores(NamedTuple):
     @staticmethod
     def log_weights(forest: Forest) -> Scores:
         grammar = forest.grammar
-        batch = forest.batch
-        first = take(grammar.derived(lexical_states).rule_start, forest.edge_rule)
-        where = to_host(take(forest.bundle_leaf, forest.edge_bundle), first)
-        leaves = (batch.leaf_keys, batch.leaf_weights)
-        lexical = (*where, *grammar.derived(_lexical_arrays), *map(on_host, leaves))
-        return Scores._make([*grammar.derived(log_weights), edge_log_weights(forest), False, *lexical])
+        alpha, beta, gamma = grammar.derived(log_weights)
+        keys, shares = grammar.derived(_lexical_arrays)
+        edge_leaf, edge_lexical = to_host(
+            take(forest.bundle_leaf, forest.edge_bundle),
+            take(grammar.derived(lexical_states).rule_start, forest.edge_rule),
+        )
+        return Scores(
+            alpha=alpha,
+            beta=beta,
+            gamma=gamma,
+            edge=edge_log_weights(forest),
+            counts_fragments=False,
+            edge_leaf=edge_leaf,
+            edge_lexical=edge_lexical,
+            keys=keys,
+            shares=shares,
+            leaf_keys=on_host(forest.batch.leaf_keys),
+            leaf_weights=on_host(forest.batch.leaf_weights),
+        )
 
     def as_lengths(self, grammar: Grammar) -> Scores:
         """-1 for each fragment, and -inf for what is impossible (Goodman 2001, section 1.2.2)."""
@@ -140,10 +165,17 @@ class Values(NamedTuple):
 
 
 @subroutine
+def first_place_of(forest: HostForest, item: int) -> int:
+    """Where the values of an item's states start, and those of the one before end."""
+    return forest.bundle_states[forest.item_bundles[item]]
+
+
+@subroutine
 def child_places(forest: HostForest, edge: int, side: int, first: int, last: int, place: Ints) -> None:
     """For an edge's states `first` to `last`, the `place` of the value of staying in the fragment, or -1."""
     child = forest.edge_children[side, edge]
     state = forest.edge_state[edge]
+    # `rank_place` is filled for this child alone, and cleared again below.
     for bundle in range(forest.item_bundles[child], forest.item_bundles[child + 1]):
         forest.rank_place[forest.bundle_rank[bundle]] = forest.bundle_states[bundle]
     rank = forest.child_rank[side, state:]

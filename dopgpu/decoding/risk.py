@@ -14,13 +14,40 @@ from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import to_host
 from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.jit import kernel
+from dopgpu.runtime.jit import kernel, routine
 from dopgpu.sampling.samplers import draw
 from dopgpu.sampling.samples import Samples, distinct_shares, distinct_trees
 from dopgpu.trees.tree import Tree
 
 _CANDIDATES = 1000
 _CANDIDATES_FOR_A_LOSS = 50  # as each costs a Python call for every distinct sample
+
+_TREE, _START, _END, _LABEL = range(4)  # the columns of `Samples.brackets`
+_TAG = 0  # the number of every tag, which counts for nothing
+
+
+@routine
+def _number_brackets(brackets: Ints) -> tuple[Ints, int]:
+    """[N] a number for each node, the same for nodes that match, and how many numbers there are."""
+    tree = brackets[:, _TREE]
+    start = brackets[:, _START]
+    end = brackets[:, _END]
+    label = brackets[:, _LABEL]
+    numbers = {(-1, 0): _TAG}
+    number = np.full(len(brackets), _TAG)
+    for node in range(len(brackets)):
+        has_node_below = node + 1 < len(brackets) and tree[node + 1] == tree[node] and start[node + 1] == start[node]
+        if not has_node_below and end[node] - start[node] == 1:
+            continue
+        # A bracket that a unary cycle repeats gets a new number each time.
+        repeats = 0
+        above = node - 1
+        while above >= 0 and (tree[above], start[above], end[above]) == (tree[node], start[node], end[node]):
+            repeats += label[above] == label[node]
+            above -= 1
+        code = (((label[node] << POSITION_BITS) + start[node]) << POSITION_BITS) + end[node]
+        number[node] = numbers.setdefault((code, repeats), len(numbers))
+    return number, len(numbers)
 
 
 @kernel
@@ -30,38 +57,31 @@ def _expected_f1(brackets: Ints, shares: Floats) -> Floats:
     `brackets` [N, 4] are theirs in `Samples.brackets`. F1 is linear in the matches once the reference's size is fixed,
     so the references are summed by size, and no pair of trees is looked at.
     """
-    columns = {(-1, 0): 0}  # tags have column 0; a bracket that a unary cycle repeats gets a new one each time
-    column = np.zeros(len(brackets), np.int64)
+    number, number_count = _number_brackets(brackets)
+    tree = brackets[:, _TREE] - brackets[0, _TREE]
     size = np.zeros(len(shares), np.int64)
-    tree = brackets[:, 0] - brackets[0, 0]
-    for node in range(len(brackets)):
-        start = brackets[node, 1]
-        end = brackets[node, 2]
-        label = brackets[node, 3]
-        has_node_below = node + 1 < len(tree) and tree[node + 1] == tree[node] and brackets[node + 1, 1] == start
-        if has_node_below or end - start > 1:
-            above = node - 1
-            repeats = 0
-            while above >= 0 and (tree[above], brackets[above, 1], brackets[above, 2]) == (tree[node], start, end):
-                above, repeats = above - 1, repeats + (brackets[above, 3] == label)
-            key = ((((label << POSITION_BITS) + start) << POSITION_BITS) + end, repeats)
-            column[node] = columns.setdefault(key, len(columns))
-            size[tree[node]] += 1
-    least = size.min()
-    mass = np.zeros((len(columns), size.max() - least + 1))
-    bare = shares[size == 0].sum()
-    for node in range(len(column)):
-        mass[column[node], size[tree[node]] - least] += shares[tree[node]]
-    matched = np.zeros((len(shares), mass.shape[1]))
+    for node in range(len(number)):
+        size[tree[node]] += number[node] != _TAG
+    least_size = size.min()
+    size_count = size.max() - least_size + 1
+
+    mass = np.zeros((number_count, size_count))  # the share of the references of each size that have each bracket
+    for node in range(len(number)):
+        mass[number[node], size[tree[node]] - least_size] += shares[tree[node]]
+    matched = np.zeros((len(shares), size_count))  # the expected matches of each tree with those of each size
+    for node in range(len(number)):
+        if number[node] != _TAG:
+            for extra in range(size_count):
+                matched[tree[node], extra] += mass[number[node], extra]
+
     expected = np.zeros(len(shares))
-    for node in range(len(column)):
-        for other in range(mass.shape[1] if column[node] else 0):
-            matched[tree[node], other] += mass[column[node], other]
+    share_without_brackets = shares[size == 0].sum()
     for own in range(len(shares)):
-        for other in range(mass.shape[1] if size[own] else 0):
-            expected[own] += 2 * matched[own, other] / (size[own] + least + other)
-        if not size[own]:
-            expected[own] = bare  # two trees without brackets agree
+        if size[own] == 0:
+            expected[own] = share_without_brackets  # two such trees agree
+            continue
+        for extra in range(size_count):
+            expected[own] += 2 * matched[own, extra] / (size[own] + least_size + extra)
     return expected
 
 
@@ -82,14 +102,14 @@ def least_risk(samples: Samples, options: Options) -> dict[int, Parse]:
     if loss is not None and not callable(loss):
         raise DopError(f"loss must be a function of a candidate and a reference tree, not {loss!r}")
     candidates = options.k_best or (_CANDIDATES if loss is None else _CANDIDATES_FOR_A_LOSS)
-    on_device, shares = distinct_shares(samples)
-    sentences, estimates = to_host(on_device, shares)
+    sentences, estimates = to_host(*distinct_shares(samples))
     bounds = np.flatnonzero(np.diff(sentences, prepend=-1, append=-1)).tolist()
     if loss is None:
         (brackets,) = to_host(samples.brackets())
-        first_bracket = np.append(0, np.cumsum(np.bincount(brackets[:, 0], minlength=len(estimates))))
+        bracket_counts = np.bincount(brackets[:, _TREE], minlength=len(estimates))
+        first_bracket = np.append(0, bracket_counts.cumsum())
     else:
-        trees = distinct_trees(samples)[1]
+        _, trees = distinct_trees(samples)
     best = []
     for first, last in pairwise(bounds):
         own = estimates[first:last].astype(np.float64)
@@ -100,6 +120,10 @@ def least_risk(samples: Samples, options: Options) -> dict[int, Parse]:
             pool = trees[first:last]
             risk = np.array([own @ [_checked_loss(loss, pool[row], tree) for tree in pool] for row in likeliest])
         # Of risks that only rounding tells apart, the likeliest tree's wins.
-        best.append(first + likeliest[np.argmax(risk <= risk.min() + 1e-12 * abs(risk).max())])
-    chosen = zip(sentences[best].tolist(), distinct_trees(samples, on_device.new_tensor(best))[1], strict=True)
-    return {sentence: Parse(tree, samples=options.samples, stopped_by="fixed") for sentence, tree in chosen}
+        is_least = risk <= risk.min() + 1e-12 * abs(risk).max()
+        best.append(first + likeliest[is_least.argmax()])
+    _, best_trees = distinct_trees(samples, samples.keys.new_tensor(best))
+    return {
+        sentence: Parse(tree, samples=options.samples, stopped_by="fixed")
+        for sentence, tree in zip(sentences[best].tolist(), best_trees, strict=True)
+    }

@@ -9,10 +9,10 @@ from helpers import EXACT, exact_model, log
 
 import dopgpu
 from dopgpu.decoding.host_forest import HostForest
+from dopgpu.decoding.mpp import best_first
 from dopgpu.decoding.mpp import certify as proofs
-from dopgpu.decoding.mpp import rivals
 from dopgpu.decoding.mpp.certify import k_best
-from dopgpu.decoding.mpp.chances import Inside
+from dopgpu.decoding.mpp.likely_edges import Inside
 from dopgpu.decoding.options import Options
 from dopgpu.inference.constraints import Constraints
 
@@ -135,8 +135,8 @@ def test_tables_that_outgrow_the_memory_leave_a_true_bound():
     best = float(max(p := oracle.Oracle(oracle.fragment_weights(trees, "bonnema")).parses(sentence).values()) / sum(p))
     parsed = exact_model(trees).posterior([sentence], prune=0)._parsed
     host, root = HostForest.of(parsed.forest), int(parsed.forest.roots[0])
-    limits = rivals.Limits(trees=1, margin=1.0, threshold=0.0, floor=0.0, candidates=10**6, memory=500)
-    listing = rivals.Listing(*rivals.best_trees(host, Inside.of(parsed.chart), host.span_items, root, limits))
+    limits = best_first.Limits(trees=1, margin=1.0, threshold=0.0, floor=0.0, candidates=10**6, memory=500)
+    listing = best_first.Listing(*best_first.best_trees(host, Inside.of(parsed.chart), host.span_items, root, limits))
     assert listing.spent and not listing.edges and best <= listing.rival_bound
 
 

@@ -23,7 +23,16 @@ from dopgpu.decoding.derivations.partial_fragments import (
     stacked,
     undominated,
 )
-from dopgpu.decoding.host_forest import HostForest, Scores, Shorts, Values, child_places, is_unary, options
+from dopgpu.decoding.host_forest import (
+    HostForest,
+    Scores,
+    Shorts,
+    Values,
+    child_places,
+    first_place_of,
+    is_unary,
+    options,
+)
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, routine, subroutine
 
@@ -67,12 +76,12 @@ def _number_columns(forest: HostForest, scores: Scores, columns: _Columns, edge:
         own = np.uint64(place[offset] - columns.first_place)
         if place[offset] >= 0 and beta[offset] > -np.inf and columns.of_place[own] < 0:
             columns.of_place[own] = count
-            count = count + 1
+            count += 1
     columns.width[item] = count
 
 
 @subroutine
-def _ways(
+def _link_weights(
     forest: HostForest,
     scores: Scores,
     shortest: Shortest,
@@ -91,8 +100,10 @@ def _ways(
     for offset in range(len(weight)):
         alpha[offset] = own_alpha[offset] + weight[offset]
         beta[offset] = own_beta[offset] + weight[offset]
-    for offset in range(len(weight) if len(shortest.ties) else 0):
-        if weight[offset] > -np.inf:
+    if len(shortest.ties):  # only the choices that a shortest derivation makes
+        for offset in range(len(weight)):
+            if weight[offset] == -np.inf:
+                continue
             _, substitute, stay = options(forest, shortest.scores, shortest.values, edge, side, offset, source[offset])
             if substitute < stay:
                 alpha[offset] = -np.inf
@@ -125,6 +136,55 @@ def _word_rows(weight: Floats) -> Rows:
     return first_rows(rows, end_row(rows, 0, used, -1))
 
 
+class _Chains(NamedTuple):
+    """For each item, a linked list of its edges that have had rows, in the order in which they got them.
+
+    Edges are counted from 1 here, and 0 ends a list.
+    """
+
+    first: Ints  # [items]
+    following: Ints  # [edges + 1]
+
+
+@subroutine
+def _append(chains: _Chains, item: int, index: int) -> None:
+    """Add the edge at `index` to its item's list, unless it is there."""
+    new = index + 1
+    if not chains.first[item]:
+        chains.first[item] = new
+    link = chains.first[item]
+    while link != new:
+        if not chains.following[link]:
+            chains.following[link] = new
+        link = chains.following[link]
+
+
+@routine
+def _rows_of_item(chains: _Chains, item: int, edge_rows: list[Rows]) -> Rows:
+    link = chains.first[item]
+    parts = [edge_rows[link - 1]]
+    while chains.following[link]:
+        link = chains.following[link]
+        parts.append(edge_rows[link - 1])
+    return stacked(parts) if len(parts) > 1 else parts[0]
+
+
+@routine
+def _steps(top: int, origins: list[tuple[int, int, int]]) -> Ints:
+    """[V, 2] as in `Outcome`, of the derivation whose `top` row has this name; none for -1."""
+    steps = [0][:0]  # an empty list from which numba can tell the type
+    stack = [top]
+    while stack:
+        name = stack.pop()
+        if name >= 0:
+            edge, left, right = origins[name // 2]
+            steps.append(edge)
+            steps.append(name & SUBSTITUTED)
+            stack.append(right)
+            stack.append(left)
+    return np.array(steps).reshape(-1, 2)
+
+
 @kernel
 def search(
     forest: HostForest, scores: Scores, shortest: Shortest, spans: Ints, root: int, beam: int, most_entries: int
@@ -133,46 +193,49 @@ def search(
 
     A row is named by twice its number, so that `SUBSTITUTED` can be added.
     """
+    # Items, edges, sites and places are counted from the sentence's first.
     first_item = spans[0]
-    first_edge = forest.item_edges[spans[0]]
-    first_site = forest.item_sites[spans[0]]
+    first_edge = forest.item_edges[first_item]
+    first_site = forest.item_sites[first_item]
+    first_place = first_place_of(forest, first_item)
     item_count = spans[-1] - first_item
     edge_count = forest.item_edges[spans[-1]] - first_edge
-    first_place = forest.bundle_states[forest.item_bundles[first_item]]
+    place_count = first_place_of(forest, spans[-1]) - first_place
     sites = forest.item_sites[first_item:]
-    best = np.empty(sites[item_count] - first_site)
-    best_name = np.empty(len(best), np.int64)  # of the top row of each site's best derivation
-    of_place = np.empty(forest.bundle_states[forest.item_bundles[spans[-1]]] - first_place + 1, np.int32)
-    columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
-    best[:] = -np.inf
-    of_place[:] = -1
+    terms = forest.edge_terms[first_edge:]
+
+    best = np.full(sites[item_count] - first_site, -np.inf)  # the log weight of each site's best derivation
+    best_name = np.empty(len(best), np.int64)  # of its top row
+    origins = [(0, 0, 0)][:0]  # of each row: its edge, and the names of its children's rows or -1
     empty = room_for(0, 0)
     edge_rows = [empty] * edge_count
     item_rows = [empty] * item_count
-    # Each item has a chain of the edges that have had rows, in the order in which they got them, counted from 1.
-    first_part = np.zeros(item_count, np.int64)
-    next_part = np.zeros(edge_count + 1, np.int64)
-    wanted = np.zeros(edge_count, np.bool_)
-    stale = np.zeros(edge_count, np.bool_)
-    is_changed = np.zeros(item_count, np.bool_)
-    origins = [(0, 0, 0)][:0]  # of each row: its edge, and the names of its children's rows or -1
+    is_changed = np.zeros(item_count, np.bool_)  # since its `item_rows` were gathered
+    chains = _Chains(np.zeros(item_count, np.int64), np.zeros(edge_count + 1, np.int64))
+    entries = 0
+    exhaustive = True
+
+    # Room for one edge's states.
     weights = np.empty(forest.widest)
     alpha = np.empty(forest.widest)
     beta = np.empty(forest.widest)
     source = np.empty(forest.widest, np.int64)
-    terms = forest.edge_terms[first_edge:]
-    entries = 0
-    exhaustive = True
+
+    of_place = np.full(place_count + 1, -1, np.int32)
+    columns = _Columns(first_item, first_place, np.zeros(item_count, np.int64), of_place)
+    wanted = np.zeros(edge_count, np.bool_)  # whether the search may use the edge
     for index in range(edge_count):
-        is_tied = not len(shortest.ties) or shortest.ties[terms[index] - terms[0] : terms[index + 1] - terms[0]].any()
-        wanted[index] = stale[index] = is_tied
-        for side in range(2 if is_tied else 0):
-            if forest.edge_children[side, first_edge + index] >= 0:
+        own_ties = shortest.ties[terms[index] - terms[0] : terms[index + 1] - terms[0]]
+        wanted[index] = not len(shortest.ties) or own_ties.any()
+        for side in range(2):
+            if wanted[index] and forest.edge_children[side, first_edge + index] >= 0:
                 _number_columns(forest, scores, columns, first_edge + index, side, source)
+    stale = wanted.copy()  # whether its rows are yet to be made from what its children have now
 
     for span in range(len(spans) - 1):
         low = forest.item_edges[spans[span]]
         high = forest.item_edges[spans[span + 1]]
+        # The first sweep takes the lexical and binary edges, and the others the unary ones until none is stale.
         for sweep in range(1 + spans[span + 1] - spans[span] + _MOST_SWEEPS):
             for edge in range(low, high):
                 index = edge - first_edge
@@ -189,7 +252,9 @@ def search(
                 for offset in range(len(tied)):
                     weight[offset] = weight[offset] if tied[offset] else -np.inf
 
-                left = rows = empty
+                # The rows of each side. The first carries the edge's weight, and the second needs only its states.
+                left = empty
+                rows = empty
                 if forest.edge_children[0, edge] < 0:
                     add_matches(forest, scores, edge, weight, alpha)
                     rows = _word_rows(weight)
@@ -198,19 +263,14 @@ def search(
                     if child < 0:
                         break
                     if is_changed[child]:
-                        parts = [empty][:0]
-                        part = first_part[child]
-                        while part:
-                            parts.append(edge_rows[part - 1])
-                            part = next_part[part]
-                        item_rows[child] = stacked(parts) if len(parts) > 1 else parts[0]
+                        item_rows[child] = _rows_of_item(chains, child, edge_rows)
                         is_changed[child] = False
                     if side:
                         left = rows
                         weight[:] = -np.inf
                         for column in left.column:
                             weight[column] = 0.0
-                    _ways(forest, scores, shortest, columns, edge, side, weight, alpha, beta, source)
+                    _link_weights(forest, scores, shortest, columns, edge, side, weight, alpha, beta, source)
                     own = slice(sites[child] - first_site, sites[child + 1] - first_site)
                     below = item_rows[child]
                     width = columns.width[child]
@@ -227,6 +287,7 @@ def search(
                         return np.empty((0, 2), np.int64), -np.inf, False, False
                 _rename(rows.name, left.name, right.name, edge, origins)
 
+                # Each row may end a fragment here, or be continued from above.
                 gamma = scores.gamma[state:]
                 variant = forest.variant[state:]
                 if len(tied):
@@ -243,30 +304,16 @@ def search(
                     edge_rows[index] = rows
                     is_changed[item] = True
                     changed = True
-                    # Append the edge to its item's chain, unless it is there.
-                    part = first_part[item] = first_part[item] or index + 1
-                    while part != index + 1:
-                        next_part[part] = next_part[part] or index + 1
-                        part = next_part[part]
-                for other in range(low, high if changed and sweep else low):
-                    if forest.edge_children[0, other] == first_item + item:
-                        stale[other - first_edge] = wanted[other - first_edge]
+                    _append(chains, item, index)
+                if changed and sweep > 0:
+                    for other in range(low, high):
+                        if forest.edge_children[0, other] == first_item + item:
+                            stale[other - first_edge] = wanted[other - first_edge]
             if not stale[low - first_edge : high - first_edge].any():
                 break
         else:
             exhaustive = False
 
     site = forest.item_sites[root] - first_site
-    names = [0][:0]
-    stack = [best_name[site] + SUBSTITUTED if best[site] > -np.inf else -1]
-    while stack:
-        name = stack.pop()
-        if name >= 0:
-            names.append(name)
-            stack.append(origins[name // 2][2])
-            stack.append(origins[name // 2][1])
-    steps = np.empty((len(names), 2), np.int64)
-    for index, name in enumerate(names):
-        steps[index, 0] = origins[name // 2][0]
-        steps[index, 1] = name & SUBSTITUTED
-    return steps, best[site], exhaustive, True
+    top = best_name[site] + SUBSTITUTED if best[site] > -np.inf else -1
+    return _steps(top, origins), best[site], exhaustive, True

@@ -6,6 +6,7 @@ some arithmetic and a scatter.
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -21,8 +22,16 @@ from dopgpu.runtime.devices import widest_float
 
 _BYTES_PER_TERM = 280  # 128 in `_Terms`, and the rest for temporaries
 _LEVELS_PER_READ = 16
-_ZERO, _IMPOSSIBLE = -1, -2  # places whose values are 0, for a child that a rule lacks, and -inf
+_ZERO = -1  # the place whose value is 0, for a child that a rule lacks
+_IMPOSSIBLE = -2  # and the one whose value is -inf
 _NONE = 2**31 - 1
+
+# A term's row is the sum of its edge's and its state's, so that one gather of each finds all its places.
+_EDGE = 0
+_STATE = 1
+_PLACE = 2  # of the state's value
+_SITE = 3  # the place of its site's value
+_CHILDREN = 4  # from here on, for each child: the place of its site, and its entry in `block_table`
 
 
 class _Terms(NamedTuple):
@@ -46,16 +55,17 @@ def _by_state(grammar: Grammar) -> tuple[Tensor, Tensor, Tensor]:
     links = torch.stack([grammar.child_variant.T.masked_fill(absent, 0), grammar.child_rank.T], 2).flatten(1)
     alpha = grammar.log_alpha.T.masked_fill(absent, 0)
     beta = grammar.log_beta.T.masked_fill(absent, -torch.inf)
-    weights = torch.cat([torch.stack([alpha, beta], 2), pad(grammar.log_gamma[:, None, None], (1, 0))], 1)
-    places = pad(torch.cat([grammar.variant[:, None], links], 1), (3, 0))
+    by_side = torch.stack([alpha, beta], 2)
+    zero_and_gamma = pad(grammar.log_gamma[:, None, None], (1, 0))
+    weights = torch.cat([by_side, zero_and_gamma], 1)
+    places = pad(torch.cat([grammar.variant[:, None], links], 1), (_SITE, 0))
     return places, grammar.child_offset.T.contiguous(), weights.to(widest_float(grammar.device))
 
 
 def _by_edge(forest: Forest, order: list[Step]) -> tuple[Tensor, Tensor]:
     """In the `order` of the steps, each edge's number of terms [E], and a row [E, 8] for them.
 
-    It has the edge; its first state and that one's place, each less the number of its first term; the place of its
-    first site; and for each child, that place and the child's row in `block_table`.
+    `_STATE` and `_PLACE` are those of the edge's first term, less that term's number.
     """
     grammar = forest.grammar
     bundles = torch.cat([step.bundles for step in order])
@@ -65,33 +75,42 @@ def _by_edge(forest: Forest, order: list[Step]) -> tuple[Tensor, Tensor]:
     rule = take(forest.bundle_rule, bundle)
     size = take(grammar.block_size, rule)
     sites = pad(forest.item_sites[:-1] + forest.state_count, (0, 1), value=_ZERO)
-    state, place = (
-        torch.stack([take(grammar.block_start, rule), take(forest.bundle_states, bundle)]) - offsets(size)[:-1]
-    )
-    links = torch.stack([sites, pad(forest.item_rules[:-1], (0, 1))], 1)[take(forest.edge_children.T, edge)]
-    own = torch.stack([edge, state, place, take(sites, take(forest.bundle_item, bundle))], 1)
-    return size, torch.cat([own, links.flatten(1)], 1)
+    first_term = offsets(size)[:-1]
+    state = take(grammar.block_start, rule) - first_term
+    place = take(forest.bundle_states, bundle) - first_term
+    site = take(sites, take(forest.bundle_item, bundle))
+    as_child = torch.stack([sites, pad(forest.item_rules[:-1], (0, 1))], 1)  # the last row answers for no child
+    children = as_child[take(forest.edge_children.T, edge)].flatten(1)
+    return size, torch.cat([torch.stack([edge, state, place, site], 1), children], 1)
 
 
 def _terms(forest: Forest, size: Tensor, rows: Tensor, first: int, group: list[Step]) -> _Terms:
     """From a part of what `_by_edge` gives, whose terms are numbered from `first`."""
     places, child_offset, weights = forest.grammar.derived(_by_state)
     rows = rows.repeat_interleave(size, 0, output_size=sum(step.term_count for step in group))
-    rows[:, 1:3].add_(torch.arange(first, first + len(rows), device=rows.device)[:, None])
-    edge = rows[:, 0]
-    state = rows[:, 1]
-    source = rows.add_(take(places, state))[:, 4:].view(-1, 2, 2)
+    term = torch.arange(first, first + len(rows), device=rows.device)
+    rows[:, _STATE : _PLACE + 1].add_(term[:, None])
+    edge = rows[:, _EDGE]
+    state = rows[:, _STATE]
+    rows.add_(take(places, state))
+    source = rows[:, _CHILDREN:].view(-1, 2, 2)
+    child_block = forest.block_table[source[..., 1]]
+    source[..., 1] = child_block.add_(take(child_offset, state)).clamp_(min=_IMPOSSIBLE)
     weights = take(weights, state)
-    source[..., 1] = forest.block_table[source[..., 1]].add_(take(child_offset, state)).clamp_(min=_IMPOSSIBLE)
-    constant = None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge).to(weights.dtype)[:, None]
+    constant = None
+    if forest.edge_log_weight is not None:
+        constant = take(forest.edge_log_weight, edge).to(weights.dtype)[:, None]
     if group[0].arity == LEXICAL:
         bundle = take(forest.edge_bundle, edge)
-        match = log_match(forest, bundle, rows[:, 2] - take(forest.bundle_states, bundle)).to(weights.dtype)[:, None]
+        offset = rows[:, _PLACE] - take(forest.bundle_states, bundle)
+        match = log_match(forest, bundle, offset).to(weights.dtype)[:, None]
         constant = match if constant is None else constant + match
-    return _Terms(edge, constant, source, weights[:, :2], rows[:, 2:4].contiguous(), weights[:, 2])
+    target = rows[:, _PLACE : _SITE + 1].contiguous()
+    return _Terms(edge, constant, source, weight=weights[:, :2], target=target, added=weights[:, 2])
 
 
 def _groups(forest: Forest, order: list[Step]) -> Iterator[list[Step]]:
+    """Runs of steps whose terms fit the budget together, and are all lexical or not at all."""
     group: list[Step] = []
     for step in order:
         size = sum(each.term_count for each in (*group, step)) * _BYTES_PER_TERM
@@ -145,11 +164,17 @@ def _best(forest: Forest) -> _Best:
     states = forest.state_count
     sites = forest.site_count
     order = steps(forest)
-    (size, rows) = _by_edge(forest, order)
-    full = forest.roots.int().new_full
+    size, rows = _by_edge(forest, order)
+    full = partial(torch.full, dtype=torch.int32, device=size.device)
     values = full((states + sites + 2,), -torch.inf, dtype=widest_float(size.device))
-    values[_ZERO:], site_values = 0, values[states:_IMPOSSIBLE]
-    best = _Best(values, full((len(values) - 1,), _NONE), full((len(values) - 1, 2), -1), full((sites,), _NONE))
+    values[_ZERO:] = 0
+    site_values = values[states:_IMPOSSIBLE]
+    best = _Best(
+        values=values,
+        edge=full((states + sites + 1,), _NONE),
+        children=full((states + sites + 1, 2), -1),
+        start=full((sites,), _NONE),
+    )
     edges = slice(0, 0)
     first_term = 0
     for group in _groups(forest, order):
@@ -162,8 +187,10 @@ def _best(forest: Forest) -> _Best:
         first_term += len(terms.edge)
     best.edge[-1:] = -1
     best.children[-1:] = -1
+    # A site goes on as the state at which its best derivation starts.
     start = best.start.masked_fill(best.start == _NONE, -1)
-    best.edge[states:-1], best.children[states:-1] = best.edge[start], best.children[start]
+    best.edge[states:-1] = best.edge[start]
+    best.children[states:-1] = best.children[start]
     return best
 
 
@@ -175,24 +202,26 @@ def best_derivations(forest: Forest, roots: Tensor) -> tuple[Ints, Floats]:
     best = _best(forest)
     states = forest.state_count
     n = forest.batch.longest
-    right = forest.edge_children[1]
-    split = pad(take(forest.items.start, right.clamp(min=0)).masked_fill_(right < 0, n), (0, 1), value=n)
-    at = best.edge.new_full((len(roots), n + 1), -1)  # by first word; the last column is for what has no place
-    at[:, 0] = take(forest.item_sites, roots) + states
-    log_weights = best.values[at[:, 0]]
+    right_item = forest.edge_children[1]
+    split = take(forest.items.start, right_item.clamp(min=0)).masked_fill_(right_item < 0, n)
+    split = pad(split, (0, 1), value=n)  # answers for no edge
+    # The places of one level's nodes, by their first words. The last column is for what has no place.
+    places = best.edge.new_full((len(roots), n + 1), -1)
+    places[:, 0] = take(forest.item_sites, roots) + states
+    log_weights = best.values[places[:, 0]]
     levels: list[Tensor] = []
-    while len(levels) % _LEVELS_PER_READ or (at >= 0).any():
-        levels.append(at)
-        left, right = best.children[at].unbind(2)
-        at = left.scatter(1, split[best.edge[at]], right)
-    at = torch.stack(levels, 2)
-    number, start, level = (at >= 0).nonzero().T
-    place = at[number, start, level].long()
+    while len(levels) % _LEVELS_PER_READ or (places >= 0).any():
+        levels.append(places)
+        left, right = best.children[places].unbind(2)
+        places = left.scatter(1, split[best.edge[places]], right)
+    places = torch.stack(levels, 2)
+    number, start, level = (places >= 0).nonzero().T  # by start and then by level is preorder
+    place = places[number, start, level].long()
     edge = take(best.edge, place).long()
     site = place - states
-    # A variant above 0 may lie inside a fragment.
-    starts = (
-        site == take(forest.item_sites, take(forest.edge_item, edge)) if forest.grammar.interior_variants else site >= 0
-    )
+    if forest.grammar.interior_variants:  # a variant above 0 then lies inside a fragment
+        starts = site == take(forest.item_sites, take(forest.edge_item, edge))
+    else:
+        starts = site >= 0
     found, values = to_host(torch.stack([number, edge, starts], 1), log_weights)
     return found, values

@@ -71,10 +71,11 @@ def end_row(rows: Rows, count: int, used: int, name: int) -> int:
 @routine
 def stacked(parts: list[Rows]) -> Rows:
     """A copy of the rows of all `parts`."""
-    count = used = 0
+    count = 0
+    used = 0
     for part in parts:
-        count = count + len(part.name)
-        used = used + len(part.value)
+        count += len(part.name)
+        used += len(part.value)
     rows = room_for(count, used)
     count = 0
     used = 0
@@ -102,55 +103,66 @@ def same_entries(one: Rows, other: Rows) -> bool:
 def linked(
     rows: Rows, source: Ints, columns: int, beta: Floats, variant: Ints, alpha: Floats, best: Floats, best_name: Ints
 ) -> Rows:
-    """The ways on from Y states to one child, whose `rows` have `columns` for its states and then one for each variant.
+    """How Y states go on to one child, whose `rows` have `columns` for its states and then one for each variant.
 
     First comes a row for each `variant` [Y] that is substituted, with `alpha` [Y], by its `best` derivation. Then each
     of `rows` is continued: a state sums its `source` [Y] column with `beta` [Y], and its variant's with `alpha`.
     """
     size = len(source)
-    interior = False
-    room = len(source)
-    for column in rows.column if len(best) > 1 else rows.column[:0]:
-        interior |= column >= columns
-    # Chains of the states that read each column. They are counted from 1, and again from `size` + 1 for variants.
+    interior = False  # whether any row has an entry for a variant
+    if len(best) > 1:
+        for column in rows.column:
+            interior |= column >= columns
+
+    # For each column, a linked list of its *readers*, which ends in 0. Reader `state + 1` goes on in the child's state,
+    # and reader `size + state + 1` in its interior variant.
     last_reader = np.zeros(columns + len(best), np.uint32)
-    readers = np.zeros(columns + len(best), np.uint32)
     earlier_reader = np.empty(2 * size + 1, np.uint32)
-    for reader in range(size * (1 + interior) if len(rows.name) else 0):
-        state = np.uint64(reader if reader < size else reader - size)
-        own = source[state] if reader < size else columns + variant[state]
-        if own >= 0 and (beta[state] if reader < size else alpha[state]) > -np.inf:
-            earlier_reader[reader + 1] = last_reader[own]
-            last_reader[own] = reader + 1
-            readers[own] += 1
+    reader_count = np.zeros(columns + len(best), np.uint32)
+    if len(rows.name):
+        for index in range(2 * size if interior else size):
+            if index < size:
+                own = source[index]
+                weight = beta[index]
+            else:
+                own = columns + variant[index - size]
+                weight = alpha[index - size]
+            if own >= 0 and weight > -np.inf:
+                earlier_reader[index + 1] = last_reader[own]
+                last_reader[own] = index + 1
+                reader_count[own] += 1
+    room = size
     for column in rows.column:
-        room += readers[column]
+        room += reader_count[column]
     made = room_for(len(best) + len(rows.name), room)
     count = 0
     used = 0
 
     for own in range(len(best)):
-        for offset in range(size if best[own] > -np.inf else 0):
+        if best[own] == -np.inf:
+            continue
+        for offset in range(size):
             if variant[offset] == own and alpha[offset] > -np.inf:
                 used = put(made, used, offset, alpha[offset] + best[own])
         count = end_row(made, count, used, best_name[own] + SUBSTITUTED)
 
-    entry_of = np.zeros(size if interior else 0, np.uint32)  # counted from 1
+    entry_of = np.zeros(size if interior else 0, np.uint32)  # each state's latest, counted from 1
     for row in range(len(rows.name)):
         for entry in range(rows.first[row], rows.first[row + 1]):
-            link = last_reader[rows.column[entry]]
+            reader = last_reader[rows.column[entry]]
             value = rows.value[entry]
-            while link and not interior:
-                used = put(made, used, link - 1, value + beta[np.uint64(link - 1)])
-                link = earlier_reader[link]
-            while link:
-                offset = (link - 1) % size
-                term = value + (beta[offset] if link <= size else alpha[offset])
-                link = earlier_reader[link]
+            while reader and not interior:  # each state then reads one column, so there is nothing to sum
+                used = put(made, used, reader - 1, value + beta[np.uint64(reader - 1)])
+                reader = earlier_reader[reader]
+            while reader:
+                offset = (reader - 1) % size
+                term = value + (beta[offset] if reader <= size else alpha[offset])
+                reader = earlier_reader[reader]
                 if entry_of[offset] > made.first[count]:
                     made.value[entry_of[offset] - 1] = np.logaddexp(made.value[entry_of[offset] - 1], term)
                 else:
-                    used = entry_of[offset] = put(made, used, offset, term)
+                    used = put(made, used, offset, term)
+                    entry_of[offset] = used
         count = end_row(made, count, used, rows.name[row])
     return first_rows(made, count)
 
@@ -172,40 +184,53 @@ def _rough_sum(rows: Rows, row: int, weight: Floats) -> float:
     return shift / _BITS_PER_NAT + np.log(total)
 
 
+@subroutine
+def _exceeds(rows: Rows, row: int, dense: Floats) -> bool:
+    """Whether any entry of a row is above that of `dense`."""
+    for entry in range(rows.first[row], rows.first[row + 1]):  # noqa: SIM110 (numba compiles no generator here)
+        if rows.value[entry] > dense[rows.column[entry]]:
+            return True
+    return False
+
+
 @routine
 def undominated(rows: Rows, columns: int, beam: int) -> tuple[Rows, bool]:
     """At most `beam` of the rows that no other dominates, the heaviest first, and whether that is all."""
-    left = len(rows.name)
+    remaining = len(rows.name)
+    kept = room_for(remaining, len(rows.value))
     dense = np.zeros(columns)
-    kept = room_for(left, len(rows.value))
-    mass = np.empty(left)
-    waiting = np.empty(left, np.int64)
-    count = used = heaviest = 0
-    for row in range(left):
+    mass = np.empty(remaining)
+    candidates = np.empty(remaining, np.int64)
+    heaviest = 0
+    for row in range(remaining):
         mass[row] = _rough_sum(rows, row, dense)
-        waiting[row] = row
-        heaviest = row if mass[row] > mass[heaviest] else heaviest
+        candidates[row] = row
+        if mass[row] > mass[heaviest]:
+            heaviest = row
         beam += rows.name[row] & SUBSTITUTED  # these are not what a beam is to save, and each variant has one
+
+    # Nothing dominates the heaviest candidate. Each round keeps it, and drops those that exceed it in no entry.
     dense[:] = -np.inf
-    while left and count < beam:
+    count = 0
+    used = 0
+    while remaining and count < beam:
         row = heaviest
-        survivors = 0
         for entry in range(rows.first[row], rows.first[row + 1]):
             used = put(kept, used, rows.column[entry], rows.value[entry])
             dense[rows.column[entry]] = rows.value[entry] + _ROUNDING
-        for index in range(left):
-            other = waiting[index]
-            for entry in range(rows.first[other], rows.first[other + (other != row)]):
-                if rows.value[entry] > dense[rows.column[entry]]:
-                    heaviest = other if not survivors or mass[other] > mass[heaviest] else heaviest
-                    waiting[survivors] = other
-                    survivors = survivors + 1
-                    break
+        count = end_row(kept, count, used, rows.name[row])
+        survivors = 0
+        for index in range(remaining):
+            other = candidates[index]
+            if other != row and _exceeds(rows, other, dense):
+                if not survivors or mass[other] > mass[heaviest]:
+                    heaviest = other
+                candidates[survivors] = other
+                survivors += 1
+        remaining = survivors
         for entry in range(rows.first[row], rows.first[row + 1]):
             dense[rows.column[entry]] = -np.inf
-        count = end_row(kept, count, used, rows.name[row])
-        left = survivors
-    return first_rows(kept, count), left == 0
+    return first_rows(kept, count), remaining == 0
 
 
 @routine
@@ -234,7 +259,7 @@ def products(left: Rows, right: Rows, columns: int, most_entries: int) -> tuple[
             for entry in range(right.first[other], right.first[other + 1]):
                 value = dense[right.column[entry]] + right.value[entry]
                 put(made, used, right.column[entry], value)
-                used += value > -np.inf
+                used += value > -np.inf  # or else the next entry overwrites it
             count = end_row(made, count, used, row * len(right.name) + other)
         for entry in range(left.first[row], left.first[row + 1]):
             dense[left.column[entry]] = -np.inf
@@ -250,7 +275,9 @@ def completed(
     The rows come back with their entries moved to the columns `slot` [Y], or dropped where that is -1. If `interior`
     is not negative, the sum for a variant above 0 starts no fragment, but is an entry in column `interior + variant`.
     """
-    made = room_for(len(rows.name), len(rows.column) * (1 + (interior >= 0)) + 1)
+    most_entries = 2 * len(rows.column) if interior >= 0 else len(rows.column)
+    made = room_for(len(rows.name), most_entries + 1)
+    # By variant, for the row at hand: the greatest term, and the sum of all terms over that.
     top = np.empty(len(best))
     total = np.zeros(len(best))
     count = 0
@@ -264,7 +291,7 @@ def completed(
             put(made, used, slot[rows.column[entry]], rows.value[entry])
             used += slot[rows.column[entry]] >= 0
         if len(best) == 1 and _rough_sum(rows, row, gamma) <= best[0]:
-            last = first
+            last = first  # it cannot win, so its exact sum is not needed
         for entry in range(first, last):
             state = rows.column[entry]
             top[variant[state]] = max(top[variant[state]], rows.value[entry] + gamma[state])
@@ -272,7 +299,9 @@ def completed(
             state = rows.column[entry]
             if gamma[state] > -np.inf:
                 total[variant[state]] += np.exp(rows.value[entry] + gamma[state] - top[variant[state]])
-        for entry in range(first, last if len(best) > 1 else min(first + 1, last)):
+        if len(best) == 1:  # any one entry then names the only variant
+            last = min(first + 1, last)
+        for entry in range(first, last):
             own = variant[rows.column[entry]]
             if total[own] > 0:
                 whole = top[own] + np.log(total[own])
@@ -285,4 +314,4 @@ def completed(
                     best_name[own] = rows.name[row]
                     raised = True
         count = end_row(made, count, used, rows.name[row])
-    return stacked([first_rows(made, count)]), raised
+    return stacked([first_rows(made, count)]), raised  # a copy, without the spare room

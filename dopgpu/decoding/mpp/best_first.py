@@ -107,7 +107,7 @@ def best_trees(forest: HostForest, inside: Inside, spans: Ints, root: int, limit
     ones = np.ones(forest.widest)
     halves = [ones]
     origins = [(-1, _NO_CHILD, _NO_CHILD)]  # the top edge of each half, and that edge's halves
-    # Linked lists, which end in -1: for each slot the halves that have come off the agenda, and for each item its slots.
+    # Linked lists that end in -1: of each slot's halves that have come off the agenda, and of each item's slots.
     last_half = np.full(slot_count, -1)
     earlier_half = [-1]
     last_slot = np.full(spans[-1] - first_item, -1)

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from dopgpu.decoding.host_forest import HostForest
-from dopgpu.decoding.mpp.chances import Inside
+from dopgpu.decoding.mpp.best_first import Limits, Listing, best_trees
 from dopgpu.decoding.mpp.fixed_size import leading_trees
-from dopgpu.decoding.mpp.rivals import Limits, Listing, best_trees
+from dopgpu.decoding.mpp.likely_edges import Inside
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
 from dopgpu.inference.parsed_batch import ParsedBatch
@@ -39,6 +39,13 @@ class _Found(NamedTuple):
     nodes: Ints  # [3, V] in preorder: rule, start and end
 
 
+class _Plan(NamedTuple):
+    """For one sentence's next search."""
+
+    threshold: float  # on the posteriors of the rules
+    trees: int  # how many to list
+
+
 def _tensors(parsed: ParsedBatch, *columns: Sequence[int] | Ints) -> list[torch.Tensor]:
     return [torch.as_tensor(column, device=parsed.engine.grammar.device) for column in columns]
 
@@ -60,17 +67,41 @@ class _Proofs:
     def _to_beat(self, sentence: int) -> float:
         """The posterior of the k-th tree so far, less the margin within which ties have to be seen."""
         scores = sorted((each.log_weight for each in self.found[sentence].values()), reverse=True)
-        return math.exp(scores[self.k - 1] - self.log_z[sentence] - 2 * self.rounding) if scores[self.k - 1 :] else 0.0
+        if len(scores) < self.k:
+            return 0.0
+        return math.exp(scores[self.k - 1] - self.log_z[sentence] - 2 * self.rounding)
 
     def is_proved(self, sentence: int) -> bool:
         return self.rival_bound[sentence] <= self._to_beat(sentence)
 
     def _add(self, sentences: Iterable[int], trees: TreeArrays, log_weights: Iterable[float]) -> None:
-        table, (first, *nodes) = trees.read(trees.first_node, trees.rule, trees.start, trees.end)
-        rows = zip(table.trees(), log_weights, np.split(np.stack(nodes), first[1:-1], 1), strict=True)
-        for sentence, found in zip(sentences, map(_Found._make, rows), strict=True):
-            if found.log_weight > self.found[sentence].setdefault(str(found.tree), found).log_weight:
-                self.found[sentence][str(found.tree)] = found
+        """Of the binarizations that show as one tree, the best is kept."""
+        table, (first_node, *columns) = trees.read(trees.first_node, trees.rule, trees.start, trees.end)
+        nodes_by_tree = np.split(np.stack(columns), first_node[1:-1], 1)
+        for sentence, tree, log_weight, nodes in zip(sentences, table.trees(), log_weights, nodes_by_tree, strict=True):
+            known = self.found[sentence].get(str(tree))
+            if known is None or log_weight > known.log_weight:
+                self.found[sentence][str(tree)] = _Found(tree, log_weight, nodes)
+
+    def _add_listings(self, listings: dict[int, Listing]) -> None:
+        sentences = []
+        edges = []
+        log_weights = []
+        for sentence, listing in listings.items():
+            sentences += [sentence] * len(listing.edges)
+            edges += listing.edges
+            log_weights += [math.log(posterior) + self.log_z[sentence] for posterior in listing.posteriors]
+        if sentences:
+            node_tree = np.repeat(np.arange(len(edges)), list(map(len, edges)))
+            columns = _tensors(self.parsed, sentences, node_tree, np.concatenate(edges))
+            self._add(sentences, TreeArrays.of_edges(self.parsed.forest, *columns), log_weights)
+
+    def _next_plan(self, sentence: int, plan: _Plan, listing: Listing) -> _Plan:
+        to_beat = self._to_beat(sentence)
+        if len(listing.edges) >= plan.trees and not 0 < to_beat < plan.threshold:  # several have shown as one tree
+            return _Plan(plan.threshold, 2 * plan.trees)
+        lowered = min(plan.threshold, self.rival_bound[sentence]) * _STEP
+        return _Plan(max(to_beat, lowered), plan.trees)
 
     def _search(self) -> None:
         forest = self.parsed.forest
@@ -80,34 +111,28 @@ class _Proofs:
         roots, first_item = to_host(forest.roots, forest.sentence_items)
         first_span = host.span_items.searchsorted(first_item)
 
-        def listing(sentence: int, threshold: float, count: int) -> Listing:
+        def search(sentence: int, plan: _Plan) -> Listing:
             spans = host.span_items[first_span[sentence] : first_span[sentence + 1] + 1]
-            most = budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence])
-            margin = math.exp(-3 * self.rounding)
-            floor = max(threshold * _STEP, self._to_beat(sentence))
-            limits = Limits(count, margin, threshold, floor, most, forest.memory // 3)
+            limits = Limits(
+                trees=plan.trees,
+                margin=math.exp(-3 * self.rounding),
+                threshold=plan.threshold,
+                floor=max(plan.threshold * _STEP, self._to_beat(sentence)),
+                candidates=budget * _CANDIDATES_PER_WORD * len(forest.batch.sentences[sentence]),
+                memory=forest.memory // 3,
+            )
             return Listing(*best_trees(host, inside, spans, roots[sentence], limits))
 
-        plans = dict.fromkeys(self.found, (_FIRST_THRESHOLD / self.k, self.k))
+        plans = dict.fromkeys(self.found, _Plan(_FIRST_THRESHOLD / self.k, self.k))
         while plans:
-            listings = {sentence: listing(sentence, *plan) for sentence, plan in plans.items()}
-            if sentences := [sentence for sentence, each in listings.items() for _ in each.edges]:
-                edges = [tree for each in listings.values() for tree in each.edges]
-                columns = (sentences, np.repeat(np.arange(len(edges)), list(map(len, edges))), np.concatenate(edges))
-                trees = TreeArrays.of_edges(forest, *_tensors(self.parsed, *columns))
-                logs = (math.log(p) + self.log_z[s] for s, each in listings.items() for p in each.posteriors)
-                self._add(sentences, trees, logs)
-            for sentence, each in listings.items():
-                threshold, count = plans.pop(sentence)
-                unlisted = max(0.0, 1 - sum(each.posteriors)) + self.rounding
-                self.rival_bound[sentence] = min(self.rival_bound[sentence], each.rival_bound, unlisted)
-                if each.spent or self.is_proved(sentence):
-                    continue
-                to_beat = self._to_beat(sentence)
-                if len(each.edges) >= count and not 0 < to_beat < threshold:  # several have shown as one tree
-                    plans[sentence] = threshold, 2 * count
-                else:
-                    plans[sentence] = max(to_beat, min(threshold, self.rival_bound[sentence]) * _STEP), count
+            listings = {sentence: search(sentence, plan) for sentence, plan in plans.items()}
+            self._add_listings(listings)
+            for sentence, listing in listings.items():
+                plan = plans.pop(sentence)
+                unlisted = max(0.0, 1 - sum(listing.posteriors)) + self.rounding
+                self.rival_bound[sentence] = min(self.rival_bound[sentence], listing.rival_bound, unlisted)
+                if not listing.spent and not self.is_proved(sentence):
+                    plans[sentence] = self._next_plan(sentence, plan, listing)
 
     def add_samples(self, sentences: list[int]) -> None:
         """The most frequent samples of `sentences`."""
@@ -124,16 +149,16 @@ class _Proofs:
         return [each for tie in ties for each in sorted(tie, key=lambda each: str(each.tree))][: self.k]
 
     def parse(self, sentence: int, *, sampled: bool) -> Parse:
-        best = tuple(each[:2] for each in self.ranked(sentence))
+        ranked = self.ranked(sentence)
         proved = self.is_proved(sentence)
         return Parse(
-            best[0][0],
-            log_prob=best[0][1],
+            ranked[0].tree,
+            log_prob=ranked[0].log_weight,
             samples=self.options.samples if sampled else 0,
             stopped_by="proof" if proved else "budget",
             certified=proved,
             rival_bound=self.rival_bound[sentence],
-            best=best if self.options.k_best else (),
+            best=tuple((each.tree, each.log_weight) for each in ranked) if self.options.k_best else (),
         )
 
     def parses(self) -> dict[int, Parse]:
@@ -157,7 +182,12 @@ def likeliest(parsed: ParsedBatch, options: Options) -> tuple[dict[int, Parse], 
     """As `certified`, and the k best trees of all the sentences in a row, as the grammar builds them."""
     proofs = _Proofs(parsed, options)
     parses = proofs.parses()
-    sentences, nodes = zip(*((s, each.nodes) for s in parses for each in proofs.ranked(s)), strict=True)
+    sentences = []
+    nodes = []
+    for sentence in parses:
+        for found in proofs.ranked(sentence):
+            sentences.append(sentence)
+            nodes.append(found.nodes)
     tree = np.repeat(np.arange(len(nodes)), [each.shape[1] for each in nodes])
     columns = _tensors(parsed, sentences, tree, *np.hstack(nodes))
     return parses, TreeArrays(parsed.engine.grammar, parsed.batch, *columns)
@@ -167,6 +197,8 @@ def certified_from(parsed: ParsedBatch, options: Options, known: Known) -> dict[
     """As `certified`, with the `known` trees of another sampler in place of exact samples."""
     proofs = _Proofs(parsed, options)
     for sentence, trees in known.items():
-        for tree, log_weight in () if proofs.is_proved(sentence) else trees.items():
+        if proofs.is_proved(sentence):
+            continue
+        for tree, log_weight in trees.items():
             proofs.found[sentence].setdefault(str(tree), _Found(tree, log_weight, np.empty((3, 0), np.int64)))
     return {sentence: proofs.parse(sentence, sampled=True) for sentence in known}

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dopgpu.decoding.mpp.certify import certified_from
+from dopgpu.decoding.mpp.fixed_size import TIE
 from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse
 from dopgpu.errors import DopError
@@ -29,16 +30,19 @@ def by_estimates(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
         for (sentence, _), score in zip(pairs, parsed.log_joint(pairs).tolist(), strict=True):
             scores.setdefault(sentence, []).append(score)
     if options.mpp == "certify":
-        known = {s: {e.tree: score for e, score in zip(estimates[s], scores[s], strict=True)} for s in scores}
+        known = {
+            sentence: {estimate.tree: score for estimate, score in zip(estimates[sentence], own, strict=True)}
+            for sentence, own in scores.items()
+        }
         return certified_from(parsed, options, known)
 
     found = {}
     for sentence in samples.parsed.nonzero()[:, 0].tolist():
         leading = estimates[sentence]
         rescored = scores.get(sentence)
-        # The margin keeps rounding from deciding a tie, which goes to the greater estimate.
-        best = int(np.argmax(np.array(rescored) >= max(rescored) - 1e-9)) if rescored else 0
-        second = leading[1].estimate if leading[1:] else 0
+        # A tie goes to the greater estimate.
+        best = int(np.argmax(np.array(rescored) >= max(rescored) - TIE)) if rescored else 0
+        second = leading[1].estimate if len(leading) > 1 else 0
         found[sentence] = Parse(
             leading[best].tree,
             log_prob=rescored[best] if rescored else None,

@@ -32,11 +32,13 @@ def by_stopping_rule(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     stops = {sentence: stop for sentence, stop, _, _ in _runs(parsed, rule, options.seed)}
     winners = parsed.index([stops[sentence].winner for sentence in parsed.with_parse])
     trees = Ancestral(parsed.chart, options.seed).trees(parsed.index(parsed.with_parse), winners)
-    return {
-        sentence: parse_of(tree, samples=s.samples, stopped_by=s.stopped_by, error_bound=s.error_bound, ratio=s.ratio)
-        for sentence, tree in zip(parsed.with_parse, trees, strict=True)
-        for s in [stops[sentence]]
-    }
+    parses = {}
+    for sentence, tree in zip(parsed.with_parse, trees, strict=True):
+        stop = stops[sentence]
+        parses[sentence] = parse_of(
+            tree, samples=stop.samples, stopped_by=stop.stopped_by, error_bound=stop.error_bound, ratio=stop.ratio
+        )
+    return parses
 
 
 def bks_statistics(
@@ -65,13 +67,16 @@ def _runs(parsed: ParsedBatch, rule: StoppingRule, seed: int) -> Iterator[tuple[
     counts = count_parses(parsed.forest)
     plans = {sentence: rule.plan(counts[sentence].log_bounded_count, 0) for sentence in parsed.with_parse}
     on_cpu = parsed.engine.grammar.device.type == "cpu"
-    waiting = [(parsed.with_parse, parsed.index([]).view(len(plans), 0))] if plans else []
+    no_keys = parsed.index([]).view(len(plans), 0)
+    waiting = [(parsed.with_parse, no_keys)] if plans else []  # sentences that are sampled together, and their keys
     while waiting:
         running, keys = waiting.pop()
         drawn = keys.shape[1]
         own = [plans[sentence] for sentence in running]
         size = max(2 * drawn, FIRST_BLOCK) if on_cpu else max(_GPU_GROWTH * drawn, _GPU_FIRST_BLOCK)
-        size = min(max(size, min(rule.wanted(drawn, plan.log_parses) for plan in own)), max(plan.last for plan in own))
+        least_wanted = min(rule.wanted(drawn, plan.log_parses) for plan in own)
+        most_allowed = max(plan.last for plan in own)
+        size = min(max(size, least_wanted), most_allowed)
         if len(running) > 1 and len(running) * size * _BYTES_PER_SAMPLE > parsed.engine.memory:
             half = len(running) // 2
             waiting += [(running[half:], keys[half:]), (running[:half], keys[:half])]

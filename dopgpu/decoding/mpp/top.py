@@ -14,10 +14,18 @@ from dopgpu.trees.tree import Tree
 _SURPLUS = 4  # candidates for each tree that is asked for, where a tree's probability is spread over binarizations
 
 
+def _leaves_room(log_probs: list[float], k: int) -> bool:
+    """Whether a tree that is not among these falling `log_probs` could beat the k-th."""
+    probabilities = list(map(math.exp, log_probs))
+    to_beat = probabilities[k - 1] if len(probabilities) >= k else 0
+    return 1 - sum(probabilities) > to_beat + 1e-9
+
+
 @torch.no_grad()
 def top_trees(parsed: ParsedBatch, k: int, budget: int | None) -> list[list[tuple[Tree, float]]]:
     one_way = parsed.engine.grammar.derived(binarizes_one_way)
-    parses = k_best(parsed, Options(budget=budget), k if one_way else _SURPLUS * k + 12) if parsed.with_parse else {}
+    candidates = k if one_way else _SURPLUS * k + 12
+    parses = k_best(parsed, Options(budget=budget), candidates) if parsed.with_parse else {}
     pairs = [(sentence, tree) for sentence, parse in parses.items() for tree, _ in parse.best]
     scores = [score for parse in parses.values() for _, score in parse.best]
     if not one_way:
@@ -31,8 +39,7 @@ def top_trees(parsed: ParsedBatch, k: int, budget: int | None) -> list[list[tupl
     else:
         # The search sees binarizations, so only the mass that is left over proves anything about the trees.
         ranked = [sorted(trees, key=lambda pair: -pair[1]) for trees in ranked]
-        shares = [[math.exp(log_prob) for _, log_prob in trees] for trees in ranked if trees]
-        unproved = sum(1 - sum(own) > (own[k - 1] if len(own) >= k else 0) + 1e-9 for own in shares)
+        unproved = sum(_leaves_room([log_prob for _, log_prob in trees], k) for trees in ranked if trees)
     if unproved:
         warn(f"for {unproved} of {len(log_z)} sentences, the search could not prove that no better tree exists")
     return [trees[:k] for trees in ranked]
