@@ -11,7 +11,7 @@ from dopgpu import DopError, Tree, read_sentences
 from dopgpu.formats.treebanks.table import FORMATS
 
 SAMPLES = {
-    "unlabelled": "( ( The otter ) ( caught ( a trout ) ) )\n((Herons wade) (in (the river)))\n",
+    "unlabelled": "( ( café otters ) ( caught ( a trout ) ) )\n((Herons wade) (in (the river)))\n",
     "alpino": '<?xml version="1.0" encoding="UTF-8"?>\n<alpino_ds>\n<node cat="top">\n<node cat="np">\n'
     '<node begin="0" pos="n" rel="hd" word="café"/>\n<node begin="2" pos="a" word="x"/>\n<node index="1"/>\n</node>\n'
     '<node begin="1" pos="punct" word=","/>\n</node>\n</alpino_ds>\n',
