@@ -9,7 +9,7 @@ The chart is float32, as it only decides what is pruned. Each span has a *row*, 
 
 A true inside value is the stored one times 2**scale, and the largest stored one is from 1 to 2. The posteriors are
 those that have come down to the span as a left child and as a right child. They are apart so that no two programs of a
-launch add to one address, in an order that could vary.
+launch add to one address.
 """
 
 from __future__ import annotations
@@ -27,8 +27,9 @@ from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
 
 HEADER = tl.constexpr(8)  # floats, so that every part of a row starts a sector of memory
+SCALE = tl.constexpr(-1)  # its place, from the span's inside values
 EMPTY = tl.constexpr(-1e30)  # the scale of a span without any value; finite, so that differences are never NaN
-PAIR_TILE = tl.constexpr(512)
+PAIR_TILE = tl.constexpr(1024)
 SYMBOL_TILE = tl.constexpr(128)
 
 LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
@@ -39,6 +40,22 @@ CHAINS = tl.constexpr(1)  # the other chains
 PAIR_RULES = tl.constexpr(2)  # from pairs of phrasal children to their parents
 WORD_RULES = tl.constexpr(3)  # 2 * W more: for a word's symbol on the left, and on the right, from sibling to parent
 
+# The rows of `Tables.entries`. A weight is the bits of a float32.
+SOURCE = tl.constexpr(0)
+TARGET = tl.constexpr(1)
+WEIGHT = tl.constexpr(2)
+
+# The rows of `Tables.rules`, where WEIGHT is as above. A child that a rule lacks is -1.
+LEFT = tl.constexpr(0)
+RIGHT = tl.constexpr(1)
+NUMBER = tl.constexpr(3)  # in the grammar
+
+# Each parent's rules come in this order of kinds.
+ANY_SPLIT = tl.constexpr(0)  # two phrasal children
+ONE_SPLIT = tl.constexpr(1)  # two children, of which at least one is a word
+NO_SPLIT = tl.constexpr(2)  # unary or lexical
+KINDS = tl.constexpr(3)
+
 
 class Tables(NamedTuple):
     """L symbols, padded to a multiple of 8; R rules; Q pairs, padded to whole tiles; X entries of sparse matrices."""
@@ -48,11 +65,11 @@ class Tables(NamedTuple):
     most_repeats: float  # how often a chain of unary rules is expected to pass one symbol, at most
     number: Tensor  # [the grammar's symbols] the new number of each
     leaf_weight: Tensor  # [R] what one occurrence of a word is worth under a lexical rule
-    pairs: Tensor  # [2, Q] the left and the right child
-    entries: Tensor  # [3, X] the source, the target and the bits of the weight
+    pairs: Tensor  # [2, Q] the left and the right child, by their places from a row's scale
+    entries: Tensor  # [3, X] by matrix and source
     bounds: Tensor  # [3 + 2 * W + 1] each matrix's first entry
-    rules: Tensor  # [4, R] by parent: the left child, the right one, the bits of the weight, and the grammar's number
-    symbol_rules: Tensor  # [L + 1]
+    rules: Tensor  # [4, R] by parent and kind
+    rule_bounds: Tensor  # [L * KINDS + 1] the first rule of each parent and kind
     labels: Tensor  # [L] as `Grammar.symbol_label`
 
 
@@ -72,7 +89,7 @@ def tables_of(grammar: Grammar) -> Tables:
     uses_on_left = np.bincount(children[0, children[1] >= 0], minlength=size)
     number = np.lexsort((-uses_on_left, phrasal)).argsort()
     parent = number[host.rule_parent.numpy()]
-    (left, right) = np.append(number, -1)[children]
+    left, right = np.append(number, -1)[children]
     top, bottom = number[plain.closure_symbols.numpy()]
     chain_weight = plain.closure_weight.numpy()
 
@@ -84,16 +101,18 @@ def tables_of(grammar: Grammar) -> Tables:
     source[wide] = pair
     matrix = np.append(np.where(bottom < words, WORD_CHAINS.value, CHAINS.value), matrix[binary])
     entries = np.hstack([[bottom, top, _bits(chain_weight)], np.stack([source, parent, _bits(weight)])[:, binary]])
-    order = np.lexsort((entries[0], matrix))
+    order = np.lexsort((entries[SOURCE.value], matrix))
 
     symbols = size + -size % HEADER.value
-    by_parent = np.lexsort((right, right < words, left < words, parent))  # so that a tile's rules fit the same splits
+    kind = np.select([wide, binary], [ANY_SPLIT.value, ONE_SPLIT.value], NO_SPLIT.value)
+    group = parent * KINDS.value + kind
+    by_group = np.lexsort((right, group))
     arrays = (
-        np.pad([pairs % size, pairs // size], ((0, 0), (0, -len(pairs) % PAIR_TILE.value))),
+        np.pad([pairs % size, pairs // size], ((0, 0), (0, -len(pairs) % PAIR_TILE.value))) - SCALE.value,
         entries[:, order],
         np.searchsorted(matrix[order], np.arange(WORD_RULES.value + 2 * words + 1)),
-        np.stack([left, right, _bits(weight), np.arange(len(left))])[:, by_parent],
-        np.searchsorted(parent[by_parent], np.arange(symbols + 1)),
+        np.stack([left, right, _bits(weight), np.arange(len(left))])[:, by_group],
+        np.searchsorted(group[by_group], np.arange(symbols * KINDS.value + 1)),
         np.pad(host.symbol_label.numpy()[number.argsort()], (0, symbols - size), constant_values=-1),
     )
     return Tables(
@@ -111,15 +130,21 @@ def row_size(symbols: int) -> int:
 
 
 @triton.jit
+def row_stride(symbols: tl.tensor) -> tl.tensor:
+    """`row_size` within a kernel."""
+    return tl.cast(HEADER + 3 * symbols, tl.int64)
+
+
+@triton.jit
 def row_of(rows: tl.tensor, symbols: tl.tensor, start: tl.tensor, end: tl.tensor) -> tl.tensor:
-    """A span's inside values, given those of its sentence's first word. Its scale comes just before them."""
-    return rows + ((end * (end - 1) >> 1) + start).to(tl.int64) * (HEADER + 3 * symbols)
+    """A span's inside values, given those of its sentence's first word."""
+    return rows + ((end * (end - 1) >> 1) + start) * row_stride(symbols)
 
 
 @triton.jit
 def split_factor(left: tl.tensor, right: tl.tensor, scale: tl.tensor) -> tl.tensor:
     """What brings a product of values from these two rows to `scale`."""
-    return tl.exp2(tl.load(left - 1) + tl.load(right - 1) - scale)
+    return tl.exp2(tl.load(left + SCALE) + tl.load(right + SCALE) - scale)
 
 
 @triton.jit

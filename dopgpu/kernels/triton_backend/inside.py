@@ -115,9 +115,12 @@ def binary_inside(
     for rank in range(tl.load(bounds + width - 1) + tl.program_id(0), tl.load(bounds + width), tl.num_programs(0)):
         tile = tl.load(order + rank)
         live, column, place = open_tile(weights, tiles, tile)
-        value = tl.zeros([TILE], dtype)
-        exponent = tl.full([TILE], scaled.ZERO_EXPONENT, tl.int32)
-        for edge in range(field(tiles, tile, FIRST_EDGE), field(tiles, tile, END_EDGE)):
+        # The first edge stands apart, as most tiles have no other and then need no addition.
+        first_edge = field(tiles, tile, FIRST_EDGE)
+        value, exponent = split_value(
+            column, state_count, latent, edges, edge_weights, blocks, states, sites, first_edge, live, dtype
+        )
+        for edge in range(first_edge + 1, field(tiles, tile, END_EDGE)):
             term, term_exponent = split_value(
                 column, state_count, latent, edges, edge_weights, blocks, states, sites, edge, live, dtype
             )
@@ -131,14 +134,19 @@ def _sum_site(
     sites: tl.tensor, site_tiles: tl.tensor, tile_sums: tl.tensor, site: tl.tensor, dtype: tl.constexpr
 ) -> None:
     """Store E for `site`: the sum of its tiles' parts."""
-    value = tl.zeros([WARP], dtype)
-    exponent = tl.full([WARP], scaled.ZERO_EXPONENT, tl.int32)
+    first = tl.load(site_tiles + site)
     end = tl.load(site_tiles + site + 1)
-    for low in range(tl.load(site_tiles + site), end, WARP):
-        tile = low + tl.arange(0, WARP)
-        part, part_exponent = scaled.load(tile_sums + tile, tile < end, dtype)
-        value, exponent = scaled.add(value, exponent, part, part_exponent)
-    tl.store(sites + site, scaled.total(value, exponent))
+    if end - first == 1:
+        total = tl.load(tile_sums + first)
+    else:
+        value = tl.zeros([WARP], dtype)
+        exponent = tl.full([WARP], scaled.ZERO_EXPONENT, tl.int32)
+        for low in range(0, end - first, WARP):
+            tile = first + low + tl.arange(0, WARP)
+            part, part_exponent = scaled.load(tile_sums + tile, tile < end, dtype)
+            value, exponent = scaled.add(value, exponent, part, part_exponent)
+        total = scaled.total(value, exponent)
+    tl.store(sites + site, total)
 
 
 @triton.jit

@@ -10,8 +10,8 @@ from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
 from dopgpu.kernels.segments import offsets, take
 from dopgpu.kernels.triton_backend.backbone import HEADER, LEAST_WEIGHT, Tables, row_size, tables_of
-from dopgpu.kernels.triton_backend.forest_inside import forest_inside
-from dopgpu.kernels.triton_backend.forest_outside import forest_outside
+from dopgpu.kernels.triton_backend.forest_inside import INSIDE_WARPS, forest_inside
+from dopgpu.kernels.triton_backend.forest_outside import OUTSIDE_WARPS, forest_outside
 from dopgpu.kernels.triton_backend.launch import launch, launching
 from dopgpu.runtime.overlap import about_to_wait
 
@@ -55,19 +55,20 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
     scores = (words, 0, tables.labels) if factors is None else (factors.contiguous(), factors.shape[-1], tables.labels)
     shared = (*sentences, tables.entries, tables.bounds, tables.entries.shape[1], symbols, n, *scores)
     allowed = length.new_empty(1, dtype=torch.bool) if batch.allowed is None else batch.allowed.contiguous()
-    up = (tables.pairs, words.new_empty(size, n, pair_count), allowed, int(batch.allowed is not None), pair_count)
+    pair_sums = words.new_empty(size, n, pair_count)
+    up = (tables.pairs, pair_sums, allowed, int(batch.allowed is not None), pair_count, tables.word_symbols)
     kept = length.new_empty(1 + capacity)
     kept[:1].zero_()
-    down = (tables.rules, tables.symbol_rules, kept, capacity, rule_count, tables.most_repeats)
+    down = (tables.rules, tables.rule_bounds, kept, capacity, rule_count, tables.most_repeats, tables.word_symbols)
     root = (first_row[1:] - length) * row_size(symbols) + HEADER.value + take(tables.number, batch.start_symbol)
 
     with launching(chart):
         for width in range(1, n + 1):
-            launch(forest_inside, (size, n - width + 1), *shared, *up, tables.word_symbols, width)
+            launch(forest_inside, (size, n - width + 1), *shared, *up, width, warps=INSIDE_WARPS)
         parsable = take(chart, root) > 0
-        chart.scatter_(0, root + symbols, parsable.float())
+        chart.scatter_(0, root + symbols, parsable.float())  # a root's posterior is 1
         for width in range(n, 0, -1):
-            launch(forest_outside, (size, n - width + 1), *shared, *down, tables.word_symbols, width)
+            launch(forest_outside, (size, n - width + 1), *shared, *down, width, warps=OUTSIDE_WARPS)
     about_to_wait()
     count = int(kept[0])
     if count > capacity:

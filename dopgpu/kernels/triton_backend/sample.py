@@ -74,9 +74,11 @@ def cumulate(
     value, exponent = scaled.load(states + place, live, dtype)
     gamma, gamma_exponent = scaled.load(column + GAMMA, live, dtype)
     whole, whole_exponent = scaled.unpacked(tl.load(site_sums + field(tiles, tile, SITE)), dtype)
-    part = (scaled.share(gamma * value, gamma_exponent + exponent, whole_exponent) * (_UNIT / whole) + 0.5).to(tl.int64)
-    tl.store(before_state + place, tl.cumsum(part, 0) - part, live)
-    tl.store(of_tile + tile, tl.sum(part))
+    share = scaled.share(gamma * value, gamma_exponent + exponent, whole_exponent)
+    part = (share * (_UNIT / whole) + 0.5).to(tl.int64)
+    cumulative = tl.cumsum(part, 0)
+    tl.store(before_state + place, cumulative - part, live)
+    tl.store(of_tile + tile + tl.zeros([TILE], tl.int32), cumulative, tl.arange(0, TILE) == TILE - 1)
 
 
 @triton.jit

@@ -133,7 +133,7 @@ def test_constraints_agree_with_enumeration(seed, every_gpu):
 
 
 def test_wsj(wsj_model, wsj_dev, every_gpu):
-    """With tags and without. Blocks take several tiles, and the pairs of children two."""
+    """With tags and without. Blocks take several tiles."""
     tagged = next(tree for tree in wsj_dev if len(tree.leaves()) == 9)
     agreeing_posteriors(wsj_model, [tagged, "Zorblax shares fell .", "Prices rose"])
 
@@ -146,6 +146,19 @@ def test_more_splits_and_word_symbols_than_lanes(triton):
     trees = [f"(S (T{tag} x) (S (T{tag} x) (E y)))" for tag in range(70)]
     _, found = agreeing_posteriors(exact_model(trees, "torch"), [["x"] * 34 + ["y"]], prune=0.01)
     assert found.thresholds == (0.01,)
+
+
+def test_more_pairs_of_children_than_a_tile(triton):
+    """S has 33 * 33 rules, which are also more than its lanes."""
+    children = [f"(A{kind} (P {word}) (P {word}))" for kind, word in enumerate("x" * 16 + "y" * 17)]
+    model = exact_model([f"(S {left} {right})" for left in children for right in children], "torch", estimator="pcfg")
+    _, found = agreeing_posteriors(model, [list("yyyy"), list("xxyy")], prune=1e-4)
+    assert found.thresholds == (1e-4, 1e-4)
+
+
+def test_a_unary_cycle_with_more_states_than_lanes(triton):
+    trees = [f"(S (A (A (A (P w{number})))))" for number in range(150)]
+    agreeing_posteriors(exact_model(trees, "torch"), [["w149"], ["w0"]], prune=0)
 
 
 def test_the_forest_is_packed_as_by_torch(triton):
