@@ -13,6 +13,7 @@ Shapes: L symbols, R rules, N states.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -28,6 +29,11 @@ from dopgpu.trees.binarize import label_of
 T = TypeVar("T")
 
 WEIGHTS = ("log_alpha", "log_beta", "log_gamma")
+
+
+def structural(build: Callable[[Grammar], T]) -> Callable[[Grammar], T]:
+    """Marks a table that reads neither the weights nor `rule_complete`, and so outlives a step of training."""
+    return functools.wraps(build)(lambda grammar: grammar.shared(build))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +73,11 @@ class Grammar(LeanPickle):
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
     def replace(self, **changes: Any) -> Grammar:
-        return dataclasses.replace(self, **changes)
+        """If only weights change, the two grammars share their `structural` tables."""
+        grammar = dataclasses.replace(self, **changes)
+        if changes.keys() <= {*WEIGHTS, "rule_complete"}:
+            vars(grammar)["_shared"] = self._shared
+        return grammar
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Grammar:
         def moved(tensor: Tensor) -> Tensor:
@@ -80,10 +90,21 @@ class Grammar(LeanPickle):
 
     def derived(self, build: Callable[[Grammar], T]) -> T:
         """`build(self)`, computed once."""
-        if build not in self._derived:
+        return self._kept(self._derived, build)
+
+    def shared(self, build: Callable[[Grammar], T]) -> T:
+        """`build(self)`, computed once for all the grammars that differ from this one only in their weights."""
+        return self._kept(self._shared, build)
+
+    def _kept(self, tables: dict[Any, Any], build: Callable[[Grammar], T]) -> T:
+        if build not in tables:
             with ordinary_tensors(), torch.no_grad():
-                self._derived[build] = build(self)
-        return self._derived[build]
+                tables[build] = build(self)
+        return tables[build]
+
+    @cached_property
+    def _shared(self) -> dict[Any, Any]:
+        return {}
 
     @cached_property
     def device(self) -> torch.device:
@@ -102,67 +123,97 @@ class Grammar(LeanPickle):
         """The grammar on the CPU in float64, for work that is done there."""
         return self if self.device.type == "cpu" and self.dtype == torch.float64 else self.derived(_on_host)
 
+    @property
+    def host_structure(self) -> Grammar:
+        """`host`, for work that does not read the weights. It saves copying them, and may have NaN in their place."""
+        return self if self.device.type == "cpu" and self.dtype == torch.float64 else self.shared(_structure_on_host)
+
     @cached_property
+    @structural
     def symbol_labels(self) -> tuple[str, ...]:
         """Each symbol's label on output; empty for a hidden symbol."""
         return tuple(map(label_of, self.symbols))
 
     @cached_property
+    @structural
     def labels(self) -> tuple[str, ...]:
         """The labels that trees show, sorted."""
         return tuple(sorted(set(self.symbol_labels) - {""}))
 
     @cached_property
+    @structural
     def symbol_label(self) -> Tensor:
         """[L] each symbol's index in `labels`, or -1."""
         index = {label: number for number, label in enumerate(self.labels)}
         return torch.tensor([index.get(label, -1) for label in self.symbol_labels], device=self.device)
 
     @cached_property
+    @structural
     def is_latent(self) -> bool:
-        return bool((self.host.variants > 1).any())
+        return bool((self.host_structure.variants > 1).any())
 
     @cached_property
+    @structural
     def rule_arity(self) -> Tensor:
         """[R] 0 for a lexical rule, 1 for a unary one, 2 for a binary one."""
         return (self.rule_children >= 0).sum(0)
 
     @cached_property
+    @structural
     def block_size(self) -> Tensor:
         """[R]"""
         return self.block_start.diff()
 
     @cached_property
+    @structural
     def symbol_rules(self) -> Tensor:
         """[L + 1] each symbol's first rule."""
         return torch.searchsorted(self.rule_parent, torch.arange(len(self.symbols) + 1, device=self.device))
 
     @cached_property
+    @structural
     def rules_of_symbol(self) -> Tensor:
         """[L] how many rules each symbol has."""
         return self.symbol_rules.diff()
 
     @cached_property
+    @structural
     def rule_rank(self) -> Tensor:
         """[R] each rule's place among those of its parent."""
         return torch.arange(len(self.rule_parent), device=self.device) - self.symbol_rules[self.rule_parent]
 
     @cached_property
+    @structural
     def state_rule(self) -> Tensor:
         """[N]"""
         return torch.repeat_interleave(self.block_size, output_size=self.state_count)
 
     @cached_property
+    @structural
     def child_rank(self) -> Tensor:
         """[2, N] the `rule_rank` of each child's rule; 0 where there is no child, as beta is then 0."""
         return self.rule_rank[self.state_rule[self.child]] * (self.child >= 0)
 
     @cached_property
+    @structural
     def child_offset(self) -> Tensor:
         """[2, N] each child's place in its block; 0 where there is no child."""
         return (self.child - self.block_start[self.state_rule[self.child]]) * (self.child >= 0)
 
 
+def _structure_on_host(grammar: Grammar) -> Grammar:
+    unknown = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
+    tensors = grammar.tensors().items()
+    return grammar.replace(
+        **{name: unknown.expand(each.shape) if name in WEIGHTS else _copied_to_host(each) for name, each in tensors}
+    )
+
+
 def _on_host(grammar: Grammar) -> Grammar:
-    copied = grammar.replace(**{name: tensor.detach().cpu() for name, tensor in grammar.tensors().items()})
-    return copied.to(torch.device("cpu"), torch.float64)
+    weights = {name: _copied_to_host(getattr(grammar, name)) for name in WEIGHTS}
+    return grammar.host_structure.replace(**weights, rule_complete=grammar.rule_complete)
+
+
+def _copied_to_host(tensor: Tensor) -> Tensor:
+    copied = tensor.detach().cpu()
+    return copied.double() if copied.is_floating_point() else copied

@@ -16,7 +16,9 @@ def started(grammar: Grammar, label: str | None) -> Grammar:
     if label not in grammar.labels:
         raise DopError(f"cannot start from {label}: the model has no such label")
     if any(getattr(grammar, name).requires_grad for name in WEIGHTS):
-        return _Start(label)(grammar)
+        in_graph = _Start(label)(grammar)
+        weights = {name: getattr(in_graph, name) for name in WEIGHTS}
+        return grammar.shared(_Start(label)).replace(**weights, rule_complete=grammar.rule_complete)
     return grammar.derived(_Start(label))
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import WEIGHTS, Grammar
-from dopgpu.runtime.caching import cached_values, ordinary_tensors
+from dopgpu.runtime.caching import ordinary_tensors
 
 
 class Weights:
@@ -57,9 +57,7 @@ class Weights:
         # No fragment goes on where there is no child. Adding keeps a NaN visible, and the graph free of saved tensors.
         new["log_beta"] = new["log_beta"] + torch.zeros_like(old.log_beta).masked_fill_(old.child < 0, -torch.inf)
         complete = old.rule_complete and not any((new[n].isinf() & getattr(old, n).isfinite()).any() for n in WEIGHTS)
-        grammar = old.replace(**new, rule_complete=complete)
-        vars(grammar).update(cached_values(old))  # none of them depends on the weights
-        self.grammar = grammar
+        self.grammar = old.replace(**new, rule_complete=complete)
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's tensors stay tensors, so that an optimizer that is pickled with the model keeps them.
@@ -68,8 +66,9 @@ class Weights:
 
 def unusable_weights(grammar: Grammar) -> str | None:
     """Why these weights give no probabilities, if they do not."""
-    for name in WEIGHTS:
-        if count := int((~(getattr(grammar, name) < torch.inf)).sum()):
+    counts = torch.stack([(~(getattr(grammar, name) < torch.inf)).sum() for name in WEIGHTS]).tolist()
+    for name, count in zip(WEIGHTS, counts, strict=True):
+        if count:
             return (
                 f"{count:,} of the weights in {name} are NaN or +inf. Weight decay does that to the weights that are "
                 "-inf, which means impossible; train model.module(), whose parameters are all finite"

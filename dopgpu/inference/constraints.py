@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 from dopgpu.errors import DopError
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.runtime.arrays import Bools
 from dopgpu.trees.sentence import Sentence
 
@@ -104,13 +104,15 @@ def _cross(one: Bracket, other: Bracket) -> bool:
     return start < later_start < end < later_end
 
 
+@structural
 def _only_tags(grammar: Grammar) -> frozenset[str]:
     """The labels that never stand over anything but one word."""
-    host = grammar.host
+    host = grammar.host_structure
     phrases = host.rule_parent[host.rule_arity > 0].unique().tolist()
     return frozenset(grammar.labels) - {grammar.symbol_labels[symbol] for symbol in phrases}
 
 
+@structural
 def _shows_every_tag(grammar: Grammar) -> bool:
-    host = grammar.host
+    host = grammar.host_structure
     return bool((host.symbol_label[host.rule_parent[host.rule_arity == 0]] >= 0).all())

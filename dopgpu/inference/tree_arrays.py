@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.kernels import randomness, segments, subtrees
 from dopgpu.kernels.batch import Batch
@@ -64,8 +64,8 @@ class TreeArrays(LeanPickle):
         return subtrees.following(self.tree, self.start, self.end)
 
     @property
-    def _edge_keys(self) -> Tensor:
-        """[V]"""
+    def edge_keys(self) -> Tensor:
+        """[V] as `Forest.edge_key`."""
         split = torch.where(self._arity == 2, self.end.roll(-1), self.end)
         return randomness.edge_key(self.rule, self.start, split, self.end)
 
@@ -75,7 +75,7 @@ class TreeArrays(LeanPickle):
         depth_in_chain = here - here.masked_fill(self._arity.roll(1) == 1, 0).cummax(0).values
         steps = here.new_full((int(depth_in_chain.max()),), randomness.SALT_STEP)
         salts = torch.nn.functional.pad(steps.cumprod(0), (1, 0), value=1)
-        return torch.zeros_like(self.sentence).index_add_(0, self.tree, self._edge_keys * take(salts, depth_in_chain))
+        return torch.zeros_like(self.sentence).index_add_(0, self.tree, self.edge_keys * take(salts, depth_in_chain))
 
     def read(self, *others: Tensor) -> tuple[TreeTable, list[np.ndarray]]:
         """The trees as they are shown, and any `others`, in one read to the host."""
@@ -94,5 +94,6 @@ class TreeArrays(LeanPickle):
         return subtrees.forest(self.grammar, self.batch, *find(self.grammar, self.batch, *columns), memory)
 
 
+@structural
 def rule_labels(grammar: Grammar) -> Tensor:
     return take(grammar.symbol_label, grammar.rule_parent)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.segments import offsets, run_starts, take
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
@@ -70,6 +70,7 @@ class _Sizes(NamedTuple):
     block_size: Ints  # [R]
 
 
+@structural
 def _sizes(grammar: Grammar) -> _Sizes:
     return _Sizes(*(getattr(grammar, name).contiguous().numpy() for name in _Sizes._fields))
 

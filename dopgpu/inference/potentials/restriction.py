@@ -96,7 +96,7 @@ class _Tables(NamedTuple):
                     showable[sentence][bracket] = False
         allowed[impossible] = False
         uncrossed &= allowed
-        host = grammar.host
+        host = grammar.host_structure
         hides = bool((host.symbol_label[host.rule_parent[host.rule_arity > 0]] < 0).any())
         codes = sorted(bits)
         arrays = (allowed, uncrossed, showable & uncrossed, needs, any_label, codes, [bits[each] for each in codes])

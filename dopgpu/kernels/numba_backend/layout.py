@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.batch import BatchArrays, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.runtime.arrays import Floats, Ints
@@ -52,17 +52,29 @@ class Weights(NamedTuple):
     entries: NDArray  # [links with a child] of ENTRY
 
 
-def weights(grammar: Grammar) -> Weights:
-    def flat(tensor: Tensor, kind: type) -> NDArray:
-        return np.append(tensor.detach().numpy().ravel().astype(kind), np.zeros(LANES, kind))
+def _flat(tensor: Tensor, kind: type) -> NDArray:
+    flat: NDArray = np.zeros(tensor.numel() + LANES, kind)
+    flat[:-LANES] = tensor.detach().numpy().ravel()
+    return flat
 
-    alpha = flat(grammar.log_alpha.exp(), np.float64)
-    beta = flat(grammar.log_beta.exp(), np.float64)
+
+def weights(grammar: Grammar) -> Weights:
+    table = grammar.derived(_without_weights)
+    alpha = _flat(grammar.log_alpha.exp(), np.float64)
+    beta = _flat(grammar.log_beta.exp(), np.float64)
+    differs = (alpha[1:] != alpha[:-1]) | (beta[1:] != beta[:-1])  # from the next link
+    first_link = np.concatenate([table.block_start[:-1], grammar.state_count + table.block_start])
+    differs[first_link[1:] - 1] = False
+    stride = np.logical_or.reduceat(differs, first_link)[:-1].reshape(2, -1).T.ravel().astype(np.int64)
+    return table._replace(alpha=alpha, beta=beta, gamma=_flat(grammar.log_gamma.exp(), np.float64), stride=stride)
+
+
+@structural
+def _without_weights(grammar: Grammar) -> Weights:
     block_start = grammar.block_start.numpy()
     rule = grammar.state_rule.numpy()
     first_link = (block_start[:-1, None] + [0, grammar.state_count]).ravel()
     side = np.concatenate([2 * rule, 2 * rule + 1])
-    differs = (alpha[:-LANES] != alpha[first_link][side]) | (beta[:-LANES] != beta[first_link][side])
 
     link = np.flatnonzero(grammar.child.numpy() >= 0)
     rank = grammar.child_rank.numpy().ravel()
@@ -79,14 +91,14 @@ def weights(grammar: Grammar) -> Weights:
         int(grammar.block_size.max()),
         block_start,
         grammar.rule_rank.numpy(),
-        alpha,
-        beta,
-        flat(grammar.child_rank, np.uint32),
-        flat(grammar.child_offset, np.uint32),
-        flat(grammar.child_variant, np.int32),
-        flat(grammar.log_gamma.exp(), np.float64),
-        flat(grammar.variant, np.int32),
-        np.bincount(side[differs], minlength=len(first_link)).clip(max=1),
+        np.empty(0),
+        np.empty(0),
+        _flat(grammar.child_rank, np.uint32),
+        _flat(grammar.child_offset, np.uint32),
+        _flat(grammar.child_variant, np.int32),
+        np.empty(0),
+        _flat(grammar.variant, np.int32),
+        np.empty(0, np.int64),
         np.searchsorted(runs // ranks, np.arange(len(first_link) + 1)).astype(np.uint32),
         (runs % ranks).astype(np.uint32),
         np.append(run_entries, len(link)).astype(np.uint32),
@@ -113,6 +125,7 @@ class Tokens(NamedTuple):
         return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys, batch.leaf_weights)
 
 
+@structural
 def _lexical_arrays(grammar: Grammar) -> tuple[Ints, Shorts, Floats]:
     rule_start, keys, shares = grammar.derived(lexical_states)
     return rule_start.numpy(), keys.int().numpy(), shares.numpy()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.batch import Batch, BatchArrays
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
 from dopgpu.kernels.numba_backend.layout import Graph
@@ -166,6 +166,7 @@ def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, bundle_edges: In
     return (roots, sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_bundles)
 
 
+@structural
 def _shape(grammar: Grammar) -> tuple[Ints, ...]:
     tensors = (grammar.rule_parent, grammar.rule_children, grammar.block_size, grammar.variants, grammar.symbol_rules)
     return tuple(tensor.contiguous().numpy() for tensor in tensors)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.grammar.backbone import backbone
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.numba_backend.layout import Indices, accumulate
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
@@ -39,6 +39,7 @@ class Plain(NamedTuple):
     labels: Ints  # [L] as `Grammar.symbol_label`
 
 
+@structural
 def plain_rules(grammar: Grammar) -> Plain:
     plain = grammar.derived(backbone)
     children = grammar.rule_children.numpy()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from dopgpu.grammar.backbone import backbone
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.segments import log_ratio, take
 
@@ -42,6 +42,7 @@ class _Pairs(NamedTuple):
     weight: Tensor  # [rules]
 
 
+@structural
 def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
     """By whether the left and the right part are wider than a word, which most symbols never are."""
     plain = grammar.derived(backbone)

@@ -3,24 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels import torch_backend
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Counts, Trace, divergence
 from dopgpu.kernels.segments import expand, log_sums, offsets, take
 from dopgpu.kernels.triton_backend import scaled
 from dopgpu.kernels.triton_backend.inside import inside_values, split_sums
-from dopgpu.kernels.triton_backend.layout import PLACE, SITE, SIZE, STATE, Layout, packed_edge_weights
+from dopgpu.kernels.triton_backend.layout import (
+    ALPHA,
+    BETA,
+    GAMMA,
+    PLACE,
+    ROWS_PER_SIDE,
+    SITE,
+    SIZE,
+    STATE,
+    Layout,
+    log_weights,
+    packed_edge_weights,
+    weights_of,
+)
 from dopgpu.kernels.triton_backend.outside import expected_counts
 from dopgpu.kernels.triton_backend.sample import Sampler
 from dopgpu.runtime.caching import LeanPickle, cached_property
 
 _MODEST_LOG_WEIGHT = 40  # a derivation would need 9,000 such weights to leave the range of packed numbers
 _SWEEPS_TO_HALVE = 64
+_SWEEPS_FOR_A_READ = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,36 +92,53 @@ class ScaledChart(LeanPickle):
         return ScaledChart(forest, layout, states, sites, split_sums(forest, layout, states, sites), site_sums)
 
 
+class _UnaryStates(NamedTuple):
+    """The U states of unary rules. Their places are in a vector of all N states, a 0, and the symbols' variants."""
+
+    state: Tensor  # [U]
+    sources: Tensor  # [2, U] the site that is substituted below, and the state in which the fragment goes on
+    site: Tensor  # [U] the state's own
+    start: Tensor  # the vector with 1 for these states and for all sites
+
+
+@structural
+def _unary_states(grammar: Grammar) -> _UnaryStates:
+    state = (grammar.rule_arity == 1)[grammar.state_rule].nonzero()[:, 0]
+    rule = grammar.state_rule[state]
+    first_site = grammar.state_count + 1 + offsets(grammar.variants)
+    substituted = first_site[grammar.rule_children[0, rule]] + grammar.child_variant[0, state]
+    child = grammar.child[0, state]
+    start = grammar.log_gamma.new_zeros(int(first_site[-1])).index_fill_(0, state, 1)
+    start[grammar.state_count + 1 :] = 1
+    sources = torch.stack([substituted, child.masked_fill(child < 0, grammar.state_count)])
+    return _UnaryStates(state, sources, first_site[grammar.rule_parent[rule]] + grammar.variant[state], start)
+
+
 def _is_safe(grammar: Grammar) -> bool:
     """Whether every forest without weights of its own stays in range and converges, so that none need be checked."""
-    host = grammar.host
-    logs = (host.log_alpha, host.log_beta, host.log_gamma)
-    if not all(each.nan_to_num(torch.inf, neginf=0.0).abs().max() <= _MODEST_LOG_WEIGHT for each in logs):
-        return False
+    logs = log_weights(grammar)
+    is_modest = logs.nan_to_num(torch.inf, neginf=0.0).abs_().max() <= _MODEST_LOG_WEIGHT
     # A span's unary rules are a part of all the grammar's. If those shrink any values, the span's sweeps converge.
-    state = (host.rule_arity == 1)[host.state_rule].nonzero()[:, 0]
-    rule = host.state_rule[state]
-    first_site = offsets(host.variants)
-    source = first_site[host.rule_children[0, rule]] + host.child_variant[0, state]
-    target = first_site[host.rule_parent[rule]] + host.variant[state]
-    child = host.child[0, state]
-    alpha = host.log_alpha[0, state].exp()
-    beta = host.log_beta[0, state].exp()
-    gamma = host.log_gamma[state].exp()
-    states = alpha.new_zeros(host.state_count + 1).index_fill_(0, state, 1)
-    sites = alpha.new_ones(int(first_site[-1]))
-    for _ in range(_SWEEPS_TO_HALVE):
-        values = alpha * sites[source] + beta * states[child]
-        states[state] = values
-        sites = torch.zeros_like(sites).index_add_(0, target, gamma * values)
-        if (values < 0.5).all() and (sites < 0.5).all():
-            return True
+    unary = grammar.derived(_unary_states)
+    alpha, _, beta, _, gamma = logs.index_select(1, unary.state).exp_()
+    weight = torch.stack([alpha, beta])
+    vector = unary.start
+    for _ in range(_SWEEPS_TO_HALVE // _SWEEPS_FOR_A_READ):
+        for _ in range(_SWEEPS_FOR_A_READ):
+            values = (weight * vector[unary.sources]).sum(0)
+            vector = (
+                torch.zeros_like(vector).index_copy_(0, unary.state, values).index_add_(0, unary.site, gamma * values)
+            )
+        modest, halved = torch.stack([is_modest, vector.max() < 0.5]).tolist()
+        if halved or not modest:
+            return modest
     return False
 
 
 def _weights_saturate(grammar: Grammar) -> Tensor:
-    logs = (grammar.log_alpha, grammar.log_beta, grammar.log_gamma[None])
-    return scaled.any_saturated(scaled.from_logs(torch.cat(logs)))
+    weights = grammar.derived(weights_of)
+    rows = (GAMMA.value, *(side * ROWS_PER_SIDE.value + row.value for side in range(2) for row in (ALPHA, BETA)))
+    return scaled.any_saturated(torch.stack([weights[row] for row in rows]))
 
 
 def inside(forest: Forest) -> Chart:

@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.forest import BYTES_PER_EDGE, BYTES_PER_STATE, Forest, over_budget
 from dopgpu.kernels.segments import offsets, run_starts, take
 from dopgpu.kernels.triton_backend import scaled
@@ -58,10 +58,19 @@ _MOST_PROGRAMS = 2**16  # which fill any GPU
 
 def weights_of(grammar: Grammar) -> Tensor:
     """[9, N] with the weights as packed numbers. Call as `grammar.derived(weights_of)`."""
-    alpha = scaled.from_logs(grammar.log_alpha)
-    beta = scaled.from_logs(grammar.log_beta)
-    sides = torch.stack([alpha, beta, grammar.child_offset << 32 | grammar.child_rank, grammar.child_variant], 1)
-    return torch.cat([scaled.from_logs(grammar.log_gamma)[None], sides.flatten(0, 1)])
+    alpha, beta, gamma = scaled.from_logs(log_weights(grammar)).split(2)
+    sides = torch.stack([alpha, beta, grammar.derived(_child_codes), grammar.child_variant], 1)
+    return torch.cat([gamma, sides.flatten(0, 1)])
+
+
+def log_weights(grammar: Grammar) -> Tensor:
+    """[5, N] alpha and beta, each for both children, and gamma."""
+    return torch.cat([grammar.log_alpha, grammar.log_beta, grammar.log_gamma[None]])
+
+
+@structural
+def _child_codes(grammar: Grammar) -> Tensor:
+    return grammar.child_offset << 32 | grammar.child_rank
 
 
 class _Cuts(NamedTuple):
@@ -74,6 +83,7 @@ class _Cuts(NamedTuple):
     most_partial: int  # how many more tiles a rule has than its states would fill, at most
 
 
+@structural
 def _cuts(grammar: Grammar) -> _Cuts:
     state = torch.arange(grammar.state_count, device=grammar.device)
     opens_run = run_starts(grammar.state_rule, grammar.variant)
