@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -58,9 +58,9 @@ class TrainableModel(nn.Module):
         if not len(kept):
             return self.start.sum() * 0
         scores = take(scores, possible)
-        removed = ~take(parsed.holds(matched), possible)
-        terms = torch.cat([take(parsed.log_partition, kept), scores[removed]])
-        partition = log_sums(terms, torch.cat([torch.arange(len(kept), device=row.device), row[removed]]), len(kept))
+        removed = scores.masked_fill(take(parsed.holds(matched), possible), -torch.inf)
+        terms = torch.cat([take(parsed.log_partition, kept), removed])
+        partition = log_sums(terms, torch.cat([torch.arange(len(kept), device=row.device), row]), len(kept))
         return (partition - log_sums(scores, row, len(kept))).mean()
 
     @torch.no_grad()
@@ -74,18 +74,39 @@ class TrainableModel(nn.Module):
                 raise DopError(f"the parameters must be float32 or float64, not {self.start.dtype}")
             self._grammar = self._grammar.to(self.start.device, self.start.dtype)
         grammar = self._grammar
+        choices = grammar.derived(_choices)
 
-        state = grammar.log_gamma.isfinite().nonzero()[:, 0]
-        site = offsets(grammar.variants)[grammar.rule_parent[grammar.state_rule[state]]] + grammar.variant[state]
-        sites, site = site.unique(return_inverse=True)
-        old = take(grammar.log_gamma, state)
-        shift = take(self.start, state)
-        growth = log_sums(old + shift, site, len(sites)) - log_sums(old, site, len(sites))
-        log_gamma = grammar.log_gamma.index_add(0, state, shift - take(growth, site))
+        shift = take(self.start, choices.state)
+        growth = log_sums(choices.log_gamma + shift, choices.site, len(choices.log_site_total)) - choices.log_site_total
+        log_gamma = grammar.log_gamma.index_add(0, choices.state, shift - take(growth, choices.site))
 
-        is_choice = grammar.log_alpha.isfinite() & grammar.log_beta.isfinite()
-        alpha, beta, shift = (tensor.where(is_choice, 0) for tensor in (grammar.log_alpha, grammar.log_beta, self.stay))
-        growth = alpha.logaddexp(beta + shift) - alpha.logaddexp(beta)
+        shift = self.stay.where(choices.is_open, 0)
+        growth = choices.log_alpha.logaddexp(choices.log_beta + shift) - choices.log_child_total
         return grammar.replace(
             log_alpha=grammar.log_alpha - growth, log_beta=grammar.log_beta + shift - growth, log_gamma=log_gamma
         )
+
+
+class _Choices(NamedTuple):
+    """What the parameters can shift: the S states at which a fragment can start, and the children with two options."""
+
+    state: Tensor  # [S]
+    site: Tensor  # [S] among the sites that have such states
+    log_gamma: Tensor  # [S]
+    log_site_total: Tensor  # [sites]
+    is_open: Tensor  # [2, N] whether a fragment can both end and go on
+    log_alpha: Tensor  # [2, N] 0 where it cannot
+    log_beta: Tensor  # [2, N] likewise
+    log_child_total: Tensor  # [2, N]
+
+
+def _choices(grammar: Grammar) -> _Choices:
+    state = grammar.log_gamma.isfinite().nonzero()[:, 0]
+    site = offsets(grammar.variants)[grammar.rule_parent[grammar.state_rule[state]]] + grammar.variant[state]
+    sites, site = site.unique(return_inverse=True)
+    log_gamma = take(grammar.log_gamma, state)
+    is_open = grammar.log_alpha.isfinite() & grammar.log_beta.isfinite()
+    log_alpha = grammar.log_alpha.where(is_open, 0)
+    log_beta = grammar.log_beta.where(is_open, 0)
+    site_total = log_sums(log_gamma, site, len(sites))
+    return _Choices(state, site, log_gamma, site_total, is_open, log_alpha, log_beta, log_alpha.logaddexp(log_beta))

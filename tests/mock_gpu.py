@@ -2,6 +2,9 @@
 
 Tensors on it live in the CPU's memory, say that they are on cuda:0, and refuse to meet numpy or a tensor of the host.
 The Triton back end runs all its Python, but its kernels do nothing: their values come from the numba back end.
+
+The host waits for a GPU when it reads from it, and when it copies to it other than from pinned memory with
+`non_blocking`. CUDA is free to block on a copy from pageable memory whatever is asked, so that counts as a wait too.
 """
 
 from __future__ import annotations
@@ -14,18 +17,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 import triton
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from dopgpu.inference import gradients
 from dopgpu.kernels import numba_backend, triton_backend
 
 GPU = torch.device("cuda", 0)
+MEMORY = 16 * 2**30  # a T4's, all free
 
 _TO_PYTHON = {"tolist", "item", "__int__", "__float__", "__bool__", "__index__"}
-_SIZED_BY_VALUES = {"nonzero", "unique", "unique_consecutive", "bincount", "masked_select", "equal"}
-_INDEXING = {"__getitem__", "__setitem__", "index_put_"}  # which accept an index that is on the host
+_SIZED_BY_VALUES = {"nonzero", "unique", "unique_consecutive", "bincount", "masked_select", "equal", "isin"}
+_INDEXING = {"__getitem__", "__setitem__", "index_put_", "index_put"}  # which accept an index that is on the host
 
 
 @dataclasses.dataclass
@@ -34,7 +41,13 @@ class Usage:
     operations: int = 0  # torch's, on the device; a view is none
     launches: int = 0  # Triton's
     reads: int = 0
+    read_bytes: int = 0
+    blocking_copies: int = 0  # to the device
     batches: int = 0  # forest passes
+
+    @property
+    def waits(self) -> int:
+        return self.reads + self.blocking_copies
 
 
 def _tensors(value: Any) -> list[Tensor]:
@@ -61,6 +74,38 @@ def _waits(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> bo
     return name in _SIZED_BY_VALUES
 
 
+def _blocking_copies(name: str, arguments: Any, options: dict[str, Any], there: bool) -> int:
+    """Of a call whose result is on the device. `there` is whether its input is."""
+    if name in _INDEXING:
+        index = arguments[1] if isinstance(arguments[1], tuple) else (arguments[1],)
+        arrays = [part for part in index if isinstance(part, list | np.ndarray) or getattr(part, "ndim", 0)]
+        # A number is filled into a slice or under a mask, but is copied to the device to be scattered.
+        scatters = any(getattr(part, "dtype", None) != torch.bool for part in arrays)
+        values = [value for value in arguments[2:3] if scatters or getattr(value, "ndim", 0)]
+        return sum(not (isinstance(part, Tensor) and _is_there(part)) for part in (*arrays, *values))
+    if name in ("to", "copy_"):
+        source = arguments[name == "copy_"]
+        is_pinned = hasattr(source.untyped_storage(), "pinned")
+        return not _is_there(source) and not (is_pinned and options.get("non_blocking"))
+    return name == "new_tensor" or (name.endswith("tensor") and not there)
+
+
+class _Backward(TorchDispatchMode):
+    """Counts the operations of autograd's own backward pass, which no `TorchFunctionMode` sees."""
+
+    def __init__(self, usage: Usage) -> None:
+        super().__init__()
+        self.usage = usage
+
+    def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        result = operation(*arguments, **(options or {}))
+        name = operation.overloadpacket.__name__
+        indexes = name in ("index", "_index_put_impl_", *_INDEXING)
+        self.usage.operations += not operation.is_view
+        self.usage.reads += _waits("index_put_" if indexes else name, arguments, {}) or name == "_local_scalar_dense"
+        return _placed(result)
+
+
 class _Device(TorchFunctionMode):
     def __init__(self, usage: Usage) -> None:
         super().__init__()
@@ -75,8 +120,15 @@ class _Device(TorchFunctionMode):
             return function(*arguments)
         if name in ("__len__", "device"):
             return function(*arguments, **options)
+        if name == "pin_memory":
+            pinned = arguments[0].clone()
+            pinned.untyped_storage().pinned = True
+            return pinned
         began = time.thread_time()
         usage = self.usage
+        if name in ("backward", "grad") and any(map(_is_there, _tensors(arguments[0]))):
+            with _Backward(usage):
+                return function(*arguments, **options)
         given = _tensors([arguments, list(options.values())])
         there = any(map(_is_there, given))
         target = options.get("device", "cpu" if name == "cpu" else None)
@@ -92,12 +144,15 @@ class _Device(TorchFunctionMode):
         if there and name not in (*_INDEXING, "copy_", "to") and not all(_is_there(t) or not t.dim() for t in given):
             raise RuntimeError(f"{name} was given tensors of both the host and the GPU")
 
+        if arrives and (name not in (*_INDEXING, "copy_") or _is_there(arguments[0])):
+            usage.blocking_copies += _blocking_copies(name, arguments, options, there)
         crosses = there != arrives and (name in ("to", "cpu") or name.endswith("tensor"))
         if crosses or name in _TO_PYTHON or name == "new_tensor" or not (there or arrives):  # the host's own work
             usage.device_seconds += time.thread_time() - began
             result = function(*arguments, **options)
             result = result.clone() if crosses else result
             usage.reads += there and name != "new_tensor"
+            usage.read_bytes += given[0].nbytes if there and name != "new_tensor" else 0
             usage.operations += there or arrives
             return _placed(result) if arrives else result
 
@@ -117,7 +172,7 @@ class _Device(TorchFunctionMode):
 
 def _on_host(grammar: Any) -> Any:
     """A copy with tables of its own, so that none of the numba back end's counts as being on the GPU."""
-    return grammar.replace()
+    return dataclasses.replace(grammar)
 
 
 class _Chart:
@@ -129,12 +184,12 @@ class _Chart:
         self._aside = aside
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("log_roots", "log_values", "edge_posteriors", "draw", "trace"):
+        if name not in ("log_roots", "log_values", "edge_posteriors", "expected_counts", "draw", "trace"):
             return getattr(self._shown, name)
 
-        def both(*arguments: Any) -> Any:
-            getattr(self._shown, name)(*arguments)
-            return _placed(self._aside(getattr(self._real, name), *arguments))
+        def both(*arguments: Any, **options: Any) -> Any:
+            getattr(self._shown, name)(*arguments, **options)
+            return _placed(self._aside(lambda: getattr(self._real, name)(*arguments, **options)))
 
         return both
 
@@ -145,6 +200,7 @@ def mock_gpu() -> Iterator[Usage]:
     usage = Usage()
     prune = triton_backend.prune
     inside = triton_backend.inside
+    backward = gradients._LogRoots.backward
     run = threading.Thread.run
 
     def aside(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -167,6 +223,10 @@ def mock_gpu() -> Iterator[Usage]:
         )
         return _Chart(inside(forest), real, aside)
 
+    def watched_backward(context: Any, root_weight: Tensor) -> Any:
+        with _disable_current_modes(), _Device(usage):
+            return backward(context, root_weight)
+
     def launch(*_: Any, **__: Any) -> None:
         usage.launches += 1
 
@@ -175,10 +235,13 @@ def mock_gpu() -> Iterator[Usage]:
             run(thread)
 
     answers = {"is_available": True, "current_accelerator": GPU, "device_count": 1, "current_device_index": 0}
+    memory = {"mem_get_info": (MEMORY, MEMORY), "memory_reserved": 0, "memory_allocated": 0}
     with (
         mock.patch.multiple(torch.accelerator, **{name: lambda *_, a=a, **__: a for name, a in answers.items()}),
+        mock.patch.multiple(torch.cuda, **{name: lambda *_, a=a: a for name, a in memory.items()}),
         mock.patch.multiple(triton_backend, prune=both_prunes, inside=both_insides),
         mock.patch.object(triton.runtime.JITFunction, "run", launch),
+        mock.patch.object(gradients._LogRoots, "backward", watched_backward),
         mock.patch.object(threading.Thread, "run", run_thread),
         _Device(usage),
     ):

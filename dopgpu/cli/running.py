@@ -6,7 +6,8 @@ import select
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
@@ -19,10 +20,12 @@ from dopgpu.formats.grammars.companions import all_files
 from dopgpu.formats.line_output import Checkpoint, LineWriter
 from dopgpu.formats.overwriting import is_input, refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths, file_checksum
+from dopgpu.runtime.overlap import meanwhile
 
 T = TypeVar("T")
 
 _CHANGE_NO_RESULT = ("output", "resume", "force", "device", "backend", "threads", "memory")
+_LINES_AT_ONCE = 512  # that are printed during one wait for the device
 _NAMED_LINES = 10  # of each kind of trouble; the rest are counted
 _TROUBLE = {
     "fallback": "no parse; wrote a fallback tree",
@@ -99,6 +102,39 @@ def _skip_answered(inputs: Iterator[object], kept: Checkpoint, output: str) -> N
         raise DopError(cause, output)
 
 
+def _answer_all(
+    windows: Iterable[list[T]],
+    first: int,
+    answer: Callable[[list[T], int], Iterable[Line]],
+    write: Callable[[list[T], list[Line], int], None],
+    *,
+    overlaps: bool,
+) -> None:
+    """With `overlaps`, a window's lines are formatted and written while the device works on the next window."""
+
+    def printing(window: list[T], lines: Iterator[Line], first: int) -> Iterator[None]:
+        try:
+            for low in range(0, len(window), _LINES_AT_ONCE):
+                write(window[low : low + _LINES_AT_ONCE], list(islice(lines, _LINES_AT_ONCE)), first + low)
+                yield
+        except MemoryError:  # which the batch at work would take for its own, and go on without these lines
+            raise DopError("out of memory while writing the output") from None
+
+    unprinted: Iterator[None] = iter(())
+    try:
+        for window in windows:
+            with meanwhile(unprinted):
+                lines = iter(answer(window, first))
+                first_line = next(lines)  # which takes parsing the whole window
+            list(unprinted)
+            unprinted = printing(window, chain([first_line], lines), first)
+            first += len(window)
+            if not overlaps:
+                list(unprinted)
+    finally:
+        list(unprinted)
+
+
 def stream(
     command: str,
     flags: Flags,
@@ -123,20 +159,24 @@ def stream(
         kept = ranks.gather(writer.checkpoint if writer else Checkpoint())[0]
         remaining = iter(inputs)
         _skip_answered(remaining, kept, flags["output"])
-        done = kept.answers
         quiet = ranks.rank > 0 or (flags["output"] is None and sys.stdout.isatty())
-        with tqdm(unit=" lines", initial=done, delay=1, disable=True if quiet else None, leave=False) as progress:
-            for window in _windows(remaining, size, source == "-"):
-                lines = list(answer(model, window, done + 1))
-                if writer is not None:
-                    writer.write(window, [line.text for line in lines])
-                for number, line in enumerate(lines, done + 1):
-                    trouble[line.status] += 1
-                    if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
-                        cause = _TROUBLE[line.status] + lacking(line.missing_words)
-                        warn(DopError(cause, "<stdin>" if source == "-" else source, number))
-                done += len(lines)
-                progress.update(len(lines))
+        progress = tqdm(unit=" lines", initial=kept.answers, delay=1, disable=True if quiet else None, leave=False)
+
+        def write(inputs: list[T], lines: list[Line], first: int) -> None:
+            if writer is not None:
+                writer.write(inputs, [line.text for line in lines])
+            for number, line in enumerate(lines, first):
+                trouble[line.status] += 1
+                if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
+                    cause = _TROUBLE[line.status] + lacking(line.missing_words)
+                    warn(DopError(cause, "<stdin>" if source == "-" else source, number))
+            progress.update(len(lines))
+
+        # Whoever feeds standard input may wait for the answers before sending more.
+        overlaps = model.device.type != "cpu" and source != "-"
+        with progress:
+            windows = _windows(remaining, size, source == "-")
+            _answer_all(windows, kept.answers + 1, partial(answer, model), write, overlaps=overlaps)
         if writer is not None:
             writer.finish()
         ranks.gather(None)  # no rank reports success before the file is whole

@@ -4,7 +4,6 @@ import math
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from itertools import accumulate, chain, islice, pairwise, repeat, zip_longest
 from typing import Any, TypeVar
 
@@ -104,7 +103,7 @@ def map_batches(
         return [None] if results is None else results
 
     def solve_before(batch: list[int], following: list[int] | None) -> Sequence[R | None]:
-        with meanwhile(partial(prepare, following) if prepare and following else None):
+        with meanwhile(map(prepare, [following]) if prepare and following else iter(())):
             return solve(batch)
 
     def solve_own(own: list[int]) -> Iterator[R | None]:

@@ -17,7 +17,7 @@ from dopgpu.inference.tree_matching import match_trees
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.interface import Chart
-from dopgpu.kernels.segments import log_sums, take, to_host
+from dopgpu.kernels.segments import log_sums, take, to_device, to_host
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import is_out_of_memory
@@ -83,7 +83,7 @@ class ParsedBatch(LeanPickle):
     def _listed(self) -> tuple[Forest, Tensor]:
         """The forest at the present `thresholds`, and who has a parse under the backbone [B]."""
         grammar = self.engine.grammar
-        thresholds = torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype).to(grammar.device)
+        thresholds = to_device(torch.from_numpy(np.array(self.thresholds, float)).to(grammar.dtype), grammar.device)
         forest_pass: ForestPass = self._forest_pass
         for potential in reversed(self.potentials):
             forest_pass = partial(potential.prune, forest_pass)
@@ -129,7 +129,7 @@ class ParsedBatch(LeanPickle):
 
     def index(self, values: Sequence[int] | Ints) -> Tensor:
         # numpy reads a list faster than torch does.
-        return torch.from_numpy(np.array(values, np.int64)).to(self.engine.grammar.device)
+        return to_device(torch.from_numpy(np.array(values, np.int64)), self.engine.grammar.device)
 
     @cached_property
     def edge_posteriors(self) -> Tensor:
@@ -170,12 +170,11 @@ class ParsedBatch(LeanPickle):
 
     def holds(self, trees: TreeArrays) -> Tensor:
         """[T] whether pruning has left all the anchored rules of each tree."""
-        own = trees.forest(self.engine.memory)
-        every = self.forest
-        keys = [forest.edge_key + take(forest.items.sentence, forest.edge_item) for forest in (own, every)]
-        # With the missing rules forbidden, only the trees that are held keep a value.
-        chart = self.engine.inside(own.keep(torch.isin(*keys).nonzero()[:, 0]))
-        return chart.log_roots().isfinite()
+        forest = self.forest
+        kept = (forest.edge_key + take(forest.items.sentence, forest.edge_item)).sort().values
+        needed = trees.edge_keys + take(trees.sentence, trees.tree)
+        is_missing = torch.searchsorted(kept, needed) == torch.searchsorted(kept, needed, right=True)
+        return torch.zeros_like(trees.sentence).index_add_(0, trees.tree, is_missing.long()) == 0
 
     def log_joint(self, trees: Sequence[tuple[int, Tree]]) -> Tensor:
         """[len(trees)] the log weight of each tree over the sentence with which it is paired, without pruning."""

@@ -60,7 +60,7 @@ class BatchPotential(ABC):
         return forest_pass(batch, threshold)
 
     def differentiable_weights(self, forest: Forest) -> Tensor | None:
-        """[E] what `apply` has added to the log weights of these edges, if a gradient is wanted through it."""
+        """[E] what `apply` has added to these edges' log weights, up to a constant, if a gradient is wanted by it."""
         return None
 
     def guide_scores(self, sentence: int, length: int) -> NDArray[np.float32] | None:

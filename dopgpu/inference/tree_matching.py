@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from dopgpu.errors import DopError
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.segments import to_device, to_host
 from dopgpu.trees.cleaning import under_top
 from dopgpu.trees.tree import ROOT_LABEL, Tree
 
@@ -31,11 +33,12 @@ class _Rules(NamedTuple):
     by_children: dict[tuple[int, int], list[int]]  # -1 on the right for a unary rule
 
 
+@structural
 def _rules(grammar: Grammar) -> _Rules:
     by_children = defaultdict(list)
-    for rule, (left, right) in enumerate(grammar.host.rule_children.T.tolist()):
+    for rule, (left, right) in enumerate(grammar.host_structure.rule_children.T.tolist()):
         by_children[left, right].append(rule)
-    return _Rules(grammar.host.rule_parent.tolist(), dict(by_children))
+    return _Rules(grammar.host_structure.rule_parent.tolist(), dict(by_children))
 
 
 class _Reader:
@@ -115,9 +118,10 @@ def match_trees(grammar: Grammar, batch: Batch, trees: Sequence[tuple[int, Tree]
     Where the start is TOP, a tree with another root gets TOP above it, as it does in training.
     """
     leaves: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for sentence, position, rule in torch.stack([batch.leaf_sentence, batch.leaf_position, batch.leaf_rule]).T.tolist():
+    leaf_columns = torch.stack([batch.leaf_sentence, batch.leaf_position, batch.leaf_rule])
+    leaf_rows, start_symbols = (array.T.tolist() for array in to_host(leaf_columns, batch.start_symbol))
+    for sentence, position, rule in leaf_rows:
         leaves[sentence][position].append(rule)
-    start_symbols = batch.start_symbol.tolist()
     sources: list[tuple[int, int]] = []
     nodes: list[tuple[int, int, int, int]] = []
     for index, (sentence, tree) in enumerate(trees):
@@ -130,6 +134,9 @@ def match_trees(grammar: Grammar, batch: Batch, trees: Sequence[tuple[int, Tree]
                     nodes.append((len(sources), top.rule, top.start, top.end))
                     stack.extend(reversed(top.children))
                 sources.append((sentence, index))
-    owner, source = torch.tensor(sources, dtype=torch.long, device=grammar.device).view(-1, 2).T.contiguous()
-    columns = torch.tensor(nodes, dtype=torch.long, device=grammar.device).view(-1, 4).T.contiguous()
-    return TreeArrays(grammar, batch, owner, *columns), source
+    owner, source = _columns(sources, 2, grammar.device)
+    return TreeArrays(grammar, batch, owner, *_columns(nodes, 4, grammar.device)), source
+
+
+def _columns(rows: Sequence[tuple[int, ...]], width: int, device: torch.device) -> torch.Tensor:
+    return to_device(torch.from_numpy(np.array(rows, np.int64).reshape(-1, width).T.copy()), device)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.randomness import POSITION_BITS
-from dopgpu.kernels.segments import expand, offsets, take
+from dopgpu.kernels.segments import expand, offsets, take, to_device
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.sentence import Sentence
@@ -75,7 +75,7 @@ class Batch(LeanPickle):
         tensors = list(map(torch.from_numpy, BatchArrays.of(grammar, sentences, starts, any_tag)))
         key = tensors.pop(2)
         if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
-            tensors = [(t.to(grammar.dtype) if t.is_floating_point() else t).to(grammar.device) for t in tensors]
+            tensors = [to_device(t.to(grammar.dtype) if t.is_floating_point() else t, grammar.device) for t in tensors]
         tensors.insert(2, key)
         return Batch(tuple(sentences), *tensors)
 
@@ -152,9 +152,10 @@ class LexicalStates(NamedTuple):
     shares: Tensor  # [MATCHES, X]
 
 
+@structural
 def lexical_states(grammar: Grammar) -> LexicalStates:
     """Call as `grammar.derived(lexical_states)`."""
-    host = grammar.host
+    host = grammar.host_structure
     lexical = host.word >= 0
     keys, shares = grammar.lexicon.state_matches(host.word[lexical].numpy(), host.state_rule[lexical].numpy())
     return LexicalStates(

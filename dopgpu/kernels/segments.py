@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dopgpu.runtime.overlap import about_to_wait
+
 
 def offsets(counts: Tensor) -> Tensor:
     """[S + 1] where each segment starts, and where the last one ends."""
@@ -33,6 +35,7 @@ def is_on_host(tensor: Tensor) -> bool:
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copies of tensors of any types, in one read, as each read waits for the device and leaves it idle."""
+    about_to_wait()
     if len(tensors) == 1 or is_on_host(tensors[0]):
         return [tensor.detach().cpu().numpy().copy() for tensor in tensors]
     order = sorted(range(len(tensors)), key=lambda index: -tensors[index].element_size())  # which keeps them aligned
@@ -44,6 +47,13 @@ def to_host(*tensors: Tensor) -> list[np.ndarray]:
     parts = dict(zip(order, np.split(data.numpy(), np.cumsum([tensors[i].nbytes for i in order[:-1]])), strict=True))
     kinds = (str(tensor.dtype).removeprefix("torch.") for tensor in tensors)
     return [parts[index].view(kind).reshape(tensors[index].shape) for index, kind in enumerate(kinds)]
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """A small tensor of the host's. Unless it comes from pinned memory, the host waits for all that a GPU has to do."""
+    if device.type != "cuda":
+        return tensor.to(device)
+    return tensor.pin_memory().to(device, non_blocking=True)
 
 
 def log_sums(log_values: Tensor, segment: Tensor, size: int) -> Tensor:

@@ -11,7 +11,7 @@ from dopgpu.kernels import randomness
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Trace
-from dopgpu.kernels.segments import take
+from dopgpu.kernels.segments import take, to_device
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.sampling.derivations import DerivationReader
 from dopgpu.sampling.samples import Samples, by_sentence
@@ -22,7 +22,7 @@ _BYTES_PER_STREAM = 64
 
 
 def _seeded(batch: Batch, seed: int) -> Tensor:
-    return randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP)).to(batch.length.device)
+    return to_device(randomness.mix(batch.key + randomness.signed(seed * randomness.SALT_STEP)), batch.length.device)
 
 
 def sample_streams(batch: Batch, seed: int, sentence: Tensor, number: Tensor) -> Tensor:

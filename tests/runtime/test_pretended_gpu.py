@@ -1,5 +1,6 @@
 """The path that a GPU takes, on the pretended one of the benchmark: the CPU's results, from few reads."""
 
+import dataclasses
 import importlib
 import time
 
@@ -7,8 +8,9 @@ import pytest
 import torch
 
 import dopgpu
+from dopgpu.cli import main, running
 from dopgpu.inference import batching
-from dopgpu.kernels import numba_backend
+from dopgpu.kernels import numba_backend, selection
 from dopgpu.runtime.overlap import about_to_wait
 from dopgpu.studies import selfcheck
 
@@ -36,6 +38,34 @@ def test_the_pretended_gpu_counts_and_refuses_like_a_real_one(mock_gpu):
             values.numpy()
         with pytest.raises(RuntimeError, match="both the host and the GPU"):
             values + torch.arange(4)
+
+
+def test_only_a_copy_from_pinned_memory_does_not_block(mock_gpu):
+    host = torch.arange(2)
+    with mock_gpu() as usage:
+        values = host.pin_memory().to("cuda", non_blocking=True)
+        values[:1] = 1
+        assert usage.waits == 0
+        host.to("cuda", non_blocking=True)
+        host.pin_memory().to("cuda")
+        torch.tensor([1], device="cuda")
+        values.new_tensor([1])
+        values.copy_(host)
+        values[[0, 1]]
+        values[host]
+        values[values.clone()] = 1
+        assert (usage.blocking_copies, usage.reads) == (8, 0)
+
+
+def test_a_backward_pass_is_counted(mock_gpu):
+    with mock_gpu() as usage:
+        values = torch.ones(3, device="cuda", requires_grad=True)
+        total = values[values > 0].exp().sum()
+        usage.__init__()
+        total.backward()
+        assert values.grad.device.type == "cuda"
+        assert usage.operations >= 3
+        assert usage.reads == 1  # the mask is applied again
 
 
 @pytest.mark.parametrize("prune", [None, 0])
@@ -79,14 +109,21 @@ def test_viterbi_on_the_device_heeds_span_scores_and_a_small_budget(model, mock_
     assert [p.derivation_log_prob for p in found] == pytest.approx([p.derivation_log_prob for p in expected])
 
 
-def test_a_default_batch_takes_at_most_10_reads(model, mock_gpu):
+def usage_of(run, usage):
+    """Of a second call, as the first derives the grammar's tables."""
+    run()
+    usage.__init__()
+    run()
+    return dataclasses.replace(usage)
+
+
+def test_a_default_batch_waits_at_most_10_times(model, mock_gpu):
     with mock_gpu() as usage:
         there = model.to("cuda", backend="triton")
-        there.parse(SENTENCES[1:2])  # derives the grammar's tables
-        usage.reads = usage.batches = 0
+        used = usage_of(lambda: there.parse(SENTENCES[:2]), usage)
         assert all(str(tree).startswith("(TOP (S") for tree in there.parse(SENTENCES[:2]))
-    assert usage.batches == 1
-    assert 0 < usage.reads <= 10
+    assert used.batches == 1
+    assert 0 < used.waits <= 10
 
 
 def test_the_next_batch_is_looked_up_while_the_device_works(model, mock_gpu, monkeypatch):
@@ -98,6 +135,42 @@ def test_the_next_batch_is_looked_up_while_the_device_works(model, mock_gpu, mon
         assert model.to("cuda", backend="triton").parse(SENTENCES) == expected
     about_to_wait()  # nothing is left over
     assert events == ["words", "words", "rules", "rules"]
+
+
+@pytest.fixture
+def command(model, mock_gpu, tmp_path, monkeypatch):
+    """Parses a file with windows of two lines, a batch for each, and lists lookups, forest passes and writes."""
+    model.save(tmp_path / "m.dop")
+    events = []
+    prune = numba_backend.prune
+    write = running.LineWriter.write
+    monkeypatch.setattr(batching, "window_size", lambda *_: 2)
+    looks_up = batching.Batch.of
+    monkeypatch.setattr(batching.Batch, "of", lambda *arguments: events.append("words") or looks_up(*arguments))
+    monkeypatch.setattr(selection, "_triton_agrees", lambda *_: True)
+    monkeypatch.setattr(numba_backend, "prune", lambda *arguments: events.append("rules") or prune(*arguments))
+    monkeypatch.setattr(running.LineWriter, "write", lambda *arguments: events.append("lines") or write(*arguments))
+
+    def run(text, *flags):
+        (tmp_path / "in.txt").write_text(text)
+        with mock_gpu():
+            main(["parse", str(tmp_path / "m.dop"), str(tmp_path / "in.txt"), "--device", "cuda", *flags])
+        return events
+
+    return run
+
+
+def test_earlier_batches_are_printed_while_the_device_works(command, model, capsys):
+    """The host prints between launching the second forest pass and reading its result."""
+    events = command("\n".join(SENTENCES))
+    assert events[:5] == ["words", "rules", "words", "lines", "rules"]
+    assert capsys.readouterr().out.splitlines() == [str(tree) for tree in model.parse(SENTENCES)]
+
+
+def test_the_lines_before_a_bad_one_are_printed(command, capsys):
+    with pytest.raises(SystemExit):
+        command("he/PRP slept/VBD ./.\n" * 3 + "untagged\n", "--input-format", "tagged")
+    assert len(capsys.readouterr().out.splitlines()) == 3
 
 
 def test_the_hosts_share_leaves_out_the_back_end(model, monkeypatch):

@@ -11,7 +11,7 @@ from dopgpu.decoding.options import Options
 from dopgpu.decoding.result import Parse, parse_of
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.tree_arrays import TreeArrays
-from dopgpu.kernels.segments import to_host
+from dopgpu.kernels.segments import to_device, to_host
 from dopgpu.runtime.arrays import Bools, Ints
 from dopgpu.sampling.ancestral import Ancestral
 from dopgpu.sampling.tally import first_and_count, rank_keys
@@ -51,7 +51,7 @@ def leading_trees(
     chosen[:, :at_least] = True
     chosen &= counts > 0
     samples = np.array([np.array(sentences)[chosen.nonzero()[0]], first[chosen]])
-    return Leaders(counts, chosen, source.parses(*torch.from_numpy(samples).to(keys.device)))
+    return Leaders(counts, chosen, source.parses(*to_device(torch.from_numpy(samples), keys.device)))
 
 
 def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:

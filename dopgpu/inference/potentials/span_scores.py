@@ -16,7 +16,7 @@ from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
 from dopgpu.inference.unary_cycles import log_penalties
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
-from dopgpu.kernels.segments import take
+from dopgpu.kernels.segments import take, to_device, to_host
 from dopgpu.trees.sentence import Sentence
 
 Scorer = Callable[[list[Sentence]], Tensor]  # from a batch's sentences to its span scores
@@ -82,17 +82,19 @@ class _BatchScores(BatchPotential):
     @torch.no_grad()
     def apply(self, forest: Forest) -> Forest:
         """Edges that the scores forbid are left out."""
-        weight = edge_scores(forest, self._scores)
+        weight = _with_finite_cycles(forest, self._scores, edge_scores(forest, self._scores))
         if forest.edge_log_weight is not None:
             weight += forest.edge_log_weight
-        return forest.replace(edge_log_weight=weight).keep((weight > -torch.inf).nonzero()[:, 0])
+        allowed = (weight > -torch.inf).nonzero()[:, 0]
+        weighted = forest.replace(edge_log_weight=weight)
+        return weighted if len(allowed) == len(weight) else weighted.keep(allowed)
 
     def prune(self, forest_pass: ForestPass, batch: Batch, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
         if not self._prunes:
             return forest_pass(batch, threshold)
-        scores = self._scores.detach()
+        scores = self._scores.detach().float()
         by_label = scores if scores.dim() == 4 else scores[..., None]
-        factors = by_label.clamp(-_MOST_SCORE, _MOST_SCORE).exp().masked_fill_(by_label.isinf(), 0).float()
+        factors = by_label.clamp(-_MOST_SCORE, _MOST_SCORE).exp_().masked_fill_(by_label.isneginf(), 0)
         return forest_pass(replace(batch, span_factors=factors), threshold)
 
     def differentiable_weights(self, forest: Forest) -> Tensor | None:
@@ -109,20 +111,25 @@ class _BatchScores(BatchPotential):
 
 
 def edge_scores(forest: Forest, scores: Tensor) -> Tensor:
-    """[E] the score of each edge's parent, or 0 if that is hidden; less what keeps cycles finite. Differentiable."""
-    grammar = forest.grammar
+    """[E] the score of each edge's parent, or 0 if that is hidden. Differentiable."""
     (sentence, start, end, symbol) = forest.items
-    label = take(grammar.symbol_label, symbol)
+    label = take(forest.grammar.symbol_label, symbol)
     where = (sentence, start, end, label)[: scores.dim()]
-    by_edge = take(torch.where(label >= 0, scores[where], 0), forest.edge_item)
+    return take(torch.where(label >= 0, scores[where], 0), forest.edge_item)
 
+
+def _with_finite_cycles(forest: Forest, scores: Tensor, by_edge: Tensor) -> Tensor:
+    """`by_edge` [E], less what the edges that close a unary cycle must lose under these `scores`."""
+    grammar = forest.grammar
     closing = (grammar.rule_arity == 1) & (grammar.rule_parent <= grammar.rule_children[0])
     edge = take(closing, forest.edge_rule).nonzero()[:, 0]
     if not len(edge):
         return by_edge
-    item = take(forest.edge_item, edge)
+    (sentence, start, end, _) = forest.items
     n = scores.shape[1]
-    span, place = take((sentence * n + start) * (n + 1) + end, item).unique(return_inverse=True)
-    by_label = take(scores.detach().flatten(0, 2), span).view(len(span), -1).expand(-1, len(grammar.labels))
-    penalty = torch.from_numpy(log_penalties(grammar, by_label.cpu().double().numpy())).to(by_edge.dtype)
-    return by_edge.index_add(0, edge, take(penalty.to(by_edge.device), place), alpha=-1)
+    span = take((sentence * n + start) * (n + 1) + end, take(forest.edge_item, edge))
+    spans, rows = to_host(span, take(scores.flatten(0, 2), span))
+    _, first, place = np.unique(spans, return_index=True, return_inverse=True)
+    by_label = np.broadcast_to(rows[first].reshape(len(first), -1), (len(first), len(grammar.labels)))
+    penalty = torch.from_numpy(log_penalties(grammar, by_label.astype(np.float64))[place]).to(by_edge.dtype)
+    return by_edge.index_add(0, edge, to_device(penalty, by_edge.device), alpha=-1)
