@@ -37,14 +37,13 @@ from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.selection import choose_backend, load_backend
 from dopgpu.module import TrainableModel
 from dopgpu.posterior import Posterior
-from dopgpu.runtime.devices import choose_device, widest_float
+from dopgpu.runtime.devices import choose_device, default_budget, widest_float
 from dopgpu.sampling.generation import generate
 from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentence
 from dopgpu.trees.tree import Tree, is_tree
 
 R = TypeVar("R")
 
-DEFAULT_MEMORY = 2 * 2**30
 _TOO_LONG = f"it has over {MAX_WORDS} words, or does not fit in memory; prune more, or raise model.to(memory=...)"
 
 
@@ -59,7 +58,7 @@ class Model:
         grammar: Grammar,
         settings: Mapping[str, Any],
         backend: str = "auto",
-        memory: int = DEFAULT_MEMORY,
+        memory: int | None = None,
         potentials: Iterable[ModelPotential] = (),
     ) -> None:
         self._weights = Weights(grammar)
@@ -141,6 +140,8 @@ class Model:
     ) -> Model:
         """A model that runs on `device`, with `backend`, in `dtype`, within `memory` bytes. This one is unchanged.
 
+        Until `memory` is given, each call takes half of a CUDA device's free memory, and 2 GiB on any other device.
+
         >>> model.to("cpu", torch.float32).backend
         'torch'
         """
@@ -155,7 +156,7 @@ class Model:
             raise DopError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
         if memory is not None and not memory >= 2**20:
             raise DopError(f"memory is in bytes and must be at least 1 MiB, not {memory!r}")
-        placed = (backend or self._requested_backend, int(memory or self._memory))
+        placed = (backend or self._requested_backend, self._memory if memory is None else int(memory))
         if (target, dtype) != (grammar.device, grammar.dtype):
             potentials = [potential.to(target, dtype) for potential in self._potentials]
             return Model(grammar.to(target, dtype), self._settings, *placed, potentials)
@@ -361,7 +362,8 @@ class Model:
         return engine if scorer is None else engine.under(SpanScores(one_at_a_time(scorer), prunes_with_scores))
 
     def _engine(self, start: str | None) -> Engine:
-        return Engine(started(self._grammar, start), load_backend(self.backend), self._memory, self._potentials)
+        memory = self._memory or default_budget(self.device)
+        return Engine(started(self._grammar, start), load_backend(self.backend), memory, self._potentials)
 
     def _threshold(self, prune: float | None) -> float:
         if prune is None:

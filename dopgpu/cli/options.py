@@ -33,7 +33,9 @@ def pick(flags: Flags, *names: str) -> Flags:
     return {name: flags[name] for name in names}
 
 
-def _bytes(_: click.Context, __: click.Parameter, text: str) -> int:
+def _bytes(_: click.Context, __: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
     match = re.fullmatch(r"(\d+(?:\.\d+)?) *(?:([KMGT])I?B?|B?)", text.strip().upper())
     if match is None:
         raise click.BadParameter(f"{text!r} is no size; write 500M or 4G")
@@ -146,10 +148,10 @@ hardware = together(
     ),
     click.option(
         "--memory",
-        default="2G",
         callback=_bytes,
         metavar="SIZE",
-        help="Use at most this much memory for parsing and sampling, on top of the model itself.",
+        help="Use at most this much memory for parsing and sampling, on top of the model itself.  "
+        "[default: 2G, or half of a CUDA GPU's free memory]",
     ),
 )
 

@@ -15,6 +15,7 @@ from helpers import exact_model
 import dopgpu
 from dopgpu.cli.options import placement
 from dopgpu.kernels import probe, selection, torch_backend
+from dopgpu.model import engine_of
 from dopgpu.runtime import devices
 from dopgpu.studies import selfcheck as checking
 
@@ -186,6 +187,18 @@ def test_a_gpus_budget_is_half_of_what_it_has_free(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2**30)
     assert devices.default_budget(GPU) == 6 * 2**30
     assert devices.default_budget(CPU) == 2 * 2**30
+
+
+def test_a_models_budget_follows_its_device_unless_it_is_given(monkeypatch):
+    pytest.importorskip("triton")
+    model = dopgpu.train(TREES)
+    with importlib.import_module("mock_gpu").mock_gpu(), monkeypatch.context() as patch:
+        there = model.to("cuda", backend="triton")
+        for free in (10 * 2**30, 6 * 2**30):
+            patch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free, 16 * 2**30))
+            assert engine_of(there).memory == free // 2
+        assert engine_of(there.to("cpu", backend="auto")).memory == 2 * 2**30
+        assert engine_of(model.to(memory=2**25).to("cuda", backend="triton")).memory == 2**25
 
 
 def test_auto_takes_no_other_accelerator_than_cuda(monkeypatch):
