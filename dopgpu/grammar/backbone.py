@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.grammar.unary_closure import unary_closure
 
 LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
@@ -25,9 +25,10 @@ class Backbone(NamedTuple):
     closure_weight: Tensor  # [C] the summed weight of those chains, and at least LEAST_WEIGHT
 
 
+@structural
 def backbone(grammar: Grammar) -> Backbone:
     """Call as `grammar.derived(backbone)`. The tensors are on the grammar's device."""
-    host = grammar.host
+    host = grammar.host_structure
     parent = host.rule_parent.numpy()
     left, right = host.rule_children.numpy()
     count = host.rule_count.numpy()

@@ -39,7 +39,7 @@ class _UnaryGraph(NamedTuple):
 
     @staticmethod
     def of(grammar: Grammar) -> "_UnaryGraph":
-        host = grammar.host
+        host = grammar.host_structure
         rules = np.flatnonzero(host.rule_arity.numpy() == 1)
         ends = np.stack([host.rule_parent.numpy()[rules], host.rule_children[0].numpy()[rules]])
         symbols, numbers = np.unique(ends, return_inverse=True)
@@ -112,7 +112,7 @@ def rules_on_cycles(grammar: Grammar) -> Bools:
 
 def check_closure_fits(grammar: Grammar, memory: int) -> None:
     most = max(memory // _BYTES_PER_PAIR, _FEW_SYMBOLS**2)
-    if len(grammar.symbols) ** 2 > most and grammar.derived(_HasMorePairs(most)):
+    if len(grammar.symbols) ** 2 > most and grammar.shared(_HasMorePairs(most)):
         raise DopError(
             f"the grammar does not fit in the memory budget of {memory / 2**20:,.0f} MiB: its chains of unary rules "
             f"join more than {most:,} pairs of symbols; raise the budget, or shorten the chains"

@@ -10,9 +10,11 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.grammar.unary_closure import rules_on_cycles
+from dopgpu.kernels.segments import take, to_device
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 
 LIMIT = 0.9
@@ -31,14 +33,22 @@ class Chains(NamedTuple):
     site_count: int
 
 
+@structural
+def _cyclic_states(grammar: Grammar) -> Ints:
+    return np.flatnonzero(rules_on_cycles(grammar)[grammar.host_structure.state_rule.numpy()])
+
+
 def cyclic_chains(grammar: Grammar) -> Chains:
-    """Call as `grammar.derived(cyclic_chains)`."""
-    host = grammar.host
-    cyclic = rules_on_cycles(grammar)
-    states = np.flatnonzero(cyclic[host.state_rule.numpy()])
-    columns = [host.rule_parent[host.state_rule], host.rule_children[0, host.state_rule], host.variant]
-    columns += [host.child_variant[0], host.child[0], host.log_alpha[0], host.log_beta[0], host.log_gamma]
-    rows = dict(zip(states.tolist(), zip(*(c.detach()[states].tolist() for c in columns), strict=True), strict=True))
+    """Call as `grammar.derived(cyclic_chains)`. Of the weights, it reads only those of the few states on cycles."""
+    host = grammar.host_structure
+    states = grammar.derived(_cyclic_states)
+    rule = host.state_rule[states]
+    columns = [host.rule_parent[rule], host.rule_children[0, rule]]
+    columns += [column[states] for column in (host.variant, host.child_variant[0], host.child[0])]
+    index = to_device(torch.from_numpy(states), grammar.device)
+    logs = torch.stack([take(each, index) for each in (grammar.log_alpha[0], grammar.log_beta[0], grammar.log_gamma)])
+    values = zip(*(column.tolist() for column in columns), *logs.tolist(), strict=True)
+    rows = dict(zip(states.tolist(), values, strict=True))
     label = host.symbol_label.tolist()
     sites: dict[tuple[int, int], int] = {}
     weights: dict[tuple[int, int, bool, tuple[int, ...]], float] = defaultdict(float)

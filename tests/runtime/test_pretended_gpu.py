@@ -13,6 +13,7 @@ from dopgpu.inference import batching
 from dopgpu.kernels import numba_backend, selection
 from dopgpu.runtime.overlap import about_to_wait
 from dopgpu.studies import selfcheck
+from dopgpu.trees.tree import as_tree
 
 SENTENCES = ["she saw the man with a telescope .", "he slept .", "she saw a (zebra) with a beard .", "she slept ."]
 
@@ -124,6 +125,49 @@ def test_a_default_batch_waits_at_most_10_times(model, mock_gpu):
         assert all(str(tree).startswith("(TOP (S") for tree in there.parse(SENTENCES[:2]))
     assert used.batches == 1
     assert 0 < used.waits <= 10
+
+
+class Study:
+    """Span scores at their dearest: the forests and the trees have a unary cycle, which they would make diverge."""
+
+    CYCLE = "(TOP (S (NP (NP (PRP he))) (VP (VBD slept)) (. .)))"
+
+    def __init__(self, device, **options):
+        trees = dopgpu.demo_treebank()
+        self.gold = [*trees[:3], as_tree(self.CYCLE)]
+        self.words = [tree.leaves() for tree in self.gold]
+        self.model = dopgpu.train([*trees, *self.gold[-1:] * 3]).to(device, **options)
+        self.module = self.model.module()
+        n = max(map(len, self.words))
+        shape = (len(self.gold), n, n + 1, len(self.model.labels))
+        scores = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        scores[:, 0, 1, self.model.labels.index("NP")] += 5
+        self.scores = scores.to(device).requires_grad_()
+
+    def parse(self):
+        return self.model.parse(self.words, span_scores=lambda _: self.scores)
+
+    def step(self):
+        loss = self.module.loss(self.gold, span_scores=self.scores, prune_with_scores=True)
+        return [loss.detach(), *torch.autograd.grad(loss, [self.scores, *self.module.parameters()])]
+
+
+def test_span_scores_and_gradients_take_at_most_3_times_a_plain_parse(mock_gpu):
+    on_cpu = Study("cpu", backend="torch")
+    with mock_gpu() as usage:
+        study = Study("cuda", backend="triton")
+        plain = usage_of(lambda: study.model.parse(study.words), usage)
+        for run in (study.parse, study.step):
+            used = usage_of(run, usage)
+            assert used.batches == 1
+            assert plain.operations < used.operations <= 3 * plain.operations
+            assert used.launches <= 3 * plain.launches
+            assert used.waits <= 3 * plain.waits
+        assert used.read_bytes < study.module.stay.nbytes  # so the weights stay on the device
+        trees = study.parse()
+        found = [each.cpu() for each in study.step()]
+    assert trees == on_cpu.parse()
+    torch.testing.assert_close(found, on_cpu.step())
 
 
 def test_the_next_batch_is_looked_up_while_the_device_works(model, mock_gpu, monkeypatch):

@@ -6,38 +6,32 @@ import torch
 from torch import Tensor
 
 from dopgpu.grammar.backbone import backbone
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, AnchoredRules, over_budget
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import expand, log_ratio, take
-from dopgpu.kernels.torch_backend.forest_inside import Factors, as_truth, backbone_inside, factors_of, split_scales
+from dopgpu.kernels.torch_backend.forest_inside import as_truth, backbone_inside, factors_of, split_scales
 from dopgpu.runtime.threads import without_denormals
 
 
+@structural
 def _in_float32(grammar: Grammar) -> Grammar:
+    """The forest pass reads only the backbone, so the first weights will do for all."""
     return grammar.to(grammar.device, torch.float32)
 
 
-def prune(
-    grammar: Grammar, batch: Batch, threshold: Tensor, memory: int, factors: Factors | None = None
-) -> tuple[AnchoredRules, Tensor]:
+def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
     """On a CPU float32 halves the time. It only ever decides what is pruned, and no value comes from it."""
     if grammar.device.type != "cpu" or not threshold.all():
-        return _prune(grammar, batch, threshold, memory, factors)
+        return _prune(grammar, batch, threshold, memory)
     with without_denormals():
         return _prune(
-            grammar.derived(_in_float32),
-            replace(batch, leaf_count=batch.leaf_count.float()),
-            threshold.float(),
-            memory,
-            factors,
+            grammar.derived(_in_float32), replace(batch, leaf_count=batch.leaf_count.float()), threshold.float(), memory
         )
 
 
-def _prune(
-    grammar: Grammar, batch: Batch, threshold: Tensor, memory: int, factors: Factors | None = None
-) -> tuple[AnchoredRules, Tensor]:
+def _prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tuple[AnchoredRules, Tensor]:
     plain = grammar.derived(backbone)
     n = batch.longest
     size = len(batch)
@@ -46,7 +40,7 @@ def _prune(
     if floats_per_word * n * size * threshold.element_size() > memory:
         raise over_budget(memory)
     exact = None if threshold.all() else threshold == 0
-    factors = factors or factors_of(grammar, batch, exact)
+    factors = factors_of(grammar, batch, exact)
     values, log_scale, leaf_weight = backbone_inside(grammar, batch, exact, factors)
     everyone = torch.arange(size, device=grammar.device)
     root = (batch.start_symbol, batch.length, torch.zeros_like(everyone), everyone)

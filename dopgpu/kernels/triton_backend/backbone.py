@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.backbone import backbone
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 
 HEADER = tl.constexpr(8)  # floats, so that every part of a row starts a sector of memory
 SCALE = tl.constexpr(-1)  # its place, from the span's inside values
@@ -77,9 +77,10 @@ def _bits(weight: NDArray[np.float64]) -> NDArray[np.int32]:
     return weight.clip(min=LEAST_WEIGHT).astype(np.float32).view(np.int32)
 
 
+@structural
 def tables_of(grammar: Grammar) -> Tables:
     """Call as `grammar.derived(tables_of)`."""
-    host = grammar.host
+    host = grammar.host_structure
     plain = host.derived(backbone)
     phrasal = plain.is_phrasal.numpy()
     weight = plain.rule_weight.numpy()
