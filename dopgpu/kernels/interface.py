@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
+from dopgpu.runtime.arrays import Floats
 
 MAX_SWEEPS = 100_000  # over the unary edges of a span, which end sooner when no value changes
 
@@ -67,6 +68,14 @@ class Chart(Protocol):
 
     def proposal(self, grammar: Grammar) -> Chart:
         """A chart to sample from with the weights of `grammar`, in which all that is possible here has the value 1."""
+
+
+@runtime_checkable
+class LinearOnHost(Protocol):
+    """What a chart may offer besides, so that a search on the host need not take the log of every value."""
+
+    def linear_values(self) -> tuple[Floats, Floats, Floats]:
+        """The states' values [state_count] and the sites' [site_count], and the log [I] of each item's scale."""
 
 
 class Backend(Protocol):

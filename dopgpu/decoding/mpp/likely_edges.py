@@ -6,7 +6,6 @@ whose flow is below a threshold is left out. Probabilities need no scale, so the
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,7 @@ from dopgpu.decoding.host_forest import (
     on_host,
 )
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.interface import Chart
-from dopgpu.kernels.numba_backend.chart import ScaledChart
+from dopgpu.kernels.interface import Chart, LinearOnHost
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
 from dopgpu.runtime.lanes import LANES, load_first, splat, total
@@ -60,8 +58,8 @@ class Inside(NamedTuple):
     @staticmethod
     def of(chart: Chart) -> Inside:
         grammar = chart.forest.grammar
-        if isinstance(chart, ScaledChart):
-            states, sites, log_scale = chart.values.states, chart.values.sites, chart.scale * math.log(2)
+        if isinstance(chart, LinearOnHost):
+            states, sites, log_scale = chart.linear_values()
             alpha, beta, gamma = grammar.derived(_weights)
         else:
             states, sites = map(on_host, chart.log_values())

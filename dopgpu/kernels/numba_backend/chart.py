@@ -56,6 +56,9 @@ class ScaledChart(LeanPickle):
                 torch.from_numpy(np.log(self.values.sites) + np.repeat(self.scale, sites) * math.log(2)),
             )
 
+    def linear_values(self) -> tuple[Floats, Floats, Floats]:
+        return self.values.states, self.values.sites, self.scale * math.log(2)
+
     def edge_posteriors(self) -> Tensor:
         return self.expected_counts(torch.ones_like(self.forest.roots), by_state=False).edges
 
