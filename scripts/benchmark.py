@@ -29,14 +29,14 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from timing import host_time, stage_times
+from timing import host_time, stage_times, tensor_times
 from timing.clocks import median_seconds, seconds, wall_seconds
 from timing.markdown_table import table
 from timing.parser_process import Parser
 
 import dopgpu
 
-SECTIONS = "speed,objectives,host,threads,stages,sampling,dense,training,startup,compiling"
+SECTIONS = "speed,objectives,host,threads,stages,sampling,tensors,dense,training,startup,compiling"
 
 
 class Benchmark:
@@ -165,6 +165,10 @@ class Benchmark:
             rows.append((name, f"{count * len(posteriors) / took / 1e6:.1f}"))
         table((f"{len(posteriors)} sentences, {count:,} samples each", "million samples a second"), rows)
 
+    def tensors(self) -> None:
+        given = self.arguments
+        tensor_times.report(given.train, given.dev, given.baseline, self.rounds)
+
     def dense(self) -> None:
         import nltk
         import torch_struct
@@ -277,7 +281,7 @@ def main() -> None:
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
-    parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host and compiling to compare with")
+    parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host, tensors and compiling")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--reduction-sentences", type=int, default=6)
     parser.add_argument("--only", default=SECTIONS, help="of: %(default)s")
