@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 _LEAST_SHOWN = 0.01  # posterior of a span that gets its label
 _LONGEST_WITH_FIGURES = 16  # words; beyond them a cell has room for a label alone
 _NAMED_DIFFERENCES = 3
-_BARS_WIDTH, _LETTER_WIDTH = 5.0, 0.075  # inches
+_BARS_WIDTH = 5.0  # inches
+_LETTER_WIDTH = 0.075
 
 
 def _posterior(model: Model, sentence: Any, prune: float | None) -> Posterior:
@@ -88,9 +89,10 @@ def _difference(tree: Tree, best: Tree) -> str:
         for sign, spans in (("+", own - other), ("−", other - own))
         for label, start, end in spans
     ]
-    if changes[_NAMED_DIFFERENCES:]:
+    if len(changes) > _NAMED_DIFFERENCES:
         changes[_NAMED_DIFFERENCES:] = [f"{len(changes) - _NAMED_DIFFERENCES} more"]
-    return "\n".join(filter(None, map(", ".join, (changes[:2], changes[2:])))) or "the same brackets"
+    lines = [", ".join(changes[first : first + 2]) for first in range(0, len(changes), 2)]
+    return "\n".join(lines) or "the same brackets"
 
 
 @public
@@ -129,9 +131,12 @@ def plot_parses(
 
 def _running_estimate(drawn: Samples, tree: Tree) -> Floats:
     """[S] of the tree's posterior, after each sample."""
-    hits = torch.tensor([one == tree for one in distinct_trees(drawn)[1]])[drawn.tree_index[0].cpu()]
-    weights = (torch.zeros(len(hits)) if drawn.log_weights is None else drawn.log_weights[0].detach().cpu()).double()
-    return (weights.masked_fill(~hits, -torch.inf).logcumsumexp(0) - weights.logcumsumexp(0)).exp().nan_to_num().numpy()
+    _, trees = distinct_trees(drawn)
+    hits = torch.tensor([one == tree for one in trees])[drawn.tree_index[0].cpu()]
+    log_weights = torch.zeros(len(hits)) if drawn.log_weights is None else drawn.log_weights[0].detach().cpu()
+    log_total = log_weights.double().logcumsumexp(0)
+    log_hits = log_weights.double().masked_fill(~hits, -torch.inf).logcumsumexp(0)
+    return (log_hits - log_total).exp().nan_to_num().numpy()
 
 
 @public

@@ -14,7 +14,7 @@ from dopgpu.arguments import check_choice, check_samples, public
 from dopgpu.errors import DopError, warn
 from dopgpu.imports import require
 from dopgpu.model import Model
-from dopgpu.trees.permutations import checked_pair, is_permutation, source_positions, target_positions
+from dopgpu.trees.permutations import Pair, checked_pair, is_permutation, source_positions, target_positions
 from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentences
 
 if TYPE_CHECKING:
@@ -76,12 +76,18 @@ def reorder(
     untagged = [Sentence(tuple(words)) for words in listed]  # tags could give the order away
     results = list(zip(untagged, model.map(run, untagged, prune=prune, samples=samples, default=None), strict=True))
     if kept := [number for number, (sentence, words) in enumerate(results, 1) if sentence and words is None]:
-        which = f"sentence {', '.join(map(str, kept[:5]))}{', ...' if kept[5:] else ''}"
+        which = f"sentence {', '.join(map(str, kept[:5]))}{', ...' if len(kept) > 5 else ''}"
         message = (
             f"{len(kept)} of {len(results)} sentences have no parse or are too long, and keep their order ({which})"
         )
         warn(message)
     return [words or sentence.words for sentence, words in results]
+
+
+def _tau(pair: Pair) -> float:
+    if pair.source == pair.target:  # SciPy gives NaN for one word
+        return 1.0
+    return scipy.stats.kendalltau(range(len(pair.source)), target_positions(pair)).statistic
 
 
 def score_reordering(targets: Iterable[Any], predicted: Iterable[Any]) -> ReorderingScores:
@@ -101,12 +107,6 @@ def score_reordering(targets: Iterable[Any], predicted: Iterable[Any]) -> Reorde
             pairs.append(checked_pair(guess, truth))
         except DopError as error:
             raise DopError(f"sentence {number}: {error.cause}") from None
-    taus = [
-        1.0
-        if pair.source == pair.target
-        else scipy.stats.kendalltau(range(len(pair.source)), target_positions(pair)).statistic
-        for pair in pairs
-    ]
     hypotheses, references = ([" ".join(words) for words in side] for side in zip(*pairs, strict=True))
     bleu = sacrebleu.corpus_bleu(hypotheses, [references], tokenize="none", force=True).score
-    return ReorderingScores(statistics.fmean(taus), bleu, 100 * statistics.fmean(a == b for a, b in pairs))
+    return ReorderingScores(statistics.fmean(map(_tau, pairs)), bleu, 100 * statistics.fmean(a == b for a, b in pairs))

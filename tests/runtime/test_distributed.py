@@ -128,3 +128,15 @@ def test_every_rank_has_work_when_one_batch_would_hold_it_all():
         ranks.sentence_sharing.reset(token)
     assert sum(taken.values()) == len(trees)
     assert min(taken.values()) >= 4
+
+
+def test_ranks_that_share_sentences_need_one_kind_of_device(monkeypatch):
+    """`auto` can give one rank the CPU, which would read other windows of the input than the rest."""
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(ranks, "distributed", mock.Mock(get_rank=lambda: 0, get_world_size=lambda: 2))
+    monkeypatch.setattr(ranks, "_Heartbeat", mock.Mock())
+    monkeypatch.setattr(Ranks, "gather", lambda _, kind: [kind, "cuda"])
+    joining = ranks.joined(torch.device("cpu"), share_sentences=True)
+    with pytest.raises(dopgpu.DopError, match="one kind of device, not cpu and cuda"), joining:
+        pass
