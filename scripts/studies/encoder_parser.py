@@ -27,7 +27,7 @@ Words = tuple[str, ...]
 Chain = tuple[str, ...]  # the labels of the phrases over one span, from the top down
 
 WEIGHT = 4.0  # of the scorer's log odds against the model's log probability
-SEARCH = {"prune": 1e-5, "prune_with_scores": False}  # the fast way to prune is blind to the scores, so it keeps more
+SEARCH = {"prune": 1e-5, "prune_with_scores": False}  # pruning that is blind to the scores has to keep more
 _LEAST_PROBABILITY = 0.01
 _KEPT_SPANS = 0.25  # the share of the spans without a phrase that a step of training looks at
 _SPELLINGS = {"``": '"', "''": '"', "-LCB-": "{", "-RCB-": "}"}

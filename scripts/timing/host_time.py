@@ -83,7 +83,7 @@ def measure(folder: Path, task: str) -> dict[str, Any]:
     if command == "sample":  # as the last digits of log_z may differ
         printed = str([[(t["tree"], t["count"]) for t in json.loads(line)["trees"]] for line in printed.splitlines()])
     own = {"sentences": len(lines), "seconds": seconds, "checksum": zlib.crc32(printed.encode())}
-    return dataclasses.asdict(usage) | own
+    return dataclasses.asdict(usage) | {"waits": usage.waits} | own
 
 
 def measure_checkout(checkout: Path, folder: Path, tasks: list[str]) -> dict[str, dict[str, Any]]:
@@ -119,7 +119,7 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds
         return 1000 * (usage["seconds"] + charged) / usage["sentences"], 1000 * charged / usage["sentences"]
 
     header = ["task", "sentences", "batches", "host's ms a sentence", "of it for launching"]
-    header += ["reads a batch", "Triton's launches", "torch's", *(["against the baseline"] if baseline else [])]
+    header += ["waits a batch", "Triton's launches", "torch's", *(["against the baseline"] if baseline else [])]
     rows = []
     for task in tasks:
         for name in checkouts:
@@ -131,7 +131,7 @@ def report(train: str, dev: str, baseline: Path | None, tasks: list[str], rounds
                 ratio = f"{statistics.median(ratios):.1f} times less ({min(ratios):.1f} to {max(ratios):.1f})"
                 comparison = [f"{ratio}, {'the same' if same else 'other'} output"]
             times = (f"{each:.3f}" for each in milliseconds(usage))
-            counts = (f"{usage[kind] / usage['batches']:,.0f}" for kind in ("reads", "launches", "operations"))
+            counts = (f"{usage[kind] / usage['batches']:,.0f}" for kind in ("waits", "launches", "operations"))
             label = task if name == "now" else f"{task}, {name}"
             rows.append([label, usage["sentences"], usage["batches"], *times, *counts, *comparison])
     table(header, rows)
