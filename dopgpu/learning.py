@@ -16,6 +16,7 @@ from dopgpu.errors import DopError, warn
 from dopgpu.formats.treebanks.python_trees import cleaned_trees
 from dopgpu.grammar.assemble import States, assemble
 from dopgpu.grammar.grammar import WEIGHTS, Grammar
+from dopgpu.grammar.unary_closure import check_closure_fits
 from dopgpu.inference.batching import map_batches
 from dopgpu.inference.constraints import Constraints, ban_crossing
 from dopgpu.inference.engine import Engine
@@ -36,6 +37,10 @@ _UNUSED_COUNT = 1e-9  # the counts that prune must stay positive
 _MOST_RANDOM_RULES = 5_000_000
 _BINARY_MASS = 0.4  # below a half, so that a random grammar's trees are finite
 
+# The last two rows of a dense table of emissions.
+_UNKNOWN_WORD = -2
+_PADDING = -1
+
 
 class Reestimation(NamedTuple):
     model: Model
@@ -54,13 +59,14 @@ def _examples(values: Iterable[Any], bracketed: bool) -> list[_Example]:
     for number, value in enumerate(values, 1):
         if is_tree(value) or (bracketed and isinstance(value, str) and value.lstrip().startswith("(")):
             tree = as_tree(value) if isinstance(value, str | Tree) else cleaned_trees([value])[0]
-            brackets = Constraints(consistent=[span[1:] for span in tree.spans() if span[1] < span[2]])
+            brackets = Constraints(consistent=[(start, end) for _, start, end in tree.spans() if start < end])
             examples.append(_Example(as_sentence(tree.leaves()), brackets if bracketed else None))
         elif bracketed:
             raise DopError(f"bracketed re-estimation needs trees, and item {number} is not one")
         else:
             examples.append(_Example(as_sentence(value), None))
-        if not 0 < (length := len(examples[-1].sentence)) <= MAX_WORDS:
+        length = len(examples[-1].sentence)
+        if not 0 < length <= MAX_WORDS:
             raise DopError(f"sentence {number} has {length} words; re-estimation takes from 1 to {MAX_WORDS}")
     return examples
 
@@ -81,16 +87,14 @@ def _suits_dense(grammar: Grammar, examples: Sequence[_Example]) -> bool:
     """Whether the grammar is a plain one in Chomsky normal form, with enough rules that matrix products pay."""
     symbols = len(grammar.symbols)
     binary = grammar.rule_arity == 2
-    return bool(
-        symbols <= _DENSE_SYMBOLS
-        and binary.sum() >= _DENSE_SHARE * symbols**3
-        and all(grammar.symbol_labels)
-        and not (grammar.is_latent or (grammar.rule_arity == 1).any() or grammar.log_beta.isfinite().any())
-        and (grammar.block_size[binary] == 1).all()
-        and (grammar.word >= 0).sum() == len(grammar.lexicon.pair_word)
-        and grammar.lexicon.unknown == "none"
-        and not any(example.sentence.tags for example in examples)
-    )
+    if symbols > _DENSE_SYMBOLS or binary.sum() < _DENSE_SHARE * symbols**3:
+        return False
+    is_normal_form = all(grammar.symbol_labels) and not (grammar.rule_arity == 1).any()
+    has_fragments = grammar.log_beta.isfinite().any() or (grammar.block_size[binary] > 1).any()
+    has_one_state_per_word = (grammar.word >= 0).sum() == len(grammar.lexicon.pair_word)
+    is_plain = has_one_state_per_word and not has_fragments and not grammar.is_latent
+    reads_words_only = grammar.lexicon.unknown == "none" and not any(example.sentence.tags for example in examples)
+    return bool(is_normal_form and is_plain and reads_words_only)
 
 
 def _dense_log_partition(grammar: Grammar, examples: Sequence[_Example], word_number: dict[str, int]) -> Tensor:
@@ -98,25 +102,26 @@ def _dense_log_partition(grammar: Grammar, examples: Sequence[_Example], word_nu
     size = len(grammar.symbols)
     n = max(len(example.sentence) for example in examples)
     parent = take(grammar.rule_parent, grammar.state_rule)
-    children = grammar.rule_children[:, grammar.state_rule]
+    left, right = grammar.rule_children[:, grammar.state_rule]
     lexical = grammar.word >= 0
     log_gamma = grammar.log_gamma
     rules = log_gamma.new_full((size, size, size), -torch.inf)
-    rules[(parent[~lexical], *children[:, ~lexical])] = log_gamma[~lexical]
-    emissions = log_gamma.new_full((len(word_number) + 2, size), -torch.inf)  # then an unknown word, and padding
+    rules[parent[~lexical], left[~lexical], right[~lexical]] = log_gamma[~lexical]
+    emissions = log_gamma.new_full((len(word_number) + 2, size), -torch.inf)
     emissions[grammar.word[lexical], parent[lexical]] = log_gamma[lexical]
-    emissions[-1] = 0.0
+    emissions[_PADDING] = 0.0
     roots = log_gamma.new_full((1, size), -torch.inf)
     roots[0, grammar.start] = 0.0
 
-    tokens = np.full((len(examples), n), -1)
+    tokens = np.full((len(examples), n), _PADDING)
     allowed = np.ones((len(examples), n, n + 1), bool)
     for row, table, (sentence, constraints) in zip(tokens, allowed, examples, strict=True):
-        row[: len(sentence)] = [word_number.get(word, -2) for word in sentence.words]
+        row[: len(sentence)] = [word_number.get(word, _UNKNOWN_WORD) for word in sentence.words]
         ban_crossing(table, constraints.consistent if constraints else ())
     terms = emissions[parent.new_tensor(tokens)]
-    lengths = parent.new_tensor([len(e.sentence) for e in examples])
-    potentials = Potentials(terms, rules.repeat(1, 1, 2, 2), roots, lengths, lexical.new_tensor(allowed))
+    lengths = parent.new_tensor([len(example.sentence) for example in examples])
+    rules = rules.repeat(1, 1, 2, 2)  # each child is a nonterminal or a preterminal
+    potentials = Potentials(terms, rules, roots, lengths, lexical.new_tensor(allowed))
     return torch.where(lengths == 1, terms[:, 0, grammar.start], log_partition(dense_chart(potentials)))
 
 
@@ -125,8 +130,8 @@ def _dense_batches(grammar: Grammar, lengths: list[int], memory: int) -> Iterato
     symbols = len(grammar.symbols)
     while order:
         n = lengths[order[0]]
-        each = _BYTES_PER_CELL * symbols * (n**2 + n * symbols + 2 * symbols**2)
-        size = max(1, min(memory, _DENSE_BATCH_BYTES) // each)
+        sentence_bytes = _BYTES_PER_CELL * symbols * (n**2 + n * symbols + 2 * symbols**2)
+        size = max(1, min(memory, _DENSE_BATCH_BYTES) // sentence_bytes)
         yield order[:size]
         order = order[size:]
 
@@ -156,6 +161,7 @@ def _expectations(engine: Engine, examples: list[_Example], dense: bool) -> tupl
         for indexes in _dense_batches(grammar, lengths, engine.memory):
             found.update(zip(indexes, run(engine, indexes), strict=True))
     else:
+        check_closure_fits(engine.grammar, engine.memory)
         found.update(enumerate(map_batches(engine._replace(grammar=grammar), lengths, run, exact=True)))
     log_probs = [value for _, value in sorted(found.items()) if value is not None]
     if len(log_probs) < len(examples):
@@ -179,11 +185,16 @@ def _recounted(grammar: Grammar, counts: Tensor) -> Grammar:
     lexicon = grammar.lexicon
     lexical = grammar.word >= 0
     word, rule, count = (column[lexical].cpu().numpy() for column in (grammar.word, grammar.state_rule, used))
-    pair = np.searchsorted(lexicon.pair_word * len(rule_count) + lexicon.pair_rule, word * len(rule_count) + rule)
-    return grammar.replace(
-        rule_count=rule_count,
-        lexicon=dataclasses.replace(lexicon, pair_count=np.bincount(pair, count).astype(np.float64)),
-    )
+    pair_count = np.bincount(lexicon.find_pairs(word, rule), count).astype(np.float64)
+    return grammar.replace(rule_count=rule_count, lexicon=dataclasses.replace(lexicon, pair_count=pair_count))
+
+
+def _has_choices(grammar: Grammar) -> bool:
+    """Whether a fragment may either end or go on at some child, or is weighted there."""
+    has_child = grammar.rule_children[:, grammar.state_rule] >= 0
+    lesser = torch.minimum(grammar.log_alpha, grammar.log_beta)[has_child]
+    greater = torch.maximum(grammar.log_alpha, grammar.log_beta)[has_child]
+    return bool(grammar.interior_variants or lesser.isfinite().any() or greater.any())
 
 
 @torch.inference_mode(False)  # its counts are gradients
@@ -201,9 +212,7 @@ def reestimate(
     check_whole("iterations", iterations, 1)
     engine = single_engine_of(model, "re-estimation")
     grammar = engine.grammar.replace(**{name: getattr(engine.grammar, name).detach() for name in WEIGHTS})
-    has_child = grammar.rule_children[:, grammar.state_rule] >= 0
-    choices = torch.stack([grammar.log_alpha, grammar.log_beta]).sort(0).values[:, has_child]
-    if grammar.interior_variants or choices[0].isfinite().any() or choices[1].any():
+    if _has_choices(grammar):
         raise DopError("re-estimation takes a PCFG or an explicit STSG, not the reduction of a DOP model")
     examples = _examples(sentences_or_trees, bracketed)
     dense = _suits_dense(grammar, examples)
@@ -225,9 +234,8 @@ def reestimate(
 
     complete = grammar.rule_complete and torch.equal(grammar.log_gamma.isfinite(), possible)
     grammar = _recounted(grammar, used).replace(rule_complete=complete)
-    return Reestimation(
-        with_grammar(model, grammar, iterations=model.info().get("iterations", 0) + iterations), history
-    )
+    all_iterations = model.info().get("iterations", 0) + iterations
+    return Reestimation(with_grammar(model, grammar, iterations=all_iterations), history)
 
 
 @public
@@ -242,15 +250,21 @@ def random_pcfg(words: Iterable[str], nonterminals: int, seed: int = 0) -> Model
     vocabulary = [] if isinstance(words, str) else sorted(set(as_sentence(list(words)).words))
     if not vocabulary:
         raise DopError("words must be a list of at least one word")
-    if (size := nonterminals * (nonterminals**2 + len(vocabulary))) > _MOST_RANDOM_RULES:
+    size = nonterminals * (nonterminals**2 + len(vocabulary))
+    if size > _MOST_RANDOM_RULES:
         raise DopError(f"the grammar would have {size:,} rules, and the limit is {_MOST_RANDOM_RULES:,}")
 
     # One row of rules for each parent: all pairs of children, then all words.
     generator = np.random.default_rng(seed)
     pairs = nonterminals**2
-    weights = [1 - generator.random((nonterminals, count)) for count in (pairs, len(vocabulary))]
-    masses = zip(weights, (_BINARY_MASS, 1 - _BINARY_MASS), strict=True)
-    probability = np.hstack([mass * part / part.sum(1, keepdims=True) for part, mass in masses]).ravel()
+
+    def random_rows(columns: int, mass: float) -> np.ndarray:
+        weights = 1 - generator.random((nonterminals, columns))
+        return mass * weights / weights.sum(1, keepdims=True)
+
+    binary = random_rows(pairs, _BINARY_MASS)
+    lexical = random_rows(len(vocabulary), 1 - _BINARY_MASS)
+    probability = np.hstack([binary, lexical]).ravel()
     parent, column = np.divmod(np.arange(size), pairs + len(vocabulary))
     states = States(
         symbols=["S", *(f"N{number}" for number in range(1, nonterminals))],

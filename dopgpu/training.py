@@ -89,7 +89,8 @@ def _checked_beta(estimator: str, beta: float | None) -> float:
 
 def _subtrees(trees: list[Tree], binarization: Binarization) -> Subtrees:
     subtrees = Subtrees.of(trees, binarization)
-    if ((subtrees.child_symbol >= 0) & (subtrees.child < 0)).any() or (subtrees.roots < 0).any():
+    is_site = (subtrees.child_symbol >= 0) & (subtrees.child < 0)
+    if is_site.any() or (subtrees.roots < 0).any():
         raise DopError("a training tree has a node without children")
     return subtrees
 
@@ -97,10 +98,11 @@ def _subtrees(trees: list[Tree], binarization: Binarization) -> Subtrees:
 def _cut(subtrees: Subtrees, estimator: str, max_depth: int | None) -> Subtrees:
     if max_depth is not None:
         check_whole("max_depth", max_depth, 1)
-    depth = ESTIMATORS[estimator].max_depth or max_depth
+    method = ESTIMATORS[estimator]
+    depth = method.max_depth or max_depth
     if depth is None:
-        return select(subtrees) if (select := ESTIMATORS[estimator].select) else subtrees
-    if not ESTIMATORS[estimator].limited:
+        return method.select(subtrees) if method.select else subtrees
+    if not method.limited:
         raise DopError(f"the {estimator} estimator takes no limit on depth")
     return subtrees.cut_at(depth)
 
@@ -135,8 +137,15 @@ class _Estimation(NamedTuple):
         )
 
 
-def _heads(trees: list[Tree], source: Heads, marked: bool) -> tuple[HeadRules, HeadMarks | None, dict[str, Any]]:
-    """The rules, the marks and their settings."""
+class _FoundHeads(NamedTuple):
+    rules: HeadRules | None
+    marks: HeadMarks | None
+    settings: dict[str, Any]  # what the model records of them
+
+
+def _find_heads(trees: list[Tree], source: Heads | None, marked: bool) -> _FoundHeads:
+    if source is None:
+        return _FoundHeads(None, None, {})
     if isinstance(source, str) and source in HEADS:
         rules = HEADS[source](trees)
     elif isinstance(source, str | os.PathLike) and os.path.exists(os.path.expanduser(source)):
@@ -145,11 +154,12 @@ def _heads(trees: list[Tree], source: Heads, marked: bool) -> tuple[HeadRules, H
         raise DopError(f"heads must be one of {', '.join(HEADS)}, or a file of head rules that exists, not {source!r}")
     if source != "guess" and (share := rules.coverage(trees)) < 0.5:
         warn(f"the head rules know the labels of only {share:.0%} of the phrases; guess would learn rules for them all")
-    marks = (penn_head_marks if source == "collins" else find_head_marks)(trees, rules) if marked else None
+    find_marks = penn_head_marks if source == "collins" else find_head_marks
+    marks = find_marks(trees, rules) if marked else None
     settings: dict[str, Any] = {"heads": os.fspath(source), "head_marks": marks.listed() if marks else []}
     if source == "treebank":
         settings["marked_heads_kept"] = round(agreement(rules, trees), 4)
-    return rules, marks, settings
+    return _FoundHeads(rules, marks, settings)
 
 
 @public
@@ -189,15 +199,17 @@ def train(
     >>> dopgpu.train(["(S (NP dogs) (VP bark))"], estimator="dop1").labels
     ('NP', 'S', 'VP')
     """
-    limited = (max_depth, max_sites, max_words) != (None, None, None)
+    caps = {"max_depth": max_depth, "max_sites": max_sites, "max_words": max_words}
+    limited = any(limit is not None for limit in caps.values())
     estimator = default_estimator(heads, ensemble, limited) if estimator is None else estimator
-    going_on = _checked_beta(estimator, beta)
+    checked_beta = _checked_beta(estimator, beta)
     check_choice("unknown", unknown, get_args(TrainedUnknownWords))
     for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
         if limit is not None:
             check_whole(name, limit, 0)
-    shape = (markov, direction, parent_annotation, split_labels, mark_heads)
-    if ensemble and shape != (1, "right", False, None, None):
+    binarizes_as_usual = markov == 1 and direction == "right"
+    annotates_as_usual = not parent_annotation and split_labels is None and mark_heads is None
+    if ensemble and not (binarizes_as_usual and annotates_as_usual):
         raise DopError(
             "an ensemble's members have binarizations of their own, so it takes no markov, direction, "
             "parent_annotation, split_labels or mark_heads"
@@ -207,37 +219,37 @@ def train(
     if heads is not None and (markov is None or split_labels):
         raise DopError(f"heads does not go with {'split_labels; see mark_heads' if split_labels else 'markov none'}")
     if split_labels is None:  # whoever names another model means the one of the literature
-        split_labels = (
-            estimator == "bonnema" and markov is not None and not (limited or parent_annotation or heads or ensemble)
-        )
+        is_another_model = estimator != "bonnema" or limited or parent_annotation or heads or ensemble
+        split_labels = markov is not None and not is_another_model
     elif split_labels and markov is None:
         raise DopError("split_labels needs a Markovized model; markov none keeps the trees as they are")
-    estimation = _Estimation(estimator, going_on, max_depth, max_sites, max_words, unknown)
+    estimation = _Estimation(estimator, checked_beta, max_depth, max_sites, max_words, unknown)
     with without_collection():
         listed, start = checked_trees(trees, clean)
         warn_if_misread(listed)
         splits = find_splits(listed) if split_labels else frozenset()
-        heads = likely_heads(listed) if ensemble and heads is None else heads
-        rules, marks, of_heads = (None, None, {}) if heads is None else _heads(listed, heads, mark_heads is not False)
+        if ensemble and heads is None:
+            heads = likely_heads(listed)
+        rules, marks, head_settings = _find_heads(listed, heads, marked=mark_heads is not False)
         binarization = Binarization(markov, direction, parent_annotation, splits, rules, marks)
         members = []
         if ensemble and marks:
             members = [estimation.grammar(_subtrees(listed, own), start) for own in member_binarizations(listed, marks)]
+            # The ensemble's own grammar is a plain one, whose trees the members vote on.
             binarization = frame_binarization(marks)
-            estimation = _Estimation("pcfg", 0.5, None, None, None, unknown)
+            estimation = _Estimation("pcfg", 0.5, max_depth=None, max_sites=None, max_words=None, unknown=unknown)
         whole = _subtrees(listed, binarization)
         grammar = estimation.grammar(whole, start).replace(training=whole.training_trees())
-    caps = {"max_depth": max_depth, "max_sites": max_sites, "max_words": max_words}
     settings = {
         "estimator": estimator,
         "markov": markov,
         **{name: None if limit is None else int(limit) for name, limit in caps.items()},
         "unknown": unknown,
-        "beta": None if beta is None else going_on,
+        "beta": None if beta is None else checked_beta,
         "direction": direction,
         "parent_annotation": parent_annotation,
         "split_labels": [f"{label} > {first}" for label, first in sorted(splits)],
-        **of_heads,
+        **head_settings,
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }
@@ -265,7 +277,7 @@ def list_fragments(
     >>> sorted(dopgpu.list_fragments(["(S (A a) b)"]))
     ['(A a)', '(S (A a) b)', '(S (A) b)']
     """
-    going_on = _checked_beta(estimator, beta)
+    checked_beta = _checked_beta(estimator, beta)
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise DopError(f"share must be above 0 and at most 1, not {share!r}")
     check_whole("seed", seed, 0)
@@ -276,8 +288,9 @@ def list_fragments(
         listed, start = checked_trees(trees)
         subtrees = _cut(_subtrees(listed, Binarization(None)), estimator, max_depth)
         listing.check_size(subtrees, max_fragments)
-        states = ESTIMATORS[estimator].weigh(subtrees, going_on)
-        fragments = listing.all_fragments(states, subtrees.count if subtrees.frequency is None else subtrees.frequency)
+        states = ESTIMATORS[estimator].weigh(subtrees, checked_beta)
+        counts = subtrees.count if subtrees.frequency is None else subtrees.frequency
+        fragments = listing.all_fragments(states, counts)
         return listing.filtered(
             fragments, start, share=share, seed=int(seed), min_count=min_count, keep_depth=keep_depth
         )

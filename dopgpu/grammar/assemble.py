@@ -41,7 +41,6 @@ class States:
         `symbol` and `word` are [M], and `child_symbol` [2, M]. A symbol's weights keep their sum; a new one's sum to 1.
         """
         size = len(self.symbols)
-        nothing = np.zeros_like(child_symbol)
         starts = np.isfinite(self.log_gamma) & (True if self.variant is None else self.variant == 0)
         old = np.bincount(self.symbol[starts], self.count[starts], size)
         mass = np.where(old > 0, np.bincount(self.symbol[starts], np.exp(self.log_gamma[starts]), size), 1)
@@ -51,14 +50,14 @@ class States:
         added = {
             "symbol": symbol,
             "child_symbol": child_symbol,
-            "child": nothing - 1,
+            "child": np.full(child_symbol.shape, -1),
             "word": word,
             "count": count,
-            "log_alpha": nothing + 0.0,
-            "log_beta": nothing - np.inf,
+            "log_alpha": np.zeros(child_symbol.shape),
+            "log_beta": np.full(child_symbol.shape, -np.inf),
             "log_gamma": np.log(mass[symbol] * count / total[symbol]),
-            "variant": nothing[0],
-            "child_variant": nothing,
+            "variant": np.zeros_like(symbol),
+            "child_variant": np.zeros_like(child_symbol),
         }
         fields: dict[str, Any] = {**vars(self), "log_gamma": log_gamma}
         joined = {name: np.hstack([fields[name], more]) for name, more in added.items() if fields[name] is not None}
@@ -107,19 +106,22 @@ def assemble(
     child_symbol = renamed[states.child_symbol]
     variant = np.zeros(size, np.int64) if states.variant is None else states.variant
     child_variant = np.zeros((2, size), np.int64) if states.child_variant is None else states.child_variant
-    is_unary = (child_symbol[0] >= 0) & (child_symbol[1] < 0)
+    left_symbol, right_symbol = child_symbol
+    is_unary = (left_symbol >= 0) & (right_symbol < 0)
 
     def order_by(*keys: Ints) -> Ints:
-        return np.lexsort((*keys, variant, child_symbol[1], child_symbol[0], is_unary, symbol))
+        return np.lexsort((*keys, variant, right_symbol, left_symbol, is_unary, symbol))
 
     # Within a block, states follow their children's order, so that neighbours read neighbouring memory.
     rough_rank = np.append(np.argsort(order_by(states.word)), -1)
-    order = order_by(rough_rank[states.child[1]], rough_rank[states.child[0]], states.word)
+    left_rank, right_rank = rough_rank[states.child]
+    order = order_by(right_rank, left_rank, states.word)
     rank = np.append(np.argsort(order), -1)
 
-    rule_of_state = np.stack([symbol, *child_symbol])[:, order]
-    block_start = np.flatnonzero(np.r_[True, (np.diff(rule_of_state) != 0).any(0), True])
-    rules = rule_of_state[:, block_start[:-1]]
+    changes_rule = (np.diff(np.stack([symbol, *child_symbol])[:, order]) != 0).any(0)
+    block_start = np.flatnonzero(np.r_[True, changes_rule, True])
+    first_state = order[block_start[:-1]]
+    rule_parent = symbol[first_state]
     variants = np.ones(len(symbol_order), np.int64)
     np.maximum.at(variants, symbol, variant + 1)
     np.maximum.at(variants, child_symbol[child_symbol >= 0], child_variant[child_symbol >= 0] + 1)
@@ -131,13 +133,13 @@ def assemble(
         rule=np.searchsorted(block_start, rank[lexical], side="right") - 1,
         count=states.count[lexical],
         initial_count=initial[lexical],
-        rule_symbols=[states.symbols[symbol_order[parent]] for parent in rules[0]],
+        rule_symbols=[states.symbols[symbol_order[parent]] for parent in rule_parent],
         unknown=unknown,
     )
     arrays = {
         "variants": variants,
-        "rule_parent": rules[0],
-        "rule_children": rules[1:],
+        "rule_parent": rule_parent,
+        "rule_children": child_symbol[:, first_state],
         "rule_count": np.add.reduceat(states.count[order], block_start[:-1]),
         "block_start": block_start,
         "child": rank[states.child][:, order],
@@ -163,22 +165,26 @@ def assemble(
 
 def _unary_order(states: States) -> list[int]:
     """Symbols with the children of unary rules before their parents, so that one sweep over a span mostly suffices."""
-    unary = (states.child_symbol[0] >= 0) & (states.child_symbol[1] < 0)
-    pairs, which = np.unique(
-        np.stack([states.symbol[unary], states.child_symbol[0, unary]]), axis=1, return_inverse=True
-    )
+    left, right = states.child_symbol
+    unary = (left >= 0) & (right < 0)
+    rules, which = np.unique(np.stack([states.symbol[unary], left[unary]]), axis=1, return_inverse=True)
+    rule_count = np.bincount(which.ravel(), states.count[unary])
     below = defaultdict(list)
     # Cycles are cut at rules that are met late, so the frequent ones come first.
-    for parent, child in pairs.T[np.argsort(-np.bincount(which.ravel(), states.count[unary]), kind="stable")].tolist():
+    for parent, child in rules.T[np.argsort(-rule_count, kind="stable")].tolist():
         below[parent].append(child)
+
+    # A depth-first search in postorder, from a made-up symbol -1 above all others.
     order: list[int] = []
     seen = set()
     stack = [(-1, iter([*below, *range(len(states.symbols))]))]
     while stack:
-        symbol = next((child for child in stack[-1][1] if child not in seen), None)
-        if symbol is None:
-            order.append(stack.pop()[0])
+        parent, children = stack[-1]
+        child = next((child for child in children if child not in seen), None)
+        if child is None:
+            order.append(parent)
+            stack.pop()
         else:
-            seen.add(symbol)
-            stack.append((symbol, iter(below[symbol])))
+            seen.add(child)
+            stack.append((child, iter(below[child])))
     return order[:-1]

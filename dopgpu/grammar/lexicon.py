@@ -181,11 +181,14 @@ class Lexicon(LeanPickle):
         by_count = np.argsort(-np.bincount(self.pair_word, self.pair_count), kind="stable")
         return lookup.with_common_words(tables, self.words, by_count[:_COMMON_WORDS])
 
+    def find_pairs(self, word: Ints, rule: Ints) -> Ints:
+        """Where each of these pairs is among the P."""
+        width = self.pair_rule.max(initial=0) + 1
+        return np.searchsorted(self.pair_word * width + self.pair_rule, word * width + rule)
+
     def state_matches(self, word: Ints, rule: Ints) -> tuple[Ints, Floats]:
         """The keys and the shares, each [MATCHES, states], of lexical states with these words and rules."""
-        width = self.pair_rule.max(initial=0) + 1
-        pair = np.searchsorted(self.pair_word * width + self.pair_rule, word * width + rule)
-        share = self._share(self.pair_count[pair])
+        share = self._share(self.pair_count[self.find_pairs(word, rule)])
         keys = np.stack([word, self.word_signature[word], np.zeros_like(word)])
         return keys, np.stack([np.ones_like(share), share, share])
 

@@ -4,6 +4,7 @@ import math
 import unicodedata
 from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
+from itertools import pairwise
 
 Words = tuple[str, ...]
 
@@ -95,17 +96,17 @@ def with_opening_quotes(words: Words) -> Words:
         return words
     directed = list(words)
     is_open = False
-    for place in places[:-1]:
+    for place, following in pairwise(places):
         before = words[place - 1] if place else ""
         # After an s it may be a possessive, unless the next one cannot be.
-        is_possessive = before.endswith("s") and words[places[places.index(place) + 1] - 1].endswith("s")
+        is_possessive = before.endswith("s") and words[following - 1].endswith("s")
         is_open = not (is_open or is_possessive or before in (".", "?", "!"))
         directed[place] = "`" if is_open else "'"
     return tuple(directed)
 
 
 class Casings:
-    """Tells the lines whose capitals say nothing, and the ways in which their words might be written otherwise."""
+    """Tells the lines whose capitals say nothing, and the other casings that their words might have."""
 
     def __init__(self, counts: Mapping[str, float]) -> None:
         self._counts = counts
@@ -130,12 +131,14 @@ class Casings:
         folded = word.lower()
         lower = self._counts.get(folded, 0)
         other = sum(map(self._counts.__getitem__, self._forms.get(folded, ())))
-        ordinary = (lower + 0.25) / (lower + other + 0.5)  # the chance of lower case
+        ordinary = (lower + 0.25) / (lower + other + 0.5)  # the probability of lower case
         in_title = 0.5 if len(word) <= SHORT_WORD else 0.02
-        return math.log(min(in_title / ordinary, 1) if word[0].islower() else max((1 - in_title) / (1 - ordinary), 1))
+        if word[0].islower():
+            return math.log(min(in_title / ordinary, 1))
+        return math.log(max((1 - in_title) / (1 - ordinary), 1))
 
     def of(self, word: str) -> Sequence[tuple[str, float]]:
-        """Three ways to write a word of a headline, which need not differ, each with its weight."""
+        """Three casings of a word of a headline, which need not differ, each with its weight."""
         folded = word.lower()
         if word == folded:
             return [(word, 1.0)] * 3

@@ -26,7 +26,8 @@ class TrainingTrees(LeanPickle):
         """The trees without their binarization, in the order of training."""
         labels = [label_of(symbol) for symbol in self.symbols]
         shown: list[tuple[Tree | str, ...]] = [()] * (len(self.symbol) + 1)  # a hidden node stands for its children
-        for index, (symbol, word, left, right) in enumerate(np.vstack([self.symbol, self.word, self.child]).T.tolist()):
+        rows = np.vstack([self.symbol, self.word, self.child]).T.tolist()
+        for index, (symbol, word, left, right) in enumerate(rows):
             below = (self.words[word],) if left < 0 else shown[left] + shown[right]
             shown[index] = (Tree(labels[symbol], below),) if labels[symbol] else below
         return [tree for root in self.roots.tolist() for tree in shown[root] if isinstance(tree, Tree)]

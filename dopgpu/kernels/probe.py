@@ -50,10 +50,10 @@ def _results(backend: Backend, grammar: Grammar) -> dict[str, Tensor]:
 def difference(backend: Backend, device: torch.device, dtype: torch.dtype) -> str | None:
     """The first thing that `backend` gets wrong, if any."""
     subtrees = Subtrees.of(map(as_tree, [*_TREES, _CYCLE]), Binarization(None))
-    grammar = assemble(constant_beta(subtrees, 0.5), "S", "none", longest_chain=subtrees.longest_chain).to(
-        device, dtype
-    )
-    expected, found = (_results(each, grammar) for each in (torch_backend, backend))
+    grammar = assemble(constant_beta(subtrees, 0.5), "S", "none", longest_chain=subtrees.longest_chain)
+    grammar = grammar.to(device, dtype)
+    expected = _results(torch_backend, grammar)
+    found = _results(backend, grammar)
     tolerance = 1000 * torch.finfo(dtype).eps
     for name, right in expected.items():
         same = torch.equal if not right.is_floating_point() else lambda a, b: torch.allclose(a, b, 0, tolerance)

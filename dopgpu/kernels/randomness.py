@@ -40,6 +40,7 @@ LOW_BITS = 2**32 - 1
 
 
 def _shifted(value: Tensor, bits: int) -> Tensor:
+    """A logical shift to the right; that of torch keeps the sign."""
     return (value >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
@@ -87,7 +88,10 @@ def span_key(start: Tensor, end: Tensor) -> Tensor:
 
 def edge_key(rule: Tensor, start: Tensor, split: Tensor, end: Tensor) -> Tensor:
     """The key of an anchored rule; `split` is `end` unless the rule is binary."""
-    return mix((((((rule << POSITION_BITS) + start) << POSITION_BITS) + split << POSITION_BITS) + end) * GOLDEN)
+    code = rule
+    for position in (start, split, end):
+        code = (code << POSITION_BITS) + position
+    return mix(code * GOLDEN)
 
 
 def high_uniform(draw: Tensor, dtype: torch.dtype) -> Tensor:

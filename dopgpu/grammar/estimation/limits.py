@@ -7,6 +7,7 @@ A short sum is multiplied out into the parents' shapes; a longer one becomes an 
 
 import math
 from collections import defaultdict
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ MAX_PRODUCTS = 5_000_000
 # Every item of a chart holds all the variants of its symbol, but only the states of its own rules.
 _LONGEST_INLINED_SUM = 4
 
-_Usage = tuple[int, int]  # sites and words, each 0 throughout if it has no limit
 _Sum = list[tuple[int, float]]  # shapes or links, each with the log of its fragments' mass
+_Usage = tuple[int, int]  # sites and words, each 0 throughout if it has no limit
+_NOTHING = (0, 0)
+_NO_LINK = 0  # for a child that a rule lacks
 
 
 class _Link(NamedTuple):
@@ -46,32 +49,40 @@ class _Limits:
     def __init__(self, subtrees: Subtrees, max_sites: int | None, max_words: int | None) -> None:
         self.rows = subtrees.rows()
         self.glue: list[bool] = subtrees.glue.tolist()
-        self.most = (max_sites or 0, max_words or 0)
+        self.max_sites = max_sites or 0
+        self.max_words = max_words or 0
         self.site = (int(max_sites is not None), 0)
         self.word = (0, int(max_words is not None))
 
-    def allow(self, usage: _Usage) -> bool:
-        return usage[0] <= self.most[0] and usage[1] <= self.most[1]
+    def together(self, left: _Usage, right: _Usage) -> _Usage | None:
+        """The usage of two parts, or None if it is over a limit."""
+        left_sites, left_words = left
+        right_sites, right_words = right
+        sites = left_sites + right_sites
+        words = left_words + right_words
+        return (sites, words) if sites <= self.max_sites and words <= self.max_words else None
 
     def check_size(self) -> None:
         """Count the products without building them."""
-        usages: list[frozenset[_Usage]] = []
-        known: dict[tuple[frozenset[_Usage], ...], tuple[frozenset[_Usage], int]] = {}
+        usages: list[frozenset[_Usage]] = []  # of each subtree's fragments
+
+        def of_child(symbol: int, subtree: int) -> frozenset[_Usage]:
+            if symbol < 0:
+                return frozenset([_NOTHING])
+            inside = usages[subtree] if subtree >= 0 else frozenset()
+            return inside if self.glue[symbol] else inside | {self.site}
+
+        @cache
+        def products(lefts: frozenset[_Usage], rights: frozenset[_Usage]) -> tuple[frozenset[_Usage], int]:
+            fitting = [usage for left in lefts for right in rights if (usage := self.together(left, right))]
+            return frozenset(fitting), len(fitting)
+
         total = 0
-        for _, word, *below in self.rows:
-            sides = tuple(
-                frozenset([(0, 0) if word < 0 or side else self.word])
-                if below[side] < 0
-                else frozenset([] if self.glue[below[side]] else [self.site]).union(
-                    usages[below[side + 2]] if below[side + 2] >= 0 else ()
-                )
-                for side in range(2)
-            )
-            if sides not in known:
-                fitting = [u for a in sides[0] for b in sides[1] if self.allow(u := (a[0] + b[0], a[1] + b[1]))]
-                known[sides] = frozenset(fitting), len(fitting)
-            usages.append(known[sides][0])
-            total += known[sides][1]
+        for _, word, left_symbol, right_symbol, left, right in self.rows:
+            lefts = frozenset([self.word]) if word >= 0 else of_child(left_symbol, left)
+            own, count = products(lefts, of_child(right_symbol, right))
+            usages.append(own)
+            total += count
             if total > MAX_PRODUCTS:
                 raise DopError(
                     f"these limits need more than {MAX_PRODUCTS:,} states; lower max_sites or max_words, "
@@ -84,15 +95,17 @@ class _Builder:
 
     def __init__(self, limits: _Limits, beta: float | None) -> None:
         self.limits = limits
-        self.log_stop, self.log_stay = (0.0, 0.0) if beta is None else (math.log1p(-beta), math.log(beta))
+        self.log_stop = 0.0 if beta is None else math.log1p(-beta)
+        self.log_stay = 0.0 if beta is None else math.log(beta)
         self.shapes: dict[tuple[int, int, int, int], int] = {}  # symbol, word, left link, right link
-        self.links: dict[_Link, int] = {_Link(-1): 0}
+        self.links: dict[_Link, int] = {_Link(-1): _NO_LINK}
         self.groups: dict[tuple[tuple[int, float], ...], int] = {}
         self.offers: list[list[tuple[_Usage, _Sum]]] = []  # for each subtree, the links that a parent may have to it
-        self.top_levels: list[tuple[_Usage, int, float]] = []  # for each subtree, its depth-1 fragment
+        # For each subtree, its fragment of depth 1: the usage, or None if over a limit, the shape and the log mass.
+        self.top_levels: list[tuple[_Usage | None, int, float]] = []
 
-    def _shape(self, *key: int) -> int:
-        return self.shapes.setdefault((key[0], key[1], key[2], key[3]), len(self.shapes))
+    def _shape(self, symbol: int, word: int, left: int, right: int) -> int:
+        return self.shapes.setdefault((symbol, word, left, right), len(self.shapes))
 
     def _link(self, link: _Link) -> int:
         return self.links.setdefault(link, len(self.links))
@@ -100,45 +113,50 @@ class _Builder:
     def _site(self, symbol: int) -> int:
         return self._link(_Link(symbol, log_alpha=0.0))
 
-    def add(self, symbol: int, word: int, *below: int) -> _Sum:
+    def add(self, symbol: int, word: int, left_symbol: int, right_symbol: int, left: int, right: int) -> _Sum:
         """The shapes of the fragments that are kept at the next subtree."""
         limits = self.limits
-        left, right = (self._options(below[side], below[side + 2]) for side in range(2))
-        own = limits.word if word >= 0 else (0, 0)
+        # A word counts as a left child without a link.
+        lefts = [(limits.word, [(_NO_LINK, 0.0)])] if word >= 0 else self._options(left_symbol, left)
+        rights = self._options(right_symbol, right)
         sums: dict[_Usage, _Sum] = defaultdict(list)
-        for left_usage, left_links in left:
-            for right_usage, right_links in right:
-                usage = (left_usage[0] + right_usage[0], left_usage[1] + right_usage[1] + own[1])
-                if limits.allow(usage):
+        for left_usage, left_links in lefts:
+            for right_usage, right_links in rights:
+                if usage := limits.together(left_usage, right_usage):
                     sums[usage] += [
-                        (self._shape(symbol, word, a, b), a_mass + b_mass)
-                        for a, a_mass in left_links
-                        for b, b_mass in right_links
+                        (self._shape(symbol, word, left_link, right_link), left_mass + right_mass)
+                        for left_link, left_mass in left_links
+                        for right_link, right_mass in right_links
                     ]
         self.offers.append(self._offer(symbol, sums))
-
-        (a_usage, a, a_mass), (b_usage, b, b_mass) = (self._stop(below[side], below[side + 2]) for side in range(2))
-        usage = (a_usage[0] + b_usage[0], a_usage[1] + b_usage[1] + own[1])
-        self.top_levels.append((usage, self._shape(symbol, word, a, b), a_mass + b_mass))
         kept = [term for terms in sums.values() for term in terms]
-        return kept if limits.allow(usage) else [*kept, self.top_levels[-1][1:]]
+
+        # The fragment of depth 1 is kept whatever the limits.
+        left_top, left_link, left_mass = (limits.word, _NO_LINK, 0.0) if word >= 0 else self._stop(left_symbol, left)
+        right_top, right_link, right_mass = self._stop(right_symbol, right)
+        usage = limits.together(left_top, right_top) if left_top and right_top else None
+        shape = self._shape(symbol, word, left_link, right_link)
+        mass = left_mass + right_mass
+        self.top_levels.append((usage, shape, mass))
+        return kept if usage else [*kept, (shape, mass)]
 
     def _options(self, symbol: int, subtree: int) -> list[tuple[_Usage, _Sum]]:
         if subtree >= 0:
             return self.offers[subtree]
         usage, link, mass = self._stop(symbol, subtree)
-        return [(usage, [(link, mass)])]
+        return [(usage, [(link, mass)])] if usage else []
 
-    def _stop(self, symbol: int, subtree: int) -> tuple[_Usage, int, float]:
+    def _stop(self, symbol: int, subtree: int) -> tuple[_Usage | None, int, float]:
         """The link of a fragment that ends at this child, or as soon after it as glue allows."""
         if symbol < 0:
-            return (0, 0), 0, 0.0
+            return _NOTHING, _NO_LINK, 0.0
         if not self.limits.glue[symbol]:
             return self.limits.site, self._site(symbol), self.log_stop if subtree >= 0 else 0.0
         usage, shape, mass = self.top_levels[subtree]
         return usage, self._link(_Link(symbol, shape=shape, log_beta=0.0)), mass
 
     def _offer(self, symbol: int, sums: dict[_Usage, _Sum]) -> list[tuple[_Usage, _Sum]]:
+        """From a subtree's shapes by their usage, the links that a parent may have to it."""
         glued = self.limits.glue[symbol]
         site = self.limits.site
         stay = 0.0 if glued else self.log_stay
@@ -154,7 +172,8 @@ class _Builder:
             if usage in offer:  # one link holds both the site and a shape, as in the model without limits
                 (shape, mass), *terms = terms
                 total = _log_sum([(0, self.log_stop), (0, mass + stay)])
-                links.append((self._link(_Link(symbol, -1, shape, self.log_stop - total, mass + stay - total)), total))
+                both = _Link(symbol, shape=shape, log_alpha=self.log_stop - total, log_beta=mass + stay - total)
+                links.append((self._link(both), total))
             links += [(self._link(_Link(symbol, shape=shape, log_beta=0.0)), mass + stay) for shape, mass in terms]
             offer[usage] = links
         return list(offer.items())
@@ -172,8 +191,9 @@ def constant_beta(
     for row, count in zip(
         with_progress(limits.rows, "applying limits", "subtrees"), subtrees.count.tolist(), strict=True
     ):
-        kept = builder.add(*row)
-        if count and not limits.glue[row[0]]:
+        symbol, word, *children = row
+        kept = builder.add(symbol, word, *children)
+        if count and not limits.glue[symbol]:
             scale = math.log(count) - (_log_sum(kept) if equal_weights else 0)
             root_shapes += [shape for shape, _ in kept]
             root_masses += [mass + scale for _, mass in kept]
@@ -200,7 +220,8 @@ def _states(subtrees: Subtrees, builder: _Builder, log_mass: Floats) -> States:
     used_groups: dict[int, int] = {}  # and their symbols
     for shape in reversed(range(len(shapes))):
         if is_state[shape] or is_member[shape]:
-            for link in (links[index] for index in shapes[shape][2:]):
+            _, _, left, right = shapes[shape]
+            for link in (links[left], links[right]):
                 if link.shape >= 0:
                     is_state[link.shape] = True
                 elif link.group >= 0 and link.group not in used_groups:
@@ -219,20 +240,21 @@ def _states(subtrees: Subtrees, builder: _Builder, log_mass: Floats) -> States:
 
     own = np.flatnonzero(is_state)
     state_of_shape = np.append(np.cumsum(is_state) - 1, -1)
-    columns = np.array(shapes, np.int64)[np.concatenate([own, member_shape.astype(np.int64)])].T
-    link_table = np.array(links)[columns[2:]].transpose(2, 0, 1)  # [fields, 2, N]
-    child_symbol, child_group, child_shape = link_table[:3].astype(np.int64)
+    state_shape = np.concatenate([own, member_shape.astype(np.int64)])
+    state_symbol, state_word, *state_links = np.array(shapes, np.int64)[state_shape].T
+    *numbers, log_alpha, log_beta = np.array(links).T[:, np.stack(state_links)]  # each field of `_Link`, as [2, N]
+    child_symbol, child_group, child_shape = np.array(numbers, np.int64)
     return States(
         subtrees.symbols,
         subtrees.words,
-        symbol=columns[0],
+        symbol=state_symbol,
         child_symbol=child_symbol,
         child=state_of_shape[child_shape],
-        word=columns[1],
-        count=np.zeros(columns.shape[1]),
-        log_alpha=link_table[3],
-        log_beta=link_table[4],
-        log_gamma=np.concatenate([normalized(log_mass[own], columns[0, : len(own)]), member_share]),
+        word=state_word,
+        count=np.zeros(len(state_shape)),
+        log_alpha=log_alpha,
+        log_beta=log_beta,
+        log_gamma=np.concatenate([normalized(log_mass[own], state_symbol[: len(own)]), member_share]),
         variant=np.concatenate([np.zeros_like(own), member_variant.astype(np.int64)]),
         child_variant=group_variant[child_group],
     )

@@ -14,7 +14,7 @@ from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.runtime.arrays import Floats
 from dopgpu.trees.tree import escape
 
-_Part = tuple[str, int, float]  # bracket notation, depth and weight
+_Part = tuple[str, int, float]  # bracket notation, depth and weight; a plain tuple, as millions are made
 
 
 @dataclass
@@ -26,7 +26,8 @@ class Listed:
 
 
 def check_size(subtrees: Subtrees, max_fragments: int) -> None:
-    log_size = float(np.logaddexp.reduce(subtrees.log_fragments()[:-1][~subtrees.glue[subtrees.symbol]]))
+    is_root = ~subtrees.glue[subtrees.symbol]
+    log_size = float(np.logaddexp.reduce(subtrees.log_fragments()[:-1][is_root]))
     if log_size > math.log(max_fragments + 0.5):
         size = f"{math.exp(log_size):,.0f}" if log_size < 27 else f"about 1e{log_size / math.log(10):.0f}"
         raise DopError(
@@ -38,7 +39,7 @@ def check_size(subtrees: Subtrees, max_fragments: int) -> None:
 def all_fragments(states: States, counts: Floats) -> dict[str, Listed]:
     """The fragments of losslessly binarized `states`, which are in the order of `Subtrees`, with `counts` [N]."""
     found: dict[str, Listed] = {}
-    parts: list[list[_Part]] = []
+    parts: list[list[_Part]] = []  # by state, all that a fragment may hold from there down
     alpha = np.exp(states.log_alpha)
     beta = np.exp(states.log_beta)
     gamma = np.exp(states.log_gamma)
@@ -60,7 +61,11 @@ def all_fragments(states: States, counts: Floats) -> dict[str, Listed]:
             inner = [(escape(states.words[word]), 0, 1.0)]
         else:
             rights = list(options(1, state))
-            inner = [((a[0] + b[0])[1:], max(a[1], b[1]), a[2] * b[2]) for a in options(0, state) for b in rights]
+            inner = [
+                ((left + right).removeprefix(" "), max(left_depth, right_depth), left_weight * right_weight)
+                for left, left_depth, left_weight in options(0, state)
+                for right, right_depth, right_weight in rights
+            ]
         label = states.symbols[symbol]
         if label.startswith(" "):
             parts.append(inner)

@@ -9,7 +9,8 @@ from dopgpu.runtime.arrays import Floats, Ints
 
 def constant_beta(subtrees: Subtrees, beta: float) -> States:
     """A fragment goes on at each node with probability `beta`. One half is Bonnema et al. (equation 1.4)."""
-    log_alpha, log_beta = (np.full(subtrees.child.shape, np.log(value)) for value in (1 - beta, beta))
+    log_alpha = np.full(subtrees.child.shape, np.log(1 - beta))
+    log_beta = np.full(subtrees.child.shape, np.log(beta))
     return subtrees.weighted(log_alpha, log_beta, normalized(log_count(subtrees), subtrees.symbol))
 
 
@@ -27,7 +28,8 @@ def _relative_frequency(subtrees: Subtrees, *, equal_weights: bool) -> States:
     log_a = subtrees.log_fragments()
     log_choices = np.logaddexp(0, log_a[subtrees.child])
     log_mass = log_count(subtrees) + (0 if equal_weights else log_a[:-1])
-    return subtrees.weighted(-log_choices, log_a[subtrees.child] - log_choices, normalized(log_mass, subtrees.symbol))
+    log_beta = log_a[subtrees.child] - log_choices
+    return subtrees.weighted(-log_choices, log_beta, normalized(log_mass, subtrees.symbol))
 
 
 def listed(subtrees: Subtrees, _: float) -> States:
@@ -45,8 +47,8 @@ def log_count(subtrees: Subtrees) -> Floats:
 
 def normalized(log_mass: Floats, group: Ints) -> Floats:
     """`log_mass` [N] less the log of its sum within each `group` [N]."""
-    total = np.full(group.max() + 1, -np.inf)
-    np.maximum.at(total, group, log_mass)
-    total[np.isinf(total)] = 0
-    sums = np.bincount(group, np.exp(log_mass - total[group]))
-    return log_mass - (total + np.log(np.where(sums > 0, sums, 1)))[group]
+    shift = np.full(group.max() + 1, -np.inf)
+    np.maximum.at(shift, group, log_mass)
+    shift[np.isinf(shift)] = 0
+    sums = np.bincount(group, np.exp(log_mass - shift[group]))
+    return log_mass - (shift + np.log(np.where(sums > 0, sums, 1)))[group]

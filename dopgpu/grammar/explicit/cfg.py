@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,20 @@ from dopgpu.trees.tree import Tree, as_tree, checked_token, normalize_word
 
 _NUMBERED = re.compile(r"(.+)[_@](\d{1,18})")
 
-_Child = tuple[int, int, int]  # a symbol, and its variant or, for glue, its state
-_NO_CHILD = (-1, 0, -1)
+
+class _Child(NamedTuple):
+    """How a rule refers to a child: by a variant that is substituted or, for glue and words, by its state."""
+
+    symbol: int
+    variant: int = 0
+    state: int = -1
+
+
+_NO_CHILD = _Child(-1)
 
 
 def _split(name: str) -> tuple[str, int]:
+    """`NP_3` as its label and its number, which is -1 if there is none."""
     match = _NUMBERED.fullmatch(name)
     return (match[1], int(match[2])) if match else (name, -1)
 
@@ -35,6 +44,8 @@ def _looks_latent(names: Iterable[str], start: str) -> bool:
 
 
 class _Table:
+    """The distinct states of the rules that have been added."""
+
     def __init__(self) -> None:
         self.symbols: dict[str, int] = {}
         self.words: dict[str, int] = {}
@@ -52,20 +63,20 @@ class _Table:
         first, *others = rule.children
         if isinstance(first, Word) and not others:
             return self._state(rule, symbol, variant, word=self._word(first, rule.place))
-        children = [self._child(rule, child) for child in rule.children]
-        names = [name for name, _ in children]
-        right = children[-1][1] if others else _NO_CHILD
+        names, children = zip(*(self._child(rule, child) for child in rule.children), strict=True)
+        right = children[-1] if others else _NO_CHILD
         for index in range(len(children) - 2, 0, -1):
-            glue = self.symbol(sequence_symbol(names[index:]))
-            right = (glue, 0, self._state(rule, glue, 0, children[index][1], right))
-        return self._state(rule, symbol, variant, children[0][1], right)
+            glue = self.symbol(sequence_symbol(list(names[index:])))
+            right = _Child(glue, state=self._state(rule, glue, 0, children[index], right))
+        return self._state(rule, symbol, variant, children[0], right)
 
     def _child(self, rule: Rule, child: str | Word) -> tuple[str, _Child]:
         if not isinstance(child, Word):
             return self.nonterminals[child]
         word = self._word(child, rule.place)
         name = word_symbol(normalize_word(child.text))
-        return name, (self.symbol(name), 0, self._state(rule, self.symbol(name), 0, word=word))
+        symbol = self.symbol(name)
+        return name, _Child(symbol, state=self._state(rule, symbol, 0, word=word))
 
     def _word(self, word: Word, place: Place) -> int:
         if word.text not in self.words:
@@ -83,24 +94,23 @@ class _Table:
         return state
 
     def states(self) -> States:
-        columns = np.array(list(self.rows), np.int64).T
-        child_symbol = columns[3::3]
-        child_variant = columns[4::3]
-        child = columns[5::3]
+        symbol, variant, word, *of_children = np.array(list(self.rows), np.int64).T
+        by_side = np.reshape(of_children, (2, len(_Child._fields), -1))
+        child_symbol, child_variant, child = by_side.swapaxes(0, 1)
         with np.errstate(divide="ignore"):
             log_gamma = np.log(self.weights)
         return States(
             list(self.symbols),
             list(self.words),
-            symbol=columns[0],
+            symbol=symbol,
             child_symbol=child_symbol,
             child=child,
-            word=columns[2],
+            word=word,
             count=np.zeros(len(self.rows)),
             log_alpha=np.where(child < 0, 0.0, -np.inf),
             log_beta=np.where(child < 0, -np.inf, 0.0),
             log_gamma=log_gamma,
-            variant=columns[1],
+            variant=variant,
             child_variant=child_variant,
         )
 
@@ -120,7 +130,8 @@ def grammar_of_rules(
             raise DopError(f"{rule.parent} has an empty rule, which is not supported; multiply it out", *rule.place)
     weighted = any(rule.number is not None for rule in rules)
     if not weighted:  # to say a rule twice is not to weight it
-        rules = list({rule[:2]: rule for rule in reversed(rules)}.values())[::-1]
+        distinct = {(rule.parent, rule.children): rule for rule in reversed(rules)}
+        rules = list(distinct.values())[::-1]
     weights = plain_weights(rules, kind)
     used = [(rule, weight) for rule, weight in zip(rules, weights, strict=True) if weight]
     parents = {rule.parent: rule.place for rule, _ in reversed(used)}
@@ -140,17 +151,18 @@ def grammar_of_rules(
     variants: dict[str, int] = defaultdict(int)
     # Parses start from variant 0, so the start is named first.
     for name in sorted(places, key=lambda name: (name != start, _split(name), name)):
-        symbol = symbol_of(_split(name)[0] if latent else name)
+        base, _ = _split(name)
+        symbol = symbol_of(base if latent else name)
         if label := label_of(symbol):
             with at(places[name]):
                 symbol = as_tree(Tree(label)).label + symbol[len(label) :]
         elif name == start:
             raise DopError(f"the start symbol {start} is a hidden symbol")
-        table.nonterminals[name] = symbol, (table.symbol(symbol), variants[symbol], -1)
+        table.nonterminals[name] = symbol, _Child(table.symbol(symbol), variants[symbol])
         variants[symbol] += 1
     for rule, weight in used:
         state = table.add(rule)
         table.weights[state] += weight
-    start_symbol = table.nonterminals[start][0]
+    start_symbol, _ = table.nonterminals[start]
     grammar, settings = finish(table.states(), table.places, start_symbol, unknown, weighted=weighted)
     return grammar, {"weights": kind if weighted or kind == "frequencies" else None, "latent": latent} | settings

@@ -61,7 +61,8 @@ def finish(
         states.count /= np.quantile(np.bincount(states.word[lexical], states.count[lexical]), 0.25)
         if unknown == "classes" and ANY_CLASS not in states.words:
             raise DopError("the grammar has no classes of words; only the export of a model trained with them has")
-        unknown = unknown or ("classes" if ANY_CLASS in states.words else None)
+        if unknown is None and ANY_CLASS in states.words:
+            unknown = "classes"
         unknown = unknown or ("unseen" if is_pcfg and len(states.words) >= _LARGE else "none")
     else:
         trees, seen, initial_count = treebank
@@ -87,7 +88,8 @@ def _refuse_divergence(process: BranchingProcess, places: Sequence[Place], weigh
     cycle = process.divergent_cycle()
     if cycle is None:
         return
-    cycle = np.roll(cycle, -int(np.argmin([places[state].line or 0 for state in cycle]))).tolist()
+    first_written = int(np.argmin([places[state].line or 0 for state in cycle]))
+    cycle = np.roll(cycle, -first_written).tolist()
     symbols = (process.states.symbols[process.states.symbol[state]] for state in [*cycle, cycle[0]])
     names = " -> ".join(label_of(symbol) or symbol[2:] for symbol in symbols)
     advice = "lower them" if weighted else "give the rules weights"
@@ -103,7 +105,7 @@ def _every_rule_is_free(states: States) -> bool:
     opens = (states.child_symbol < 0) | np.isfinite(states.log_alpha)
     if states.child_variant is not None:
         opens &= states.child_variant == 0
-    free = np.zeros(len(states.symbol), bool)
+    free = np.zeros(len(states.symbol), bool)  # a state whose children are all sites, perhaps below glue
     while True:
         grown = (opens | (glue[states.child_symbol] & free[states.child])).all(0)
         if (grown == free).all():

@@ -9,7 +9,7 @@ import numpy as np
 
 from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.runtime.arrays import Bools, Floats, Ints
 
 MAX_RULES = 5_000_000
 
@@ -32,6 +32,37 @@ class Reduction(NamedTuple):
     lexical_weight: Floats  # [X]
 
 
+class _Option(NamedTuple):
+    """What each of the N states may have at one position of a rule."""
+
+    nonterminal: Ints  # [N] or a word
+    weight: Floats  # [N] 0 where it may not
+
+
+class _Kind(NamedTuple):
+    """The states of one arity. Each gives a rule for every choice of one option at each position."""
+
+    states: Bools  # [N]
+    positions: list[list[_Option]]
+
+    def rule_count(self) -> int:
+        """Before equal ones are summed."""
+        choices = [np.sum([option.weight > 0 for option in options], 0) for options in self.positions]
+        return int(np.prod(choices, 0)[self.states].sum())
+
+    def multiplied(self) -> tuple[Ints, Floats]:
+        """The distinct rules [rules, positions], and their weights."""
+        rows = []
+        weights = []
+        for choice in product(*self.positions):
+            weight = np.prod([option.weight for option in choice], 0)
+            kept = self.states & (weight > 0)
+            rows.append(np.stack([option.nonterminal[kept] for option in choice], 1))
+            weights.append(weight[kept])
+        rules, which = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
+        return rules, np.bincount(which.ravel(), np.concatenate(weights), len(rules)).astype(np.float64)
+
+
 def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
     """The rules of `grammar`, unless there are more than `max_rules` before equal ones are summed."""
     host = grammar.host
@@ -45,26 +76,33 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
     # A nonterminal is a variant of a symbol, or a state at which some fragment goes on.
     first_site = np.append(0, host.variants.numpy().cumsum())
     interior = np.isin(np.arange(len(rule)), child[beta > 0])
-    parents = [(first_site[symbol] + host.variant.numpy(), gamma), (first_site[-1] + np.arange(len(rule)), interior)]
+    first_interior = first_site[-1]
     sites = first_site[child_symbol] + host.child_variant.numpy()
-    sides = [[(sites[side], alpha[side]), (first_site[-1] + child[side], beta[side])] for side in range(2)]
-    kinds = [[parents, *sides], [parents, sides[0]], [parents, [(host.word.numpy(), np.ones(len(rule)))]]]
-
-    size = sum(
-        np.prod([np.sum([weight > 0 for _, weight in options], 0) for options in kind], 0)[arity == children].sum()
-        for kind, children in zip(kinds, (2, 1, 0), strict=True)
+    parent = [
+        _Option(first_site[symbol] + host.variant.numpy(), gamma),
+        _Option(first_interior + np.arange(len(rule)), interior),
+    ]
+    left, right = (
+        [_Option(sites[side], alpha[side]), _Option(first_interior + child[side], beta[side])] for side in range(2)
     )
+    word = [_Option(host.word.numpy(), np.ones(len(rule)))]
+    binary_states = _Kind(arity == 2, [parent, left, right])
+    unary_states = _Kind(arity == 1, [parent, left])
+    lexical_states = _Kind(arity == 0, [parent, word])
+
+    size = binary_states.rule_count() + unary_states.rule_count() + lexical_states.rule_count()
     if size > max_rules:
         raise DopError(
             f"the reduction has {size:,} rules, and the limit is {max_rules:,}; "
             "raise max_rules, or train on fewer trees or with a depth limit"
         )
-    (binary, binary_weight), (unary, unary_weight), (lexical, lexical_weight) = (
-        _multiplied(kind, arity == children) for kind, children in zip(kinds, (2, 1, 0), strict=True)
-    )
+    binary, binary_weight = binary_states.multiplied()
+    unary, unary_weight = unary_states.multiplied()
+    lexical, lexical_weight = lexical_states.multiplied()
     start = first_site[grammar.start]
     used = np.unique(np.concatenate([[start], binary.ravel(), unary.ravel(), lexical[:, 0]]))
-    owner = np.concatenate([np.repeat(np.arange(len(grammar.symbols)), np.diff(first_site)), symbol])[used].tolist()
+    site_symbol = np.repeat(np.arange(len(grammar.symbols)), np.diff(first_site))
+    owner = np.concatenate([site_symbol, symbol])[used].tolist()
     lexical[:, 0] = np.searchsorted(used, lexical[:, 0])
     return Reduction(
         _names(grammar, owner),
@@ -78,19 +116,6 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
         lexical,
         lexical_weight,
     )
-
-
-def _multiplied(positions: list[list[tuple[Ints, Floats]]], states: np.ndarray) -> tuple[Ints, Floats]:
-    """The rules that take one option, a nonterminal and its weight for each state, at each position."""
-    rows = []
-    weights = []
-    for choice in product(*positions):
-        weight = np.prod([factor for _, factor in choice], 0)
-        kept = states & (weight > 0)
-        rows.append(np.stack([column[kept] for column, _ in choice], 1))
-        weights.append(weight[kept])
-    rules, which = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
-    return rules, np.bincount(which.ravel(), np.concatenate(weights), len(rules)).astype(np.float64)
 
 
 def _names(grammar: Grammar, symbols: list[int]) -> tuple[str, ...]:

@@ -47,7 +47,7 @@ def grammar_of_fragments(
     size = len(subtrees.symbol)
     with np.errstate(divide="ignore"):
         log_gamma = np.log(np.bincount(subtrees.roots, [weight for weight in weights if weight], size))
-    states = subtrees.weighted(np.full((2, size), -np.inf), np.zeros((2, size)), log_gamma)
+    states = subtrees.weighted(log_alpha=np.full((2, size), -np.inf), log_beta=np.zeros((2, size)), log_gamma=log_gamma)
     # States are numbered as they are met, so each is first written in the first fragment whose root is not before it.
     written_in = np.searchsorted(np.maximum.accumulate(subtrees.roots), np.arange(size))
     written_in[subtrees.roots] = np.arange(len(fragments))
@@ -65,8 +65,10 @@ def _lexical_counts(states: States, trees: Sequence[Tree]) -> tuple[Floats, Floa
         pairs = [(tag or word_symbol(word), word) for tag, word in zip(tree.tags(), tree.leaves(), strict=True)]
         anywhere.update(pairs)
         initial.update(pairs[:1])
-    counts = np.zeros((2, len(states.symbol)))
+    counts = np.zeros(len(states.symbol))
+    initial_counts = np.zeros(len(states.symbol))
     for state in np.flatnonzero(states.word >= 0).tolist():
         pair = states.symbols[states.symbol[state]], states.words[states.word[state]]
-        counts[:, state] = anywhere[pair], initial[pair]
-    return counts[0], counts[1]
+        counts[state] = anywhere[pair]
+        initial_counts[state] = initial[pair]
+    return counts, initial_counts

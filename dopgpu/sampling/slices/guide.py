@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dopgpu.grammar.backbone import backbone
 from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.unary_closure import rules_on_cycles
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import take
@@ -43,10 +44,8 @@ def host_rules(grammar: Grammar) -> Rules:
     host = grammar.host
     plain = host.derived(backbone)
     parent = host.rule_parent.numpy()
-    (left, right) = host.rule_children.contiguous().numpy()
-    size = len(host.symbols)
-    top, bottom = plain.closure_symbols.numpy()
-    on_cycle = (right < 0) & np.isin(left * size + parent, top * size + bottom)
+    left, right = host.rule_children.contiguous().numpy()
+    on_cycle = rules_on_cycles(host)
     tables = (host.symbol_rules, host.symbol_label, host.variants, host.block_size)
     return Rules._make(
         [*(each.numpy() for each in tables), parent, left, right, plain.rule_weight.log().numpy(), on_cycle]
@@ -123,7 +122,7 @@ def _unpruned(parsed: ParsedBatch, index: int) -> Ints:
     forest = parsed.forest
     first, last = forest.bundle_edges[forest.item_bundles[forest.sentence_items[index : index + 2]]].tolist()
     item = forest.edge_item[first:last]
-    (left, right) = forest.edge_children[:, first:last]
+    left, right = forest.edge_children[:, first:last]
     start = take(forest.items.start, item)
     end = take(forest.items.end, item)
     split = take(forest.items.end, left.where(right >= 0, item))
