@@ -1,202 +1,171 @@
-"""`Forest.of_rules` in a few passes, where the tensor operations take dozens."""
+"""From anchored rules to a forest: numbering their items in two passes, where tensor operations take dozens.
 
-from collections.abc import Iterable
+There is one bit for each symbol over each span, in the order in which a forest sorts its items. The first pass sets
+the bits of the items that the rules mention. An item's number is then the count of the set bits before its own.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from dopgpu.grammar.grammar import Grammar, structural
-from dopgpu.kernels.batch import Batch, BatchArrays
-from dopgpu.kernels.forest import AnchoredRules, Forest, Items, check_size
-from dopgpu.kernels.numba_backend.layout import Graph
+from dopgpu.kernels.batch import Batch
+from dopgpu.kernels.forest import AnchoredRules, Forest, Items
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.host_memory import recycled
-from dopgpu.runtime.jit import kernel, subroutine
+from dopgpu.runtime.jit import kernel, routine, subroutine
 from dopgpu.runtime.lanes import bit_count, lowest_bit
 
+_WORD_BITS = 64
 
-class _Marks(NamedTuple):
-    """A bit for each item, 64 symbols to a word. An item's number is that of the bits before it."""
 
-    first_cell: Ints  # [B + 1]
+class _Symbols(NamedTuple):
+    """Those of the R rules; -1 for a child that a rule lacks."""
+
+    parent: Ints
+    left: Ints
+    right: Ints
+
+
+class _ItemSet(NamedTuple):
+    """A *cell* is a span, numbered as by `Batch.cell`. Its symbols' bits take `cell_words` words."""
+
     lengths: Ints  # [B]
+    first_cell: Ints  # [B + 1]
     cell_words: int
     bits: Ints  # [cells * cell_words]
-    before: Ints  # the same, once all bits are set
+    before: Ints  # for each word of `bits`, how many bits are set in the earlier ones
 
 
-class _Child(NamedTuple):
-    """Its word is `origin + step * split`."""
-
-    symbol: int
-    origin: np.int64
-    step: int
-
-
-@subroutine
-def _child_item(marks: _Marks, child: _Child, split: int) -> int:
-    return _number(marks, np.uint64(child.origin + child.step * split), child.symbol) if child.symbol >= 0 else -1
+@routine
+def _empty_set(lengths: Ints, symbol_count: int) -> _ItemSet:
+    first_cell = np.zeros(len(lengths) + 1, np.int64)
+    for sentence, length in enumerate(lengths):
+        first_cell[sentence + 1] = first_cell[sentence] + length * length
+    cell_words = (symbol_count + _WORD_BITS - 1) // _WORD_BITS
+    words = first_cell[-1] * cell_words
+    return _ItemSet(lengths, first_cell, cell_words, np.zeros(words, np.int64), np.empty(words, np.int64))
 
 
 @subroutine
-def _word(marks: _Marks, sentence: int, symbol: int, start: int, end: int) -> np.uint64:
-    cell = marks.first_cell[np.uint64(sentence)] + (end - start - 1) * marks.lengths[np.uint64(sentence)] + start
-    return np.uint64(cell * marks.cell_words + (symbol >> 6))
+def _word_and_bit(items: _ItemSet, sentence: int, start: int, end: int, symbol: int) -> tuple[np.uint64, int]:
+    own = np.uint64(sentence)  # numba tests a signed index for counting from the end
+    cell = items.first_cell[own] + (end - start - 1) * items.lengths[own] + start
+    return np.uint64(cell * items.cell_words + (symbol >> 6)), 1 << (symbol & 63)
 
 
 @subroutine
-def _children(marks: _Marks, sentence: int, start: int, end: int, left: int, right: int) -> tuple[_Child, _Child]:
-    wider = marks.lengths[np.uint64(sentence)] * marks.cell_words
-    return (
-        _Child(left, np.int64(_word(marks, sentence, left, start, 0)), wider),
-        _Child(right, np.int64(_word(marks, sentence, right, 0, end)), marks.cell_words - wider),
-    )
+def _add(items: _ItemSet, sentence: int, start: int, end: int, symbol: int) -> None:
+    if symbol >= 0:
+        word, bit = _word_and_bit(items, sentence, start, end, symbol)
+        items.bits[word] |= bit
 
 
 @subroutine
-def _number(marks: _Marks, word: np.uint64, symbol: int) -> int:
-    return marks.before[word] + bit_count(marks.bits[word] & (1 << (symbol & 63)) - 1)
+def _number(items: _ItemSet, sentence: int, start: int, end: int, symbol: int) -> int:
+    if symbol < 0:
+        return -1
+    word, bit = _word_and_bit(items, sentence, start, end, symbol)
+    return items.before[word] + bit_count(items.bits[word] & (bit - 1))
 
 
-@subroutine
-def _mention(rules: Any, parent: Ints, children: Ints, marks: _Marks, bundle_edges: Ints) -> int:
-    """Set the bits of all items, and list the first edge of each bundle; the number of bundles."""
-    bundles = np.uint64(0)
-    previous = -1
-    for edge in range(len(rules.rule)):
-        code = (rules.sentence[edge] << 24) + (rules.start[edge] << 12) + rules.end[edge]
-        bundle_edges[bundles] = edge
-        bundles += np.uint64((code != previous) | (rules.rule[edge] != rules.rule[np.uint64(max(edge - 1, 0))]))
-        previous = code
-    bundle_edges[bundles] = len(rules.rule)
-    for bundle in range(np.int64(bundles)):
-        first = np.uint64(bundle_edges[bundle])
-        last = np.uint64(bundle_edges[bundle + 1])
-        sentence = rules.sentence[first]
-        start = rules.start[first]
-        end = rules.end[first]
-        rule = rules.rule[first]
-        marks.bits[_word(marks, sentence, parent[rule], start, end)] |= 1 << (parent[rule] & 63)
-        for symbol, origin, step in _children(marks, sentence, start, end, children[0, rule], children[1, rule]):
-            for edge in range(first, last if symbol >= 0 else first):
-                marks.bits[np.uint64(origin + step * rules.split[edge])] |= 1 << (symbol & 63)
-    return int(np.int64(bundles))
-
-
-@subroutine
-def _list_items(marks: _Marks, variants: Ints, symbol_rules: Ints, sentence_items: Ints, items: Ints) -> None:
-    """Fill all rows of `items` [5, I + 1] but that of their bundles."""
-    item = word = items[3, 0] = items[4, 0] = 0
-    for sentence, n in enumerate(marks.lengths):
-        for width in range(1, n + 1):
-            for start in range(n):
-                for base in range(0, 64 * marks.cell_words, 64):
-                    bits = marks.bits[word]
-                    marks.before[word] = item
-                    word = word + 1
+@routine
+def _list_items(items: _ItemSet) -> tuple[Ints, Ints, Ints, Ints]:
+    """The columns of `Items`. It fills `items.before`."""
+    count = 0
+    for word in range(len(items.bits)):
+        items.before[word] = count
+        count += bit_count(items.bits[word])
+    item_sentence = np.empty(count, np.int64)
+    item_start = np.empty(count, np.int64)
+    item_end = np.empty(count, np.int64)
+    item_symbol = np.empty(count, np.int64)
+    item = 0
+    word = 0
+    for sentence, length in enumerate(items.lengths):
+        for width in range(1, length + 1):
+            for start in range(length):
+                for first_symbol in range(0, items.cell_words * _WORD_BITS, _WORD_BITS):
+                    bits = items.bits[word]
+                    word += 1
                     while bits:
-                        symbol = base + lowest_bit(bits)
-                        bits = bits & (bits - 1)
-                        items[0, item] = (sentence << 16 | start + width) << 16 | start
-                        items[1, item] = symbol
-                        items[3, item + 1] = items[3, item] + variants[symbol]
-                        items[4, item + 1] = items[4, item] + symbol_rules[symbol + 1] - symbol_rules[symbol]
+                        item_sentence[item] = sentence
+                        item_start[item] = start
+                        item_end[item] = start + width
+                        item_symbol[item] = first_symbol + lowest_bit(bits)
                         item += 1
-        sentence_items[sentence + 1] = item
-
-
-@subroutine
-def _link(
-    rules: Any, shape: Any, marks: _Marks, bundle_edges: Ints, item_bundles: Ints, bundles: Ints, edges: Ints
-) -> None:
-    """Fill `item_bundles`, `bundles` [3, M + 1] and `edges` [3, E]."""
-    parent, children, block_size = shape[:3]
-    item = bundles[2, 0] = 0
-    for bundle in range(bundles.shape[1] - 1):
-        first = np.uint64(bundle_edges[bundle])
-        last = np.uint64(bundle_edges[bundle + 1])
-        sentence = rules.sentence[first]
-        start = rules.start[first]
-        end = rules.end[first]
-        rule = rules.rule[first]
-        owner = _number(marks, _word(marks, sentence, parent[rule], start, end), parent[rule])
-        bundles[0, bundle], bundles[1, bundle], bundles[2, bundle + 1] = (
-            owner,
-            rule,
-            bundles[2, bundle] + block_size[rule],
-        )
-        while item <= owner:
-            item_bundles[item] = bundle
-            item = item + 1
-        left, right = _children(marks, sentence, start, end, children[0, rule], children[1, rule])
-        for edge in range(first, last):
-            split = rules.split[edge]
-            edges[0, edge] = bundle
-            edges[1, edge] = _child_item(marks, left, split)
-            edges[2, edge] = _child_item(marks, right, split)
-    item_bundles[item:] = bundles.shape[1] - 1
+                        bits &= bits - 1
+    return item_sentence, item_start, item_end, item_symbol
 
 
 @kernel
-def _graph(rules: Any, shape: Any, lengths: Ints, starts: Ints, bundle_edges: Ints, edges: Ints) -> tuple[Ints, ...]:
-    """The roots, and the fields of a `Graph`."""
-    first_cell = np.zeros(len(lengths) + 1, np.int64)
-    words = -(-len(shape[3]) // 64)
-    for sentence, n in enumerate(lengths):
-        first_cell[sentence + 1] = first_cell[sentence] + n * n
-    bits = np.zeros(first_cell[-1] * words, np.int64)
-    before = np.empty(first_cell[-1] * words, np.int64)
-    marks = _Marks(first_cell, lengths, words, bits, before)
+def _number_items(
+    rules: Any,
+    symbols: _Symbols,
+    symbol_count: int,
+    lengths: Ints,
+    start_symbols: Ints,
+    edge_item: Ints,
+    edge_children: Ints,
+) -> tuple[tuple[Ints, Ints, Ints, Ints], Ints]:
+    """The columns of `Items`, and the roots [B]. It fills `edge_item` [E] and `edge_children` [2, E]."""
+    items = _empty_set(lengths, symbol_count)
+    for sentence, symbol in enumerate(start_symbols):
+        _add(items, sentence, 0, lengths[sentence], symbol)
+    for edge in range(len(rules.rule)):
+        sentence = rules.sentence[edge]
+        start = rules.start[edge]
+        split = rules.split[edge]
+        end = rules.end[edge]
+        rule = np.uint64(rules.rule[edge])
+        _add(items, sentence, start, end, symbols.parent[rule])
+        _add(items, sentence, start, split, symbols.left[rule])
+        _add(items, sentence, split, end, symbols.right[rule])
+    columns = _list_items(items)
+
     roots = np.empty(len(lengths), np.int64)
-    for sentence, symbol in enumerate(starts):
-        bits[_word(marks, sentence, symbol, 0, lengths[sentence])] = 1 << (symbol & 63)
-    bundle_edges = bundle_edges[: _mention(rules, shape[0], shape[1], marks, bundle_edges) + 1]
-    count = 0
-    for word in bits:
-        count += bit_count(word)
-    items = np.empty((5, count + 1), np.int64)
-    bundles = np.empty((3, len(bundle_edges)), np.int64)
-    sentence_items = np.zeros(len(lengths) + 1, np.int64)
-    _list_items(marks, shape[3], shape[4], sentence_items, items)
-    _link(rules, shape, marks, bundle_edges, items[2], bundles, edges)
-    for sentence, symbol in enumerate(starts):
-        roots[sentence] = _number(marks, _word(marks, sentence, symbol, 0, lengths[sentence]), symbol)
-    of_bundles = (bundles[0][:-1], bundles[1][:-1], bundle_edges, bundles[2], edges[1], edges[2])
-    return (roots, sentence_items, items[0][:-1], items[1][:-1], items[2], items[3], items[4], *of_bundles)
+    for sentence, symbol in enumerate(start_symbols):
+        roots[sentence] = _number(items, sentence, 0, lengths[sentence], symbol)
+    edge_left = edge_children[0]
+    edge_right = edge_children[1]
+    for edge in range(len(rules.rule)):
+        sentence = rules.sentence[edge]
+        start = rules.start[edge]
+        split = rules.split[edge]
+        end = rules.end[edge]
+        rule = np.uint64(rules.rule[edge])
+        edge_item[edge] = _number(items, sentence, start, end, symbols.parent[rule])
+        edge_left[edge] = _number(items, sentence, start, split, symbols.left[rule])
+        edge_right[edge] = _number(items, sentence, split, end, symbols.right[rule])
+    return columns, roots
 
 
 @structural
-def _shape(grammar: Grammar) -> tuple[Ints, ...]:
-    tensors = (grammar.rule_parent, grammar.rule_children, grammar.block_size, grammar.variants, grammar.symbol_rules)
-    return tuple(tensor.contiguous().numpy() for tensor in tensors)
-
-
-def graph_of(grammar: Grammar, batch: BatchArrays, columns: Iterable[Any], memory: int) -> tuple[Graph, Ints, Ints]:
-    """From the arrays of `AnchoredRules`: the graph, its roots [B], and each edge's bundle and children [3, E]."""
-    count = len((rules := AnchoredRules._make(columns)).rule)
-    room = recycled(count + 1, np.int64), recycled(3 * count, np.int64).reshape(3, count)
-    roots, *fields = _graph(rules, grammar.derived(_shape), batch.length, batch.start_symbol, *room)
-    graph = Graph(*fields)
-    check_size(count, int(graph.bundle_states[-1]), int(graph.item_sites[-1]), memory)
-    return graph, roots, room[1]
+def _symbols(grammar: Grammar) -> _Symbols:
+    return _Symbols(*(column.contiguous().numpy() for column in (grammar.rule_parent, *grammar.rule_children)))
 
 
 def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> Forest:
-    graph, roots, edges = graph_of(grammar, batch.arrays, (column.contiguous().numpy() for column in rules), memory)
-    span = graph.item_span
-    tensor = torch.from_numpy
-    return Forest(
-        grammar=grammar,
-        batch=batch,
-        items=Items(*map(tensor, (span >> 32, span & 0xFFFF, span >> 16 & 0xFFFF, graph.item_symbol))),
-        roots=tensor(roots),
-        **{name: tensor(getattr(graph, name)) for name in Graph._fields[3:-2]},
-        edge_bundle=tensor(edges[0]),
-        edge_children=tensor(edges[1:]),
-        edge_log_weight=None,
-        state_count=int(graph.bundle_states[-1]),
-        site_count=int(graph.item_sites[-1]),
-        table_size=int(graph.item_rules[-1]),
-        memory=memory,
+    edge_count = len(rules.rule)
+    edge_item = recycled(edge_count, np.int64)
+    edge_children = recycled(2 * edge_count, np.int64).reshape(2, edge_count)
+    columns, roots = _number_items(
+        AnchoredRules._make(column.contiguous().numpy() for column in rules),
+        grammar.derived(_symbols),
+        len(grammar.symbols),
+        batch.arrays.length,
+        batch.arrays.start_symbol,
+        edge_item,
+        edge_children,
+    )
+    return Forest.of_edges(
+        grammar,
+        batch,
+        Items(*map(torch.from_numpy, columns)),
+        torch.from_numpy(roots),
+        torch.from_numpy(edge_item),
+        rules.rule,
+        torch.from_numpy(edge_children),
+        memory,
     )
