@@ -5,7 +5,7 @@ the host chooses among the ones that cross in less time than it would take to la
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -63,9 +63,28 @@ def span_evidence(parsed: ParsedBatch) -> Evidence:
     return Evidence(sentence, start, end, take(label, row), take(below, row), take(mass, row))
 
 
-def _span_code(sentence: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """Spans sort by it in preorder."""
-    return (((sentence << POSITION_BITS) + start) << POSITION_BITS) + (_LAST - end)
+def _slot(sentence: Any, start: Any, end: Any) -> Any:
+    """From tensors or arrays, a number for a span's phrases; that of its tags is 1 more. They sort in preorder."""
+    return 2 * ((((sentence << POSITION_BITS) + start) << POSITION_BITS) + (_LAST - end))
+
+
+def _sentence_of(slot: Any) -> Any:
+    return slot >> (2 * POSITION_BITS + 1)
+
+
+def _span_of(slot: Ints) -> tuple[Ints, Ints]:
+    return (slot >> (POSITION_BITS + 1)) & _LAST, _LAST - ((slot >> 1) & _LAST)
+
+
+def _is_first_greatest(values: Tensor, slot: Tensor) -> Tensor:
+    """Whether each of `values` is the first of the greatest in its `slot`, by which they are sorted."""
+    count = len(values)
+    group = run_starts(slot).cumsum(0).sub_(1)
+    place = torch.arange(count, device=slot.device)
+    greatest = torch.zeros_like(values).scatter_reduce_(0, group, values, "amax")
+    place_if_greatest = place.masked_fill(values < take(greatest, group), count)
+    first = torch.full_like(place, count).scatter_reduce_(0, group, place_if_greatest, "amin")
+    return take(first, group) == place
 
 
 def _worth_having(
@@ -73,43 +92,42 @@ def _worth_having(
 ) -> list[np.ndarray]:
     """Each word's best tag, and each span's labels that gain anything. `required` [3, Q] are spans that need a node.
 
-    For each, its *slot*, which is twice its span's code, plus 1 for a tag; its label; its gain; and how much more often
-    it stands right over another label than right under one.
+    For each, its `_slot`, its label, its gain, and its *lead*: how much more often it stands right over another label
+    than right under one. The lead orders the labels of a unary chain.
     """
     sentence, start, end, label, below, p = evidence
     p = p.to(widest_float(p.device))
     size = label_count + 1
-    first_code = (2 * _span_code(sentence, start, end) + (below == WORD)) * size + 1
-    code, row = (first_code + label).unique(return_inverse=True)
+    first_code = (_slot(sentence, start, end) + (below == WORD)) * size + 1
+    # The *candidates* are the distinct pairs of a slot and a label.
+    code, candidate = (first_code + label).unique(return_inverse=True)
 
     def sums(index: Tensor, values: Tensor) -> Tensor:
         return p.new_zeros(len(code)).index_add_(0, index, values)
 
-    lower = torch.searchsorted(code, first_code + below).clamp_(max=len(code) - 1)
-    is_over = (below != WORD) & (below != label)
-    lead = sums(row, p * (is_over & (below >= 0))) - sums(
-        lower, p * (is_over & (take(code, lower) == first_code + below))
-    )
-    once = sums(row, p) - sums(row, p * (below == label))  # a label that a cycle repeats can be right once only
+    child_code = first_code + below
+    child = torch.searchsorted(code, child_code).clamp_(max=len(code) - 1)
+    is_over_another = (below != WORD) & (below != label)
+    over = sums(candidate, p * (is_over_another & (below >= 0)))
+    under = sums(child, p * (is_over_another & (take(code, child) == child_code)))
+    # A label that a cycle repeats can be right once only.
+    once = sums(candidate, p) - sums(candidate, p * (below == label))
 
     slot = code // size
     label = code % size - 1
     is_tag = (slot & 1).bool()
-    sentence = slot >> (2 * POSITION_BITS + 1)
-    is_whole = slot == 2 * _span_code(sentence, torch.zeros_like(sentence), take(length, sentence))
-    once.masked_fill_(is_whole & (label == take(roots, sentence)), 0)
-    group = run_starts(slot).cumsum(0).sub_(1)
-    here = torch.arange(len(code), device=code.device)
-    most = take(torch.zeros_like(once).scatter_reduce_(0, group, once, "amax"), group)
-    best = torch.full_like(here, len(code)).scatter_reduce_(0, group, here.masked_fill(once < most, len(code)), "amin")
-    is_best = take(best, group) == here
+    sentence = _sentence_of(slot)
+    is_whole = slot == _slot(sentence, torch.zeros_like(sentence), take(length, sentence))
+    once.masked_fill_(is_whole & (label == take(roots, sentence)), 0)  # the tree has its root anyway
+    is_best = _is_first_greatest(once, slot)
     price = torch.full_like(once, threshold)
     if required.numel():  # the root or a tag will do as the span's node
         has_tag = torch.isin(slot + 1, slot[is_best & is_tag & (label >= 0)])
-        price.masked_fill_(torch.isin(slot, 2 * _span_code(*required)) & ~is_whole & ~has_tag, 0)
+        price.masked_fill_(torch.isin(slot, _slot(*required)) & ~is_whole & ~has_tag, 0)
     # Goodman takes the best label. Another that is more likely than not is no rival, but in a unary chain with it.
-    chosen = torch.where(is_best, is_tag | (once > price), ~is_tag & (once > price.clamp(min=0.5))).nonzero()[:, 0]
-    return to_host(*(take(column, chosen) for column in (slot, label, once - price, lead)))
+    is_chosen = torch.where(is_best, is_tag | (once > price), ~is_tag & (once > price.clamp(min=0.5)))
+    chosen = is_chosen.nonzero()[:, 0]
+    return to_host(*(take(column, chosen) for column in (slot, label, once - price, over - under)))
 
 
 @subroutine
@@ -130,8 +148,11 @@ def _best_row(start: Ints, end: Ints, inner: Floats, span: int, value: Floats, c
 
 
 @kernel
-def _best_spans(start: Ints, end: Ints, gain: Floats, kept: Bools, value: Floats, choice: Ints) -> None:
+def _best_spans(start: Ints, end: Ints, gain: Floats, kept: Bools, words: int) -> None:
     """Of spans [K] in preorder, add to those `kept` the ones within them that gain most together and do not cross."""
+    value = np.empty(words + 1)
+    choice = np.empty(words + 1, np.int64)
+    # From the inside out, each span's gain takes in that of the best row within it. Then the rows are followed down.
     for span in range(len(start) - 1, -1, -1):
         _best_row(start, end, gain, span, value, choice)
         gain[span] += value[start[span]]
@@ -163,8 +184,10 @@ def best_trees(
     if not len(evidence.p):
         return {}
     length = np.array([len(sentence) for sentence in sentences])
-    on_device = (roots.new_tensor(length), roots, threshold, roots.new_tensor(required).view(-1, 3).T)
-    slot, label, gain, lead = _worth_having(evidence, len(labels), *on_device)
+    required_spans = roots.new_tensor(required).view(-1, 3).T
+    slot, label, gain, lead = _worth_having(
+        evidence, len(labels), roots.new_tensor(length), roots, threshold, required_spans
+    )
     order = np.lexsort((-gain, -lead, slot))
     slot = slot[order]
     label = label[order]
@@ -172,32 +195,30 @@ def best_trees(
     (root,) = to_host(roots)
 
     # The root goes in front of each sentence's nodes, as a span of its own.
-    first = np.flatnonzero(np.diff(slot >> (2 * POSITION_BITS + 1), prepend=-1))
-    parsed = slot[first] >> (2 * POSITION_BITS + 1)
+    first = np.flatnonzero(np.diff(_sentence_of(slot), prepend=-1))
+    parsed = _sentence_of(slot[first])
     is_bare = (np.diff(first, append=len(slot)) == 1) & (label[first] == root[parsed])  # a word whose tag is the root
     is_root = np.insert(np.zeros(len(slot), bool), first, True)
-    slot = np.insert(slot, first, 2 * ((parsed << 2 * POSITION_BITS) + _LAST - length[parsed]))
+    slot = np.insert(slot, first, _slot(parsed, 0, length[parsed]))
     label = np.insert(label, first, np.where(is_bare, -1, root[parsed]))
     gain = np.insert(gain, first, 0)
     tree = np.cumsum(is_root) - 1
-    start = slot >> (POSITION_BITS + 1) & _LAST
-    end = _LAST - (slot >> 1 & _LAST)
+    start, end = _span_of(slot)
 
-    phrase = np.flatnonzero(slot & 1 == 0)
-    opens = (np.diff(slot[phrase], prepend=-1) > 0) | is_root[phrase] | is_root[phrase - 1]
-    span = np.cumsum(opens) - 1
-    head = phrase[opens]
-    origin = (np.cumsum(length) - length)[parsed[tree[head]]]
-    kept = is_root[head]
-    room = length.sum() + 1
-    spans = (origin + start[head], origin + end[head], np.bincount(span, gain[phrase]))
-    _best_spans(*spans, kept, np.empty(room), np.empty(room, np.int64))
+    # The labels of one span are kept or dropped together. All sentences lie end to end, for one call of the kernel.
+    phrase = np.flatnonzero(slot % 2 == 0)
+    opens_span = (np.diff(slot[phrase], prepend=-1) > 0) | is_root[phrase] | is_root[phrase - 1]
+    span = np.cumsum(opens_span) - 1
+    top_node = phrase[opens_span]
+    first_word = (np.cumsum(length) - length)[parsed[tree[top_node]]]
+    span_gain = np.bincount(span, gain[phrase])
+    kept = is_root[top_node]
+    _best_spans(first_word + start[top_node], first_word + end[top_node], span_gain, kept, length.sum())
     shown = np.ones(len(slot), bool)
     shown[phrase] = kept[span]
 
-    trees = TreeTable(
-        labels, sentences, parsed, np.array([tree, label, start, end], np.int32).compress(shown, 1)
-    ).trees()
+    nodes = np.array([tree, label, start, end], np.int32).compress(shown, 1)
+    trees = TreeTable(labels, sentences, parsed, nodes).trees()
     return dict(zip(parsed.tolist(), trees, strict=True))
 
 

@@ -15,6 +15,7 @@ MARK = "FALLBACK"  # the node below the root, so that a file of bare trees shows
 UNKNOWN_TAG = "X"
 
 _PIECE_COST = 6.0  # in nats: enough that a phrase beats its parts, unless the phrase is far-fetched
+_LONE_WORD_SCORE = -1e4  # of a word that no symbol covers
 _LONGEST_PIECE = 60  # words, which keeps the search from growing with the cube of a long sentence
 
 
@@ -22,7 +23,7 @@ def _pieces(engine: Engine, sentence: Sentence) -> list[tuple[int, int, int | No
     """The start, end and symbol of each piece in the best row of them under the backbone; None for a lone word."""
     grammar = engine.grammar.host
     frequency = grammar.derived(backbone).symbol_count * (grammar.symbol_label >= 0)
-    frequency[grammar.start] = frequency[grammar.start] * 1e-6  # it is no piece unless nothing else is
+    frequency[grammar.start] *= 1e-6  # it is no piece unless nothing else is
     log_prior = (frequency / frequency.sum()).log()
     chart = backbone_inside(grammar, Batch.of(grammar, [sentence]), None)
     widths = slice(_LONGEST_PIECE + 1)
@@ -30,13 +31,22 @@ def _pieces(engine: Engine, sentence: Sentence) -> list[tuple[int, int, int | No
     score = (scores + chart.log_scale[widths, :, 0]).tolist()
     symbol = symbols.tolist()
 
-    rows: list[tuple[float, list[tuple[int, int, int | None]]]] = [(0.0, [])]
+    # For each position, the best row of pieces up to there, and its value.
+    rows: list[list[tuple[int, int, int | None]]] = [[]]
+    values = [0.0]
     for end in range(1, len(sentence) + 1):
-        options = [(-1e4, end - 1, None)]
-        options += [(score[end - s][s], s, symbol[end - s][s]) for s in range(max(0, end - _LONGEST_PIECE), end)]
-        value, start, best = max(options, key=lambda option: option[0] + rows[option[1]][0])
-        rows.append((rows[start][0] + value - _PIECE_COST, [*rows[start][1], (start, end, best)]))
-    return rows[-1][1]
+        best_value = values[end - 1] + _LONE_WORD_SCORE
+        best_start = end - 1
+        best_symbol = None
+        for start in range(max(0, end - _LONGEST_PIECE), end):
+            value = values[start] + score[end - start][start]
+            if value > best_value:
+                best_value = value
+                best_start = start
+                best_symbol = symbol[end - start][start]
+        rows.append([*rows[best_start], (best_start, end, best_symbol)])
+        values.append(best_value - _PIECE_COST)
+    return rows[-1]
 
 
 def fallback_tree(engine: Engine, sentence: Sentence, start_symbol: int, prune: float) -> Tree:
@@ -47,10 +57,11 @@ def fallback_tree(engine: Engine, sentence: Sentence, start_symbol: int, prune: 
     phrases = [(start, end, symbol) for start, end, symbol in pieces if symbol is not None]
     found = {}
     if phrases:
-        batch = Batch.of(engine.grammar, [part(start, end) for start, end, _ in phrases], [p[2] for p in phrases])
+        starts, ends, symbols = zip(*phrases, strict=True)
+        batch = Batch.of(engine.grammar, list(map(part, starts, ends)), list(symbols))
         parsed = ParsedBatch(engine, batch, prune)
         if parsed.with_parse:
-            found = {phrases[index][0]: parse.tree for index, parse in by_sampling(parsed, Options()).items()}
+            found = {starts[index]: parse.tree for index, parse in by_sampling(parsed, Options()).items()}
     children: list[Tree] = []
     for start, end, _ in pieces:
         tree = found.get(start)

@@ -16,6 +16,7 @@ from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.segments import log_ratio, log_sums, take
 from dopgpu.kernels.torch_backend.layout import log_match
 from dopgpu.sampling.samplers import draw
+from dopgpu.sampling.sources import Derivation
 from dopgpu.trees.tree import Tree
 
 _CANDIDATES = 3  # fragments that are counted exactly, for each that is asked for
@@ -47,7 +48,8 @@ class FragmentCounter:
         self._uses = parsed.chart.expected_counts(once, by_state=False).sites
         rule, self._edges = self._forest.edge_rule.sort(stable=True)
         every = torch.arange(len(self._grammar.rule_parent) + 1, device=rule.device)
-        self._rule_edges, self._blocks = torch.searchsorted(rule, every).tolist(), self._grammar.block_start.tolist()
+        self._rule_edges = torch.searchsorted(rule, every).tolist()  # where each rule's are in `_edges`
+        self._blocks = self._grammar.block_start.tolist()
         self._known: dict[tuple[Pattern, bool], _Values] = {}
 
         batch = self._forest.batch
@@ -63,7 +65,7 @@ class FragmentCounter:
         grammar = self._grammar
         counts = self._sites.new_zeros(len(forest.batch))
         for pattern in patterns(grammar, fragment):
-            (item, log_value) = self._values(pattern, literal)
+            item, log_value = self._values(pattern, literal)
             block = self._block(pattern)
             log_gamma = grammar.log_gamma[block].masked_fill(grammar.variant[block] > 0, -torch.inf)
             site = take(forest.item_sites, item)
@@ -96,9 +98,8 @@ class FragmentCounter:
             return _Values(edge, self._sites.new_empty(0, size))
 
         if pattern.children:
-            terms = torch.stack(
-                [self._child(pattern, side, edge, literal) for side in range(len(pattern.children))]
-            ).sum(0)
+            sides = [self._child(pattern, side, edge, literal) for side in range(len(pattern.children))]
+            terms = torch.stack(sides).sum(0)
         else:
             bundle = take(forest.edge_bundle, edge).repeat_interleave(size)
             terms = log_match(forest, bundle, offset.repeat(len(edge))).view(-1, size)
@@ -119,9 +120,8 @@ class FragmentCounter:
         log_alpha = grammar.log_alpha[side, block]
         wanted = grammar.child_variant[side, block]
         if child.rule < 0:
-            return take(self._sites, take(forest.item_sites, item))[:, None] + log_alpha.masked_fill(
-                wanted > 0, -torch.inf
-            )
+            log_site = take(self._sites, take(forest.item_sites, item))
+            return log_site[:, None] + log_alpha.masked_fill(wanted > 0, -torch.inf)
         below = self._values(child, literal)
         own = self._block(child)
         values = take(below.log_value, torch.searchsorted(below.item, item))
@@ -142,22 +142,33 @@ def depth(fragment: Tree) -> int:
     levels = 0
     level = [fragment]
     while level := [node for node in level if node.children]:
-        levels = levels + 1
+        levels += 1
         level = [child for node in level for child in node.children if isinstance(child, Tree)]
     return levels
+
+
+def _frequencies(derivations: list[Derivation], min_depth: int) -> Counter[Tree]:
+    """Most equal fragments are one object, so they are counted by identity first, which needs no hash of a tree."""
+    fragments = [fragment for derivation in derivations for fragment in derivation.fragments]
+    by_identity = Counter(map(id, fragments))
+    frequencies: Counter[Tree] = Counter()
+    for identity, fragment in {id(fragment): fragment for fragment in fragments}.items():
+        if depth(fragment) >= min_depth:
+            frequencies[fragment] += by_identity[identity]
+    return frequencies
 
 
 @torch.no_grad()
 def most_used(parsed: ParsedBatch, k: int, min_depth: int, samples: int, seed: int) -> list[list[FragmentUse]]:
     """Sampled derivations name the candidates, whose counts are then exact."""
     counter = FragmentCounter(parsed)
-    uses = []
+    uses: list[list[FragmentUse]] = []
     for sentence, derivations in enumerate(draw(parsed, samples, seed, "exact").derivations()):
-        by_identity = Counter(id(fragment) for derivation in derivations for fragment in derivation.fragments)
-        seen: Counter[Tree] = Counter()
-        for fragment in {id(each): each for derivation in derivations for each in derivation.fragments}.values():
-            seen[fragment] += by_identity[id(fragment)] * (depth(fragment) >= min_depth)
-        counted = [(counter.counts(f)[sentence].item(), f) for f, _ in (+seen).most_common(_CANDIDATES * k)]
-        best = sorted(counted, key=lambda pair: (-round(pair[0], 9), str(pair[1])))[:k]
-        uses.append([FragmentUse(f, count, not counter.counts(f, literal=True)[sentence]) for count, f in best])
+        frequent = _frequencies(derivations, min_depth).most_common(_CANDIDATES * k)
+        counts = {fragment: counter.counts(fragment)[sentence].item() for fragment, _ in frequent}
+        best = sorted(counts, key=lambda fragment: (-round(counts[fragment], 9), str(fragment)))[:k]
+        uses.append([])
+        for fragment in best:
+            smoothed = not counter.counts(fragment, literal=True)[sentence]
+            uses[-1].append(FragmentUse(fragment, counts[fragment], smoothed))
     return uses

@@ -58,6 +58,7 @@ def patterns(grammar: Grammar, fragment: Tree) -> list[Pattern]:
             raise DopError(f"the fragment {fragment} has the label {node.label}, which the model lacks")
 
     def above(groups: Iterable[tuple[Pattern, ...]], shown: Sequence[str], label: str) -> list[Pattern]:
+        """The patterns that have one of `groups` as their children, and whose symbol is `shown` as `label`."""
         return [
             Pattern(parent, rule, "", group)
             for group in groups

@@ -18,9 +18,8 @@ def sources(grammar: Grammar, fragment: Tree) -> dict[int, Tree]:
             "this model does not hold its training trees, as it comes from a grammar file or from a model file of "
             "format 1; train it again to see where a fragment comes from"
         )
-    symbols, words = (
-        {name: number for number, name in enumerate(names)} for names in (training.symbols, training.words)
-    )
+    symbols = {symbol: number for number, symbol in enumerate(training.symbols)}
+    words = {word: number for number, word in enumerate(training.words)}
     arity = (training.child >= 0).sum(0)
 
     @cache
@@ -37,6 +36,7 @@ def sources(grammar: Grammar, fragment: Tree) -> dict[int, Tree]:
     holds = np.zeros(len(training.symbol) + 1, bool)
     for pattern in patterns(grammar, fragment):
         holds |= fits(pattern)
+    # A subtree holds the fragment also if one of its children does.
     while (parents := holds[training.child].any(0) & ~holds[:-1]).any():
         holds[:-1] |= parents
     return {number: training.trees[number] for number in np.flatnonzero(holds[training.roots]).tolist()}

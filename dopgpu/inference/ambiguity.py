@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,10 @@ def binarizes_one_way(grammar: Grammar) -> bool:
     host = grammar.host
     size = len(grammar.symbols)
     parent = host.rule_parent.numpy()
-    (left, right) = host.rule_children.numpy()
+    left, right = host.rule_children.numpy()
     hidden = np.append(host.symbol_label.numpy() < 0, False)
     is_unary = (left >= 0) & (right < 0)
-    added = np.zeros(size + 1, bool)
+    added = np.zeros(size + 1, bool)  # by binarization; the last entries answer for -1
     added[parent[left >= 0]] = True
     added &= hidden
     if (is_unary & (hidden[parent] | hidden[left])).any() or (added[left].any() and added[right].any()):
@@ -35,15 +36,31 @@ def binarizes_one_way(grammar: Grammar) -> bool:
         alike[tuple(shown[symbol] if symbol >= 0 else None for symbol in symbols)].append(rule)
     if sum(len(rules) ** 2 for rules in alike.values()) > _MOST_PAIRS:
         return False
-    first, second = np.array([pair for rules in alike.values() for pair in product(rules, rules)]).T
-    codes = np.stack([(side[first] + 1) * (size + 1) + side[second] + 1 for side in (parent, left, right)])
-    pairs, places = np.unique(np.append(codes, [0, (grammar.start + 1) * (size + 2)]), return_inverse=True)
-    above, *below = places[:-2].reshape(3, -1)
 
-    derives = pairs == 0  # the pair of absent children
-    while not derives[above[usable := derives[below[0]] & derives[below[1]]]].all():
-        derives[above[usable]] = True
-    reached = np.arange(len(pairs)) == places[-1]
-    while not reached[children := np.concatenate([side[usable & reached[above]] for side in below])].all():
+    # The product grammar: a rule for each two rules that show alike, over pairs of symbols.
+    first, second = np.array([pair for rules in alike.values() for pair in product(rules, rules)]).T
+
+    def pair_code(one: Any, other: Any) -> Any:
+        return (one + 1) * (size + 1) + other + 1
+
+    codes = np.stack([pair_code(side[first], side[second]) for side in (parent, left, right)])
+    absent = pair_code(-1, -1)
+    start = pair_code(grammar.start, grammar.start)
+    pairs, numbers = np.unique(np.append(codes, [absent, start]), return_inverse=True)
+    parent_pair, left_pair, right_pair = numbers[:-2].reshape(3, -1)
+
+    # Its useful rules are those whose children derive something, and whose parent the start reaches.
+    derives = pairs == absent
+    while True:
+        usable = derives[left_pair] & derives[right_pair]
+        if derives[parent_pair[usable]].all():
+            break
+        derives[parent_pair[usable]] = True
+    reached = pairs == start
+    while True:
+        useful = usable & reached[parent_pair]
+        children = np.concatenate([left_pair[useful], right_pair[useful]])
+        if reached[children].all():
+            break
         reached[children] = True
-    return not (first != second)[usable & reached[above]].any()
+    return not (first != second)[useful].any()

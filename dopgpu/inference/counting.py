@@ -9,7 +9,7 @@ import numpy as np
 from dopgpu.inference.determinizing import Graph, determinized
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import take, to_host
-from dopgpu.runtime.arrays import Bools, Floats, Ints
+from dopgpu.runtime.arrays import Bools, Floats
 from dopgpu.runtime.jit import kernel, subroutine
 
 
@@ -25,54 +25,70 @@ def _add(one: float, other: float, in_logs: bool) -> float:
     return np.logaddexp(one, other) if in_logs else one + other
 
 
+@subroutine
+def _zero(in_logs: bool) -> float:
+    return -np.inf if in_logs else 0.0
+
+
+@subroutine
+def _count_without_chains(graph: Graph, item: int, in_logs: bool, count: Floats, endless: Bools) -> None:
+    """Count an item's trees whose top rule is lexical or binary."""
+    for edge in range(graph.item_edges[item], graph.item_edges[item + 1]):
+        left = graph.left[edge]
+        right = graph.right[edge]
+        if left < 0:
+            count[item] = _add(count[item], 0.0 if in_logs else 1.0, in_logs)
+        elif right >= 0 and count[left] > _zero(in_logs) and count[right] > _zero(in_logs):
+            product = count[left] + count[right] if in_logs else count[left] * count[right]
+            count[item] = _add(count[item], product, in_logs)
+            endless[item] |= endless[left] or endless[right]
+
+
+@subroutine
+def _is_unary(graph: Graph, edge: int) -> bool:
+    return graph.left[edge] >= 0 and graph.right[edge] < 0
+
+
 @kernel
-def _count(span: Ints, item_edges: Ints, left: Ints, right: Ints, chain: int, in_logs: bool) -> tuple[Floats, Bools]:
+def _count(graph: Graph, chain: int, in_logs: bool) -> tuple[Floats, Bools]:
     """For each item [I]: its count, or the log of that, and whether cycles make the true count infinite.
 
     Only unary chains of up to `chain` rules count. If it is negative all do, and a count with cycles means nothing.
     """
-    size = len(span)
-    zero, one = (-np.inf, 0.0) if in_logs else (0.0, 1.0)
+    size = len(graph.span)
+    zero = _zero(in_logs)
     count = np.full(size, zero)
     endless = np.zeros(size, np.bool_)
-    newest = np.full((2, size), zero)  # by chains of one length, and of the next
+    by_length = np.full((2, size), zero)  # the trees whose top chain has just one length, by its parity
     first = 0
     for last in range(1, size + 1):
-        if last < size and span[last] == span[first]:
+        if last < size and graph.span[last] == graph.span[first]:
             continue
-        for item in range(first, last):
-            for edge in range(item_edges[item], item_edges[item + 1]):
-                a = left[edge]
-                b = right[edge]
-                if a < 0:
-                    count[item] = _add(count[item], one, in_logs)
-                elif b >= 0 and count[a] > zero and count[b] > zero:
-                    count[item] = _add(count[item], count[a] + count[b] if in_logs else count[a] * count[b], in_logs)
-                    endless[item] |= endless[a] or endless[b]
-            newest[0, item] = count[item]
         # Without a cycle, no chain has more rules than there are items with a unary rule; with one, some chain has
         # more than that and at most twice as many.
-        acyclic = 0
+        longest_acyclic = 0
         for item in range(first, last):
-            edge = item_edges[item + 1] - 1
-            acyclic += edge >= item_edges[item] and left[edge] >= 0 and right[edge] < 0
-        for length in range(1, max(2 * acyclic, chain) + 1):
-            now = length % 2
-            before = 1 - length % 2
-            any_left = False
+            _count_without_chains(graph, item, in_logs, count, endless)
+            by_length[0, item] = count[item]
+            last_edge = graph.item_edges[item + 1] - 1
+            longest_acyclic += last_edge >= graph.item_edges[item] and _is_unary(graph, last_edge)
+        for length in range(1, max(2 * longest_acyclic, chain) + 1):
+            shorter = by_length[(length - 1) % 2]
+            current = by_length[length % 2]
+            has_chain = False
             for item in range(first, last):
-                newest[now, item] = zero
-                for edge in range(item_edges[item + 1] - 1, item_edges[item] - 1, -1):
-                    a = left[edge]
-                    if a < 0 or right[edge] >= 0:
+                current[item] = zero
+                for edge in range(graph.item_edges[item + 1] - 1, graph.item_edges[item] - 1, -1):
+                    if not _is_unary(graph, edge):
                         break
-                    if newest[before, a] > zero:
-                        newest[now, item] = _add(newest[now, item], newest[before, a], in_logs)
-                        endless[item] |= endless[a] or length > acyclic
-                        any_left = True
+                    child = graph.left[edge]
+                    if shorter[child] > zero:
+                        current[item] = _add(current[item], shorter[child], in_logs)
+                        endless[item] |= endless[child] or length > longest_acyclic
+                        has_chain = True
                 if length <= chain or chain < 0:
-                    count[item] = _add(count[item], newest[now, item], in_logs)
-            if not any_left:
+                    count[item] = _add(count[item], current[item], in_logs)
+            if not has_chain:
                 break
         first = last
     return count, endless
@@ -93,17 +109,20 @@ def count_parses(forest: Forest, *, exact: bool = True) -> list[ParseCount]:
     if forest.grammar.rule_complete:
         return counts
     for index, (root, bound) in enumerate(zip(roots, counts, strict=True)):
-        if bound.count != 0:
-            split = determinized(forest, graph.span, root) if exact else None
-            counts[index] = (
-                _counts(split[0], [split[1]], chain)[0] if split else bound._replace(count=None, log_count=math.nan)
-            )
+        if bound.count == 0:
+            continue
+        found = determinized(forest, graph.span, root) if exact else None
+        if found is None:
+            counts[index] = bound._replace(count=None, log_count=math.nan)
+        else:
+            own_graph, own_roots = found
+            (counts[index],) = _counts(own_graph, [own_roots], chain)
     return counts
 
 
 def _counts(graph: Graph, roots: list[list[int]], chain: int) -> list[ParseCount]:
     """For each list of items in `roots`, the trees of all of them."""
-    counted = cache(lambda longest, in_logs: _count(*graph, longest, in_logs))
+    counted = cache(lambda longest, in_logs: _count(graph, longest, in_logs))
 
     def total(items: list[int], longest: int) -> tuple[float, float]:
         """The count and its log. Sums of logs are slow, and needed only beyond the range of a float."""

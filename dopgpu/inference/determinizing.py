@@ -42,15 +42,11 @@ class _Support(NamedTuple):
 
 def _support(grammar: Grammar) -> _Support:
     host = grammar.host
-    site, child, variant = (
-        torch.where(weight > -torch.inf, index, -1).numpy()
-        for weight, index in (
-            (host.log_alpha, host.child_variant),
-            (host.log_beta, host.child),
-            (host.log_gamma, host.variant),
-        )
-    )
-    return _Support(host.block_start.tolist(), site, child, variant, np.isin(np.arange(len(variant)), child))
+    site = torch.where(host.log_alpha > -torch.inf, host.child_variant, -1).numpy()
+    child = torch.where(host.log_beta > -torch.inf, host.child, -1).numpy()
+    variant = torch.where(host.log_gamma > -torch.inf, host.variant, -1).numpy()
+    is_child = np.isin(np.arange(len(variant)), child)
+    return _Support(host.block_start.tolist(), site, child, variant, is_child)
 
 
 class _OutOfSteps(Exception):
@@ -83,7 +79,7 @@ class _Signatures:
         key = (rule, side, signature)
         if key not in self.fitting:
             block = self._block(rule)
-            (variants, states) = self.contents[signature]
+            variants, states = self.contents[signature]
             fits = np.isin(self.support.site[side, block], variants) | np.isin(self.support.child[side, block], states)
             self.fitting[key] = _bits(fits)
         return self.fitting[key]
@@ -97,10 +93,11 @@ class _Signatures:
             packed = np.frombuffer(live.to_bytes(live.bit_length() // 8 + 1, "little"), np.uint8)
             states = first + np.flatnonzero(np.unpackbits(packed, bitorder="little"))
             variants = np.unique(self.support.variant[states])
-            content = (variants[variants >= 0], states[self.support.is_child[states]])
-            number = self.numbers.setdefault((content[0].tobytes(), content[1].tobytes()), len(self.numbers))
+            variants = variants[variants >= 0]
+            states = states[self.support.is_child[states]]
+            number = self.numbers.setdefault((variants.tobytes(), states.tobytes()), len(self.numbers))
             if number == len(self.contents):
-                self.contents.append(content)
+                self.contents.append((variants, states))
             self.results[rule, live] = number
         return self.results[rule, live]
 
@@ -121,16 +118,15 @@ def _matching_states(forest: Forest, edges: torch.Tensor) -> dict[int, int]:
 
 def determinized(forest: Forest, span: Ints, root: int) -> tuple[Graph, list[int]] | None:
     """The graph of the sentence of the item `root`, and the items that it splits into; None if it is over budget."""
-    sentence = int(forest.items.sentence[root])
-    first, last = forest.bundle_edges[forest.item_bundles[forest.sentence_items[sentence : sentence + 2]]].tolist()
-    if last - first > MAX_STEPS:
+    own_edges = forest.edges_of_sentence(int(forest.items.sentence[root]))
+    if len(own_edges) > MAX_STEPS:
         return None
-    edges = torch.arange(first, last, device=forest.grammar.device)
+    edges = torch.arange(own_edges.start, own_edges.stop, device=forest.grammar.device)
     matching = _matching_states(forest, edges)
     by_span = defaultdict(list)
     columns = torch.stack([edges, forest.edge_item[edges], forest.edge_rule[edges], *forest.edge_children[:, edges]])
-    for row in columns.T.tolist():
-        by_span[int(span[row[1]])].append(row)
+    for edge, item, rule, left, right in columns.T.tolist():
+        by_span[int(span[item])].append((edge, item, rule, left, right))
 
     signatures = _Signatures(forest.grammar)
     parts: dict[int, dict[int, int]] = defaultdict(dict)  # for each item, its new items by signature
@@ -147,7 +143,7 @@ def determinized(forest: Forest, span: Ints, root: int) -> tuple[Graph, list[int
     try:
         for rows in by_span.values():
             waiting = len(made)
-            above = defaultdict(list)
+            above = defaultdict(list)  # the unary edges over each item
             for edge, item, rule, left, right in rows:
                 if left < 0:
                     add(item, signatures.of(rule, matching[edge]), -1, -1)
@@ -160,7 +156,7 @@ def determinized(forest: Forest, span: Ints, root: int) -> tuple[Graph, list[int
                         live = signatures.fit(rule, 0, signature)
                         for also_live, right_part in rights:
                             add(item, signatures.of(rule, live & also_live), left_part, right_part)
-            while waiting < len(made):
+            while waiting < len(made):  # each new item of the span may make more by unary rules
                 below, signature = made[waiting]
                 signatures.spend(len(above[below]))
                 for item, rule in above[below]:

@@ -71,9 +71,11 @@ class TreeArrays(LeanPickle):
 
     def keys(self) -> Tensor:
         """[T] the keys that a sampler gives these trees."""
-        here = torch.arange(len(self.rule), device=self.rule.device)
-        depth_in_chain = here - here.masked_fill(self._arity.roll(1) == 1, 0).cummax(0).values
-        steps = here.new_full((int(depth_in_chain.max()),), randomness.SALT_STEP)
+        node = torch.arange(len(self.rule), device=self.rule.device)
+        is_only_child = self._arity.roll(1) == 1
+        top_of_chain = node.masked_fill(is_only_child, 0).cummax(0).values
+        depth_in_chain = node - top_of_chain
+        steps = node.new_full((int(depth_in_chain.max()),), randomness.SALT_STEP)
         salts = torch.nn.functional.pad(steps.cumprod(0), (1, 0), value=1)
         return torch.zeros_like(self.sentence).index_add_(0, self.tree, self.edge_keys * take(salts, depth_in_chain))
 
@@ -85,13 +87,17 @@ class TreeArrays(LeanPickle):
 
     def trees(self, which: list[int] | None = None) -> list[Tree]:
         """The trees as they are shown: all, or those at `which`."""
-        return self.read()[0].trees(which) if len(self) else []
+        if not len(self):
+            return []
+        table, _ = self.read()
+        return table.trees(which)
 
     def forest(self, memory: int) -> Forest:
         """One root for each tree, and one item for each distinct subtree, so that trees share what they can."""
         columns = (self.sentence, self.tree, self.rule, self.start, self.end)
         find = subtrees.by_hashing if segments.is_on_host(self.rule) else subtrees.by_sorting
-        return subtrees.forest(self.grammar, self.batch, *find(self.grammar, self.batch, *columns), memory)
+        rows, roots = find(self.grammar, self.batch, *columns)
+        return subtrees.forest(self.grammar, self.batch, rows, roots, memory)
 
 
 @structural

@@ -21,6 +21,8 @@ _MOST_READINGS = 10_000  # of one node; a grammar that binarizes a tree in just 
 
 
 class _Reading(NamedTuple):
+    """One of the grammar's subtrees that shows as some part of the given tree."""
+
     symbol: int
     rule: int
     start: int
@@ -69,8 +71,9 @@ class _Reader:
                 position += 1
 
     def _over_word(self, position: int, label: str) -> list[_Reading]:
-        symbols = ((self.rules.parent[rule], rule) for rule in self.leaves[position])
-        return [_Reading(*pair, position, position + 1, ()) for pair in symbols if self.labels[pair[0]] == label]
+        parent = self.rules.parent
+        rules = [rule for rule in self.leaves[position] if self.labels[parent[rule]] == label]
+        return [_Reading(parent[rule], rule, position, position + 1, ()) for rule in rules]
 
     def _join(self, label: str, parts: list[list[_Reading]]) -> list[_Reading]:
         """`parts` are the readings of each child; those of a word are its hidden lexical rules."""
@@ -87,13 +90,14 @@ class _Reader:
                     for left in cells[first, middle]
                     for right in cells[middle, last]
                 )
+                # Each round adds one unary rule. A reading with the node's label is whole, and nothing stands above it.
                 fresh = list(parts[first]) if width == 1 else self._apply(pairs, wanted)
                 usable: list[_Reading] = []
                 is_child = width == 1
                 while fresh:
-                    own = [] if is_child else [r for r in fresh if self.labels[r.symbol]]
-                    fresh = fresh if is_child else [r for r in fresh if not self.labels[r.symbol]]
-                    whole += own
+                    if not is_child:
+                        whole += [reading for reading in fresh if self.labels[reading.symbol]]
+                        fresh = [reading for reading in fresh if not self.labels[reading.symbol]]
                     usable += fresh
                     if len(usable) > _MOST_READINGS:
                         raise DopError(f"the grammar has too many ways to build one {label} from its hidden symbols")

@@ -15,7 +15,7 @@ from dopgpu.sampling.ancestral import Ancestral, every_sample
 from dopgpu.sampling.samples import Samples, by_sentence
 from dopgpu.sampling.sources import ForestSource
 
-_BYTES_PER_SITE = 4000  # of one sample: an entry in the table, and the samples within one fragment
+_BYTES_PER_SITE = 4000  # of one sample: an entry in the table, and the nodes within one fragment
 
 
 def bottom_up(parsed: ParsedBatch, samples: int, seed: int) -> Samples:
@@ -42,10 +42,14 @@ def _root_keys(chart: LogChart, sentence: Tensor, roots: Tensor, streams: Tensor
     sample = torch.repeat_interleave(counts)
     table = torch.zeros_like(sample)
     site = torch.arange(len(table), device=table.device) - take(shift, sample)
-    item = take(expand(forest.item_sites.diff(), forest.site_count)[0], site)
-    width = take(forest.items.end - forest.items.start, item).masked_fill_(take(chart.sites, site).isinf(), 0)
+    site_item, _ = expand(forest.item_sites.diff(), forest.site_count)
+    item = take(site_item, site)
+    width = take(forest.items.end - forest.items.start, item)
+    width.masked_fill_(take(chart.sites, site).isinf(), 0)  # a site without a derivation picks nothing
+    entries_by_width = width.argsort(stable=True).split(torch.bincount(width).tolist())
 
-    for entries in width.argsort(stable=True).split(torch.bincount(width).tolist())[1:]:
+    # Each entry of one width descends as a sample of its own, until it substitutes at a narrower site.
+    for entries in entries_by_width[1:]:
         descent = chart.descent(take(streams, take(sample, entries)))
         arrivals = descent.enter(take(item, entries), take(site, entries))
         while len(arrivals.sample):
@@ -54,6 +58,7 @@ def _root_keys(chart: LogChart, sentence: Tensor, roots: Tensor, streams: Tensor
             arrivals = descent.arrive(visits)
             is_narrower = arrivals.substituted & (arrivals.salt == 1)
             entry = take(entries, arrivals.sample[is_narrower])
-            table.index_add_(0, entry, take(table, take(shift, take(sample, entry)) + arrivals.site[is_narrower]))
+            narrower_entry = take(shift, take(sample, entry)) + arrivals.site[is_narrower]
+            table.index_add_(0, entry, take(table, narrower_entry))
             arrivals = arrivals.only((~is_narrower).nonzero()[:, 0])
     return take(table, shift + take(forest.item_sites, roots))

@@ -5,17 +5,19 @@ that match it: the inside pass over the fragment alone, with no choice between s
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dopgpu.errors import DopError
+from dopgpu.grammar.grammar import Grammar
 from dopgpu.kernels.forest import Forest
-from dopgpu.kernels.segments import expand, offsets, run_starts, take
+from dopgpu.kernels.segments import expand, offsets, run_starts, take, to_host
 from dopgpu.kernels.torch_backend.layout import log_match
 from dopgpu.runtime.arrays import Floats, Ints
-from dopgpu.runtime.jit import kernel
+from dopgpu.runtime.jit import kernel, routine
 from dopgpu.sampling.sources import Derivation
 from dopgpu.trees.fragments import cut, fragment
 from dopgpu.trees.tree import Tree
@@ -52,76 +54,97 @@ class DerivationReader:
                     marked = [(forest.grammar.symbols[symbols[n]], starts[n], ends[n], marks[n]) for n in nodes]
                     new[shape] = fragment(marked, forest.batch.sentences[sentences[low]].words)
         if new:
-            self._known.update(zip(new, zip(new.values(), self._weigh(list(new)), strict=True), strict=True))
+            for (shape, tree), log_weight in zip(new.items(), self._weigh(list(new)), strict=True):
+                self._known[shape] = tree, log_weight
         parts = ([self._known[shape] for shape in shapes] for shapes in derivations)
         return [Derivation(tuple(tree for tree, _ in part), sum(weight for _, weight in part)) for part in parts]
 
     def _weigh(self, shapes: list[_Shape]) -> list[float]:
         forest = self._forest
-        host = self._forest.grammar.host
-        edge = torch.tensor([entry for shape in shapes for entry in shape], device=forest.grammar.device)
-        bundle, distinct = take(forest.edge_bundle, edge.clamp(min=0)).unique(return_inverse=True)
+        grammar = forest.grammar
+        edge = torch.tensor([entry for shape in shapes for entry in shape], device=grammar.device)
+        # How well the words match is found once for each distinct lexical bundle.
+        bundle, node_bundle = take(forest.edge_bundle, edge.clamp(min=0)).unique(return_inverse=True)
         rule = take(forest.bundle_rule, bundle)
-        sizes = take(forest.grammar.block_size, rule) * (take(forest.grammar.rule_arity, rule) == 0)
-        owner, offset = expand(sizes)
-        columns = (take(rule, distinct).masked_fill_(edge < 0, -1), take(offsets(sizes), distinct))
-        tables = (host.block_start, host.rule_arity, host.child, host.child_variant, host.variant)
-        weights = (log_match(forest, take(bundle, owner), offset), host.log_alpha, host.log_beta, host.log_gamma)
-        return _log_weights(
-            np.cumsum([0, *map(len, shapes)]),
-            *(tensor.cpu().numpy() for tensor in (*columns, *tables)),
-            *(tensor.detach().cpu().double().numpy() for tensor in weights),
-        ).tolist()
+        lexical_states = take(grammar.block_size, rule) * (take(grammar.rule_arity, rule) == 0)
+        owner, offset = expand(lexical_states)
+        node_rule, first_match, log_matches = to_host(
+            take(rule, node_bundle).masked_fill_(edge < 0, -1),
+            take(offsets(lexical_states), node_bundle),
+            log_match(forest, take(bundle, owner), offset),
+        )
+        bounds = np.cumsum([0, *map(len, shapes)])
+        return _log_weights(_tables(grammar), bounds, node_rule, first_match, log_matches.astype(np.float64)).tolist()
+
+
+class _Tables(NamedTuple):
+    """The fields mean what they mean in `Grammar`."""
+
+    block_start: Ints
+    rule_arity: Ints
+    child: Ints
+    child_variant: Ints
+    variant: Ints
+    log_alpha: Floats
+    log_beta: Floats
+    log_gamma: Floats
+
+
+def _tables(grammar: Grammar) -> _Tables:
+    return _Tables._make(getattr(grammar.host, name).detach().numpy() for name in _Tables._fields)
+
+
+class _Part(NamedTuple):
+    """The log inside values of the part of a fragment from one node down."""
+
+    first_state: int  # of the node's rule; -1 for a substitution site
+    states: Floats  # [block]
+    variants: Floats  # the sum over the states of each variant
+
+
+@routine
+def _child_value(tables: _Tables, side: int, state: int, child: _Part) -> float:
+    variant = tables.child_variant[side, state]
+    if child.first_state < 0:
+        return tables.log_alpha[side, state] if variant == 0 else -np.inf
+    value = -np.inf
+    offset = tables.child[side, state] - child.first_state
+    if 0 <= offset < len(child.states):
+        value = tables.log_beta[side, state] + child.states[offset]
+    if 0 < variant < len(child.variants):  # to substitute an interior variant is to stay in the fragment
+        value = np.logaddexp(value, tables.log_alpha[side, state] + child.variants[variant])
+    return value
 
 
 @kernel
-def _log_weights(
-    bounds: Ints,
-    rule: Ints,
-    first_match: Ints,
-    block_start: Ints,
-    arity: Ints,
-    child: Ints,
-    child_variant: Ints,
-    variant: Ints,
-    log_matches: Floats,
-    log_alpha: Floats,
-    log_beta: Floats,
-    log_gamma: Floats,
-) -> Floats:
+def _log_weights(tables: _Tables, bounds: Ints, rule: Ints, first_match: Ints, log_matches: Floats) -> Floats:
     """[F] of the fragments between `bounds` [F + 1], given each node's `rule`, or -1 for a site, in preorder."""
     result = np.empty(len(bounds) - 1)
+    site = _Part(np.int64(-1), np.empty(0), np.empty(0))
     for index in range(len(result)):
-        # For each finished subtree: its rule's first state or -1, the values of its block, and those of its variants.
-        stack = [(0, np.empty(0), np.empty(0))][:0]
-        for node in range(bounds[index + 1] - 1, bounds[index] - 1, -1):
+        root = bounds[index]
+        # In reverse preorder, a node finds its left child on top of the stack, and its right child below that.
+        stack = [site][:0]
+        for node in range(bounds[index + 1] - 1, root - 1, -1):
             if rule[node] < 0:
-                stack.append((-1, np.empty(0), np.empty(0)))
+                stack.append(site)
                 continue
-            low = block_start[rule[node]]
-            high = block_start[rule[node] + 1]
+            low = tables.block_start[rule[node]]
+            high = tables.block_start[rule[node] + 1]
+            arity = tables.rule_arity[rule[node]]
             values = np.zeros(high - low)
-            if arity[rule[node]] == 0:
-                for state in range(high - low):
-                    values[state] = log_matches[first_match[node] + state]
-            for side in range(arity[rule[node]]):
-                first, below, variants = stack.pop()
+            if arity == 0:
+                for offset in range(high - low):
+                    values[offset] = log_matches[first_match[node] + offset]
+            for side in range(arity):
+                child = stack.pop()
                 for state in range(low, high):
-                    wanted = child_variant[side, state]
-                    place = child[side, state] - first
-                    value = -np.inf
-                    if first < 0:
-                        value = log_alpha[side, state] if wanted == 0 else value
-                    elif 0 <= place < len(below):
-                        value = log_beta[side, state] + below[place]
-                    if 0 < wanted < len(variants):
-                        value = np.logaddexp(value, log_alpha[side, state] + variants[wanted])
-                    values[state - low] += value
-            variants = np.full(variant[high - 1] + 1, -np.inf)
+                    values[state - low] += _child_value(tables, side, state, child)
+            variants = np.full(tables.variant[high - 1] + 1, -np.inf)
             for state in range(low, high):
-                if values[state - low] > -np.inf and (variant[state] > 0 or node == bounds[index]):
-                    started = log_gamma[state] + values[state - low]
-                    variants[variant[state]] = np.logaddexp(variants[variant[state]], started)
-            stack.append((low, values, variants))
-        result[index] = stack[0][2][0]
+                variant = tables.variant[state]
+                if values[state - low] > -np.inf and (variant > 0 or node == root):
+                    variants[variant] = np.logaddexp(variants[variant], tables.log_gamma[state] + values[state - low])
+            stack.append(_Part(low, values, variants))
+        result[index] = stack[0].variants[0]
     return result

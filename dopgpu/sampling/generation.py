@@ -34,6 +34,7 @@ def _choices(grammar: Grammar) -> _Choices:
     children = host.rule_children[:, host.state_rule]
     site = first_site[host.rule_parent[host.state_rule]] + host.variant
     size = int(first_site[-1])
+    root = int(first_site[host.start])
     child_site = (first_site[children] + host.child_variant).masked_fill_(children < 0, -1)
     alpha = host.log_alpha.exp()
     beta = host.log_beta.exp()
@@ -45,32 +46,35 @@ def _choices(grammar: Grammar) -> _Choices:
         return mass, torch.zeros_like(site_mass).index_add_(0, site, gamma * mass)
 
     # Weights that are probabilities already have the mass 1 throughout. Others are summed over all trees first.
-    masses = sweep(torch.ones_like(gamma), gamma.new_ones(size))
-    masses = sweep(torch.ones_like(gamma), masses[1])
-    if not torch.allclose(masses[0], gamma.new_ones(()), 0, 1e-6) or not torch.allclose(
-        masses[1], masses[1].sign(), 0, 1e-6
-    ):
-        masses = torch.zeros_like(gamma), gamma.new_zeros(size)
+    ones = torch.ones_like(gamma)
+    _, site_mass = sweep(ones, gamma.new_ones(size))
+    mass, site_mass = sweep(ones, site_mass)
+    if not (torch.allclose(mass, ones, 0, 1e-6) and torch.allclose(site_mass, site_mass.sign(), 0, 1e-6)):
+        mass = torch.zeros_like(gamma)
+        site_mass = gamma.new_zeros(size)
         for _ in range(_MOST_SWEEPS):
-            before = masses
-            masses = sweep(*masses)
-            if not masses[1].isfinite().all() or all(map(torch.allclose, before, masses, [1e-9] * 2, [0.0] * 2)):
+            old_mass = mass
+            old_site_mass = site_mass
+            mass, site_mass = sweep(old_mass, old_site_mass)
+            has_settled = torch.allclose(old_mass, mass, 1e-9, 0) and torch.allclose(old_site_mass, site_mass, 1e-9, 0)
+            if has_settled or not site_mass.isfinite().all():
                 break
-        if not 0 < masses[1][first_site[host.start]] < torch.inf or not torch.allclose(before[1], masses[1], 1e-6, 0):
+        if not 0 < site_mass[root] < torch.inf or not torch.allclose(old_site_mass, site_mass, 1e-6, 0):
             raise DopError("the weights of this grammar's trees have no finite, positive sum, so none can be drawn")
-    mass, site_mass = masses
     substitute = alpha * site_mass[child_site]
     substitutes = (substitute / (substitute + beta * mass[host.child])).nan_to_num_().mul_(2.0**32).long()
     order = site.argsort(stable=True)
     shares = (gamma * mass / site_mass[site]).nan_to_num_()[order].mul_(_SCALE).round_().long()
-    tensors = (child_site, substitutes, torch.searchsorted(site[order], torch.arange(size + 1, device="cpu")), order)
-    return _Choices(int(first_site[host.start]), *(t.to(grammar.device) for t in (*tensors, offsets(shares))))
+    site_states = torch.searchsorted(site[order], torch.arange(size + 1, device="cpu"))
+    tensors = (child_site, substitutes, site_states, order, offsets(shares))
+    return _Choices(root, *(tensor.to(grammar.device) for tensor in tensors))
 
 
 def _start(choices: _Choices, site: Tensor, draw: Tensor) -> Tensor:
     """[V] the state at which a fragment starts at each `site`, by the low bits of `draw`."""
-    low, high = (take(choices.cumulative, take(choices.site_states, site + side)) for side in (0, 1))
-    target = low + ((high - low) * (draw & (_SCALE - 1)) >> 31)
+    low = take(choices.cumulative, take(choices.site_states, site))
+    high = take(choices.cumulative, take(choices.site_states, site + 1))
+    target = low + (high - low) * (draw & (_SCALE - 1)) // _SCALE
     return take(choices.states, torch.searchsorted(choices.cumulative, target, right=True) - 1)
 
 
@@ -90,11 +94,18 @@ def _grow(grammar: Grammar, streams: Tensor, max_words: int) -> list[Tree | None
         state = take(state, parent)
         tree = take(tree, parent)
         streams = randomness.streams(take(streams, parent), side)
-        substituted = (streams >> 32 & randomness.LOW_BITS < choices.substitutes[side, state]).nonzero()[:, 0]
+        high_bits = (streams >> 32) & randomness.LOW_BITS
+        substituted = (high_bits < choices.substitutes[side, state]).nonzero()[:, 0]
         site = choices.child_site[side, state]
         state = grammar.child[side, state]
         state[substituted] = _start(choices, take(site, substituted), take(streams, substituted))
 
+    fits = (words <= max_words).tolist()
+    return [root[0] if is_whole else None for root, is_whole in zip(_built(grammar, levels), fits, strict=True)]
+
+
+def _built(grammar: Grammar, levels: list[tuple[Tensor, Tensor]]) -> list[tuple[Any, ...]]:
+    """The nodes of the first level as objects, which are made from the last level up."""
     labels = grammar.symbol_labels
     vocabulary = grammar.lexicon.words
     below: list[tuple[Any, ...]] = []  # for each node of the level below: itself, or its children if it is hidden
@@ -104,9 +115,11 @@ def _grow(grammar: Grammar, streams: Tensor, max_words: int) -> list[Tree | None
         parts = iter(below)
         below = []
         for symbol_number, word, count in rows:
-            children = next(parts) + next(parts) if count == 2 else next(parts) if count else (vocabulary[word],)
+            children = next(parts) if count else (vocabulary[word],)
+            if count == 2:
+                children += next(parts)
             below.append((Tree(labels[symbol_number], children),) if labels[symbol_number] else children)
-    return [root[0] if fits else None for root, fits in zip(below, (words <= max_words).tolist(), strict=True)]
+    return below
 
 
 @torch.no_grad()

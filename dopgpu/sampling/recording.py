@@ -18,7 +18,8 @@ class Recording(LeanPickle):
     def __init__(self, forest: Forest, samples: int) -> None:
         self._forest = forest
         self.keys = forest.roots.new_zeros(len(forest.batch), samples)  # [B, S]
-        self._first, self._size = torch.zeros_like(self.keys), torch.zeros_like(self.keys)
+        self._first = torch.zeros_like(self.keys)  # where each sample's nodes start
+        self._size = torch.zeros_like(self.keys)  # and how many they are
         self._nodes = self.keys.new_empty(0, dtype=torch.int32)  # twice the edge, and 1 where a fragment starts
         self._used = 0
 
@@ -37,13 +38,14 @@ class Recording(LeanPickle):
         self._first[where] = offsets(size)[:-1] + self._used
         self._size[where] = size
         first = self._used
-        self._used = self._used + len(tree)
+        self._used += len(tree)
         if self._used > len(self._nodes):
             self._nodes.resize_(self._used * 3 // 2)
         self._nodes[first : self._used] = 2 * drawn.edge + drawn.substituted
 
     def edges(self, sentence: Tensor, number: Tensor, *, in_preorder: bool) -> tuple[Tensor, Tensor]:
-        return self._recall(sentence, number)[:2]
+        drawn = self._recall(sentence, number)
+        return drawn.subforest, drawn.edge
 
     def derivations(self, sentence: Tensor, number: Tensor) -> list[Derivation]:
         reader = DerivationReader(self._forest)

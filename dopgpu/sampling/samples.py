@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -94,7 +95,8 @@ class Samples(LeanPickle):
         ordered, number = self.keys.sort(dim=1, stable=True)
         first = number.gather(1, torch.searchsorted(ordered, self.keys.contiguous()))
         index = torch.full_like(self.keys, -1)
-        index[tally.sentence, tally.first] = self._pooled[1]
+        _, row = self._pooled
+        index[tally.sentence, tally.first] = row
         return index.gather(1, first)
 
     def brackets(self) -> Tensor:
@@ -213,7 +215,7 @@ class Samples(LeanPickle):
         return [next(rows) if ok else [] for ok in self.parsed.tolist()]
 
     def _repr_html_(self) -> str:
-        (sentences, size) = self.keys.shape
+        sentences, size = self.keys.shape
         most_sentences = 10
         top = 5
         rows: list[tuple[object, ...]] = []
@@ -246,12 +248,14 @@ class Samples(LeanPickle):
             return tally, torch.arange(len(tally.count), device=tally.count.device)
         tree, start, end, label = self._source.brackets(tally.sentence, tally.first).T.contiguous()
         place = torch.arange(len(tree), device=tree.device) - torch.searchsorted(tree, tree)
+        # A hash of what shows of each tree, by which its binarizations are pooled.
         shown = torch.zeros_like(tally.count).index_add_(0, tree, randomness.edge_key(label, start, place, end))
         order, opens = group(tally.sentence, shown)
         pool = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
         sentence = take(tally.sentence, order[opens])
         first = torch.zeros_like(sentence).scatter_reduce_(0, pool, tally.first, "amin", include_self=False)
-        pooled, order = Tally(sentence, first, torch.zeros_like(first).index_add_(0, pool, tally.count)).sorted()
+        count = torch.zeros_like(first).index_add_(0, pool, tally.count)
+        pooled, order = Tally(sentence, first, count).sorted()
         return pooled, take(order.argsort(), pool)
 
     @property
@@ -276,8 +280,11 @@ class Samples(LeanPickle):
         size = self.keys.shape[1]
         chains = self._chains.count
         number = torch.arange(size, device=self.keys.device)
-        pieces = min(-(-_FEWEST_BATCHES // chains), -(-size // chains))
-        batch = number % chains + number * pieces // size * chains
+        steps = math.ceil(size / chains)
+        pieces = min(math.ceil(_FEWEST_BATCHES / chains), steps)
+        chain = number % chains
+        piece = number * pieces // size
+        batch = piece * chains + chain
         return batch, torch.bincount(batch).to(self._dtype)
 
     @cached_property
@@ -322,7 +329,7 @@ class Samples(LeanPickle):
     def _mixing(self) -> Mixing:
         """The worse of the chains' own statistic and of whether a sample is the most frequent tree."""
         assert self._chains is not None
-        (chains, statistic) = self._chains
+        chains, statistic = self._chains
         tally = self._tally
         leads = torch.zeros_like(statistic)
         if len(tally.count):

@@ -106,8 +106,12 @@ class ForestSource(Source):
         return [tree for piece in pieces for tree in self._arrays(*piece).trees()]
 
     def texts(self, sentence: Tensor, number: Tensor) -> list[str]:
-        pieces = trace_pieces(self._forest, sentence, number)
-        return [text for piece in pieces for text in self._arrays(*piece).read()[0].texts(np.arange(len(piece[0])))]
+        texts = []
+        for piece in trace_pieces(self._forest, sentence, number):
+            arrays = self._arrays(*piece)
+            table, _ = arrays.read()
+            texts += table.texts(np.arange(len(arrays)))
+        return texts
 
     def derivations(self, sentence: Tensor, number: Tensor) -> list[Derivation]:
         return self._replay.derivations(sentence, number)
@@ -115,13 +119,19 @@ class ForestSource(Source):
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
         forest = self._forest
         parts = [sentence.new_empty(0, 4)]
-        label = take(forest.grammar.symbol_label, forest.items.symbol)
-        by_edge = take(torch.stack([label, forest.items.start, forest.items.end, label], 1), forest.edge_item)
-        for *piece, place in trace_pieces(forest, sentence, number, torch.arange(len(number), device=number.device)):
+        items = forest.items
+        edge_label = take(take(forest.grammar.symbol_label, items.symbol), forest.edge_item)
+        edge_start = take(items.start, forest.edge_item)
+        edge_end = take(items.end, forest.edge_item)
+        # The first column is room for the sample, so that the rows take one gather.
+        edge_rows = torch.stack([edge_label, edge_start, edge_end, edge_label], 1)
+        places = torch.arange(len(number), device=number.device)
+        for *piece, place in trace_pieces(forest, sentence, number, places):
             sample, edge = self._replay.edges(*piece, in_preorder=True)
-            shown = (take(by_edge[:, 3], edge) >= 0).nonzero()[:, 0]
-            parts.append(take(by_edge, take(edge, shown)))
-            parts[-1][:, 0] = take(place, take(sample, shown))
+            shown = (take(edge_label, edge) >= 0).nonzero()[:, 0]
+            rows = take(edge_rows, take(edge, shown))
+            rows[:, 0] = take(place, take(sample, shown))
+            parts.append(rows)
         return torch.cat(parts)
 
     def span_counts(self, sentence: Tensor, number: Tensor, weight: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from dopgpu.kernels import randomness
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import BYTES_PER_EDGE, BYTES_PER_STATE, Forest, Items
 from dopgpu.kernels.interface import Backend
-from dopgpu.kernels.segments import expand, offsets, take
+from dopgpu.kernels.segments import expand, offsets, take, to_host
 from dopgpu.runtime.caching import cached_property
 from dopgpu.sampling.ancestral import starts_fragment
 from dopgpu.sampling.trimming import useful_edges
@@ -46,20 +47,18 @@ class Run(NamedTuple):
         return randomness.streams(take(streams, self.subforest), self.rank)
 
 
-def _bounds(forest: Forest) -> tuple[Tensor, Tensor, Tensor]:
-    """[B + 1] each sentence's first item, bundle and edge."""
-    bundles = take(forest.item_bundles, forest.sentence_items)
-    return forest.sentence_items, bundles, take(forest.bundle_edges, bundles)
+def _sentence_edges(forest: Forest) -> Tensor:
+    """[B + 1] each sentence's first edge."""
+    return take(forest.bundle_edges, take(forest.item_bundles, forest.sentence_items))
 
 
 def groups(forest: Forest, sentence: Tensor) -> Iterator[slice]:
     """The subforests of `sentence` [C] in runs that fit the budget whatever they keep."""
-    items, bundles, edges = _bounds(forest)
-    before = (
-        take(forest.bundle_states, bundles) * BYTES_PER_STATE
-        + (edges + take(forest.item_sites, items)) * BYTES_PER_EDGE
-    )
-    needed = offsets(take(before.diff(), sentence) + _BYTES_PER_SUBFOREST).cpu()
+    states = take(forest.bundle_states, take(forest.item_bundles, forest.sentence_items)).diff()
+    sites = take(forest.item_sites, forest.sentence_items).diff()
+    edges = _sentence_edges(forest).diff()
+    sentence_bytes = states * BYTES_PER_STATE + (edges + sites) * BYTES_PER_EDGE
+    needed = offsets(take(sentence_bytes, sentence) + _BYTES_PER_SUBFOREST).cpu()
     low = 0
     while low < len(sentence):
         limit = needed[low] + min(forest.memory // 2, _MOST_BYTES)
@@ -78,11 +77,11 @@ class Subforests:
 
     @cached_property
     def items(self) -> Run:
-        return Run.of(_bounds(self.forest)[0], self.sentence)
+        return Run.of(self.forest.sentence_items, self.sentence)
 
     @cached_property
     def edges(self) -> Run:
-        return Run.of(_bounds(self.forest)[2], self.sentence)
+        return Run.of(_sentence_edges(self.forest), self.sentence)
 
     def item(self, subforest: Tensor, original: Tensor) -> Tensor:
         """The place in `items` of each `subforest` of an `original` item; -1 stays -1."""
@@ -91,36 +90,44 @@ class Subforests:
     def useful(self, subforest: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """Of the sorted pairs of a `subforest` and an `edge`, those that are in a parse made of such pairs."""
         columns = (self._item_span, *self._ends(subforest, edge), self._roots)
-        useful = torch.from_numpy(useful_edges(*(column.cpu().numpy() for column in columns)).nonzero()[0])
-        return take(subforest, useful.to(subforest.device)), take(edge, useful.to(subforest.device))
+        is_useful = useful_edges(*to_host(*columns))
+        useful = torch.from_numpy(np.flatnonzero(is_useful)).to(subforest.device)
+        return take(subforest, useful), take(edge, useful)
 
     def draw(self, subforest: Tensor, edge: Tensor, streams: Tensor) -> Drawn:
         """Parse with only the `useful` pairs, and sample once from each that parses."""
-        whole = self.forest
-        ends = self._ends(subforest, edge)
         if not len(edge):
             return Drawn(subforest, edge, edge.bool())
-        kept = torch.zeros_like(self._item_span, dtype=torch.bool).index_fill_(0, ends[0], True)
-        place = kept.index_fill_(0, self._roots, True).nonzero()[:, 0]
-        original = take(self.items.original, place)
-        renamed = torch.searchsorted(place, ends).masked_fill_(ends < 0, -1)
-        forest = Forest.of_edges(
-            whole.grammar,
-            self._batch,
-            Items(take(self.items.subforest, place), *(take(column, original) for column in whole.items[1:])),
-            torch.searchsorted(place, self._roots),
-            renamed[0],
-            take(whole.edge_rule, edge),
-            renamed[1:],
-            whole.memory,
-            None if whole.edge_log_weight is None else take(whole.edge_log_weight, edge),
-        )
+        forest = self._forest_of(subforest, edge)
         chart = self.backend.inside(forest)
         parsed = chart.log_roots().isfinite().nonzero()[:, 0]
         if not len(parsed):
             return Drawn(parsed, parsed, parsed.bool())
         trace = chart.trace(take(forest.roots, parsed), take(streams, parsed))
         return Drawn(take(parsed, trace.sample), take(edge, trace.edge), starts_fragment(forest, trace))
+
+    def _forest_of(self, subforest: Tensor, edge: Tensor) -> Forest:
+        """It has the items of these pairs and the roots, and takes each subforest for a sentence."""
+        whole = self.forest
+        ends = self._ends(subforest, edge)
+        is_kept = torch.zeros_like(self._item_span, dtype=torch.bool)
+        is_kept.index_fill_(0, ends[0], True)
+        is_kept.index_fill_(0, self._roots, True)
+        kept = is_kept.nonzero()[:, 0]
+        original = take(self.items.original, kept)
+        _, start, end, symbol = whole.items
+        renumbered = torch.searchsorted(kept, ends).masked_fill_(ends < 0, -1)
+        return Forest.of_edges(
+            whole.grammar,
+            self._batch,
+            Items(take(self.items.subforest, kept), take(start, original), take(end, original), take(symbol, original)),
+            roots=torch.searchsorted(kept, self._roots),
+            edge_item=renumbered[0],
+            edge_rule=take(whole.edge_rule, edge),
+            edge_children=renumbered[1:],
+            memory=whole.memory,
+            edge_log_weight=None if whole.edge_log_weight is None else take(whole.edge_log_weight, edge),
+        )
 
     def _ends(self, subforest: Tensor, edge: Tensor) -> Tensor:
         """[3, pairs] the parent and the children among `items`."""
@@ -141,7 +148,8 @@ class Subforests:
     @cached_property
     def _item_span(self) -> Tensor:
         """[J]"""
-        start, end = (take(column, self.items.original) for column in self.forest.items[1:3])
+        start = take(self.forest.items.start, self.items.original)
+        end = take(self.forest.items.end, self.items.original)
         return self._batch.cell(self.items.subforest, start, end)
 
     @cached_property

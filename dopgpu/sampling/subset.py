@@ -42,9 +42,10 @@ def by_subsets(parsed: ParsedBatch, samples: int, seed: int, *, share: float = 0
 
 
 def _round(subforests: Subforests, streams: Tensor, number: int, share: float) -> Drawn:
-    """An item keeps each edge with the chance `share`, and one in any case."""
+    """An item keeps each edge with the probability `share`, and one in any case."""
     edges = subforests.edges
-    draw = edges.draws(randomness.streams(streams, torch.full_like(streams, number))) & randomness.LOW_BITS
+    round_streams = randomness.streams(streams, torch.full_like(streams, number))
+    draw = edges.draws(round_streams) & randomness.LOW_BITS
     item = subforests.item(edges.subforest, take(subforests.forest.edge_item, edges.original))
     least = torch.zeros_like(subforests.items.subforest).scatter_reduce_(0, item, draw, "amin", include_self=False)
     kept = (draw < int(share * 2**32)) | (draw == take(least, item))

@@ -24,7 +24,10 @@ _AHEAD = 16  # keys whose slots are on their way into the cache
 
 @kernel
 def _hashed_rank_keys(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) -> int:
-    """Fill the start of each row of `found`, and give the most that one has. Keys are hashes, and serve as they are."""
+    """Fill the start of each row of `found` with its trees' rank keys, and give the most trees that one has.
+
+    `slots` is room for a hash table of trees, and `seen` for their keys. Keys are hashes, and serve as they are.
+    """
     size = keys.shape[1]
     mask = len(slots) - 1
     most = 0
@@ -34,10 +37,10 @@ def _hashed_rank_keys(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) ->
         rank_key = found[row]
         count = 0
         for number in range(size):
-            prefetch(slots, own[min(number + _AHEAD, size - 1)] >> 32 & mask)
-            slot = own[number] >> 32 & mask
+            prefetch(slots, (own[min(number + _AHEAD, size - 1)] >> 32) & mask)
+            slot = (own[number] >> 32) & mask
             while slots[slot] >= 0 and seen[slots[slot]] != own[number]:
-                slot = slot + 1 & mask
+                slot = (slot + 1) & mask
             if slots[slot] < 0:
                 slots[slot] = count
                 seen[count] = own[number]
@@ -51,26 +54,25 @@ def _hashed_rank_keys(keys: Ints, slots: np.ndarray, seen: Ints, found: Ints) ->
 def sorted_rank_keys(keys: Tensor, top: int) -> Tensor:
     """`rank_keys` by tensor operations."""
     size = keys.shape[1]
-    (ordered, number) = keys.sort(dim=1, stable=True)
-    first = torch.searchsorted(ordered, ordered)
-    rank_key = (torch.searchsorted(ordered, ordered, right=True) - first + 1) * size - 1 - number
-    return rank_key.masked_fill_(first != torch.arange(size, device=keys.device), 0).topk(min(top, size)).values
+    ordered, number = keys.sort(dim=1, stable=True)
+    run_start = torch.searchsorted(ordered, ordered)
+    count = torch.searchsorted(ordered, ordered, right=True) - run_start
+    rank_key = (count + 1) * size - 1 - number
+    is_repeat = run_start != torch.arange(size, device=keys.device)
+    return rank_key.masked_fill_(is_repeat, 0).topk(min(top, size)).values
 
 
 def rank_keys(keys: Tensor, top: int = MAX_SAMPLES) -> Tensor:
     """[B, at most `top`] the greatest rank keys among each sentence's `keys` [B, S], in falling order."""
     if not segments.is_on_host(keys):
         return sorted_rank_keys(keys, top)
-    return torch.from_numpy(rank_keys_on_host(keys.contiguous().numpy(), top).copy())
-
-
-def rank_keys_on_host(keys: Ints, top: int) -> Ints:
     size = keys.shape[1]
+    slots = np.empty(1 << (3 * size // 2).bit_length(), np.int32)
     found = np.zeros(keys.shape, np.int64)
-    room = np.empty(1 << (3 * size // 2).bit_length(), np.int32), np.empty(size, np.int64)
-    found = found[:, : _hashed_rank_keys(keys, *room, found)]
+    most = _hashed_rank_keys(keys.contiguous().numpy(), slots, np.empty(size, np.int64), found)
+    found = found[:, :most]
     found.sort()
-    return found[:, : -top - 1 : -1]
+    return torch.from_numpy(found[:, ::-1][:, :top].copy())
 
 
 def first_and_count(rank_key: Any, size: int) -> tuple[Any, Any]:

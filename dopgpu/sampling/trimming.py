@@ -15,9 +15,13 @@ def useful_edges(span: Ints, item: Ints, left: Ints, right: Ints, roots: Ints) -
     """
     derivable = np.zeros(len(span) + 1, np.bool_)
     reached = np.zeros(len(span) + 1, np.bool_)
-    derivable[-1] = reached[-1] = True  # these answer for -1
+    # The last entries answer for -1.
+    derivable[-1] = True
+    reached[-1] = True
     useful = np.zeros(len(item), np.bool_)
-    bounds = [0]
+
+    # From narrow spans to wide ones: which items have a tree. A span is passed again for as long as it gains one.
+    bounds = [0]  # of each span's edges
     for last in range(1, len(item) + 1):
         if last < len(item) and span[item[last]] == span[item[last - 1]]:
             continue
@@ -26,9 +30,11 @@ def useful_edges(span: Ints, item: Ints, left: Ints, right: Ints, roots: Ints) -
             changed = False
             for edge in range(bounds[-1], last):
                 if not derivable[item[edge]] and derivable[left[edge]] and derivable[right[edge]]:
-                    derivable[item[edge]] = changed = True
+                    derivable[item[edge]] = True
+                    changed = True
         bounds.append(last)
 
+    # And back: which of those the roots reach. Only a unary edge can reach an item of its own span.
     for root in roots:
         reached[root] = True
     for index in range(len(bounds) - 1, 0, -1):
@@ -38,5 +44,7 @@ def useful_edges(span: Ints, item: Ints, left: Ints, right: Ints, roots: Ints) -
             for edge in range(bounds[index] - 1, bounds[index - 1] - 1, -1):
                 if reached[item[edge]] and derivable[left[edge]] and derivable[right[edge]]:
                     changed |= right[edge] < 0 and not reached[left[edge]]
-                    useful[edge] = reached[left[edge]] = reached[right[edge]] = True
+                    useful[edge] = True
+                    reached[left[edge]] = True
+                    reached[right[edge]] = True
     return useful

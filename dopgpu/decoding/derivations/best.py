@@ -37,7 +37,8 @@ def _fragments(symbols: Sequence[str], words: Sequence[str], nodes: Ints) -> tup
     def cut() -> tuple[Tree, ...]:
         return fragments_of(((symbols[symbol], *rest) for symbol, *rest in nodes.tolist()), words)
 
-    return tuple(LazyTree.deferred(partial(_one_of, cut, index)) for index in range(nodes[:, 3].sum()))
+    *_, starts_fragment = nodes.T
+    return tuple(LazyTree.deferred(partial(_one_of, cut, index)) for index in range(starts_fragment.sum()))
 
 
 def _one_of(trees: Callable[[], Sequence[Tree]], index: int) -> Tree:
@@ -96,7 +97,7 @@ class Derivations:
         most = min(forest.memory // BYTES_PER_ENTRY, 2**31)
         limits = Shortest(self._scores, Values(np.zeros(0), np.zeros(0)), np.zeros(0, bool))
         if shortest:
-            limits = self._lengths._replace(ties=ties(host, *self._lengths[:2], spans, item))
+            limits = self._lengths._replace(ties=ties(host, self._lengths.scores, self._lengths.values, spans, item))
         while True:
             found = Outcome(*search(host, self._scores, limits, spans, item, beam, most))
             if not found.fits:
@@ -112,10 +113,11 @@ class Derivations:
         forest = self._forest
         grammar = self._forest.grammar
         sentences = self._sentence[roots]
-        columns = (torch.from_numpy(each.copy()).to(grammar.device) for each in (sentences, steps[:, 0], steps[:, 1]))
+        node_tree, node_edge, starts_fragment = steps.T
+        columns = (torch.from_numpy(each.copy()).to(grammar.device) for each in (sentences, node_tree, node_edge))
         parses = TreeArrays.of_edges(forest, *columns)
-        table, anchors = parses.read(take(grammar.rule_parent, parses.rule), parses.start, parses.end)
-        nodes = np.split(np.stack([*anchors, steps[:, 2]], 1), np.flatnonzero(np.diff(steps[:, 0])) + 1)
+        table, (symbol, start, end) = parses.read(take(grammar.rule_parent, parses.rule), parses.start, parses.end)
+        nodes = np.split(np.stack([symbol, start, end, starts_fragment], 1), np.flatnonzero(np.diff(node_tree)) + 1)
         words = [forest.batch.sentences[sentence].words for sentence in sentences.tolist()]
         fragments = map(partial(_fragments, grammar.symbols), words, nodes)
         rows = zip(roots, table.trees(), proved, fragments, log_weights, strict=True)
@@ -142,15 +144,17 @@ def shortest(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
 def simplest_of_likeliest(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     """Of the most probable parses, the one with the shortest derivation; of several, the most probable."""
     best, trees = likeliest(parsed, replace(options, k_best=options.k_best or DEFAULT_LIKELIEST))
-    listed = [(sentence, tree, log_prob) for sentence, parse in best.items() for tree, log_prob in parse.best]
+    listed = [(sentence, tree) for sentence, parse in best.items() for tree, _ in parse.best]
+    log_probs = [log_prob for parse in best.values() for _, log_prob in parse.best]
     source = list(range(len(listed)))  # which of `listed` each of `trees` shows as
     if not parsed.engine.grammar.derived(binarizes_one_way):
-        trees, shown = match_trees(parsed.engine.grammar, parsed.batch, [each[:2] for each in listed])
+        trees, shown = match_trees(parsed.engine.grammar, parsed.batch, listed)
         source = shown.tolist()
     derivations = Derivations(parsed.conditioned(trees.forest(parsed.engine.memory)))
     simplest: dict[int, int] = {}
     for root in sorted(range(len(source)), key=derivations.length):
-        simplest.setdefault(listed[source[root]][0], root)
+        sentence, _ = listed[source[root]]
+        simplest.setdefault(sentence, root)
     parses = {}
     derived = derivations.most_probable(list(simplest.values()), None, shortest=True)
     for sentence, root in simplest.items():
@@ -158,7 +162,7 @@ def simplest_of_likeliest(parsed: ParsedBatch, options: Options) -> dict[int, Pa
         parses[sentence] = replace(
             best[sentence],
             tree=found.tree,
-            log_prob=listed[source[root]][2],
+            log_prob=log_probs[source[root]],
             fragments=found.fragments,
             derivation_log_prob=found.derivation_log_prob,
         )

@@ -45,28 +45,35 @@ def leading_trees(
     """Of each sentence, the `at_least` most frequent, and the `contenders`, which may be behind the first by chance."""
     source = Ancestral(parsed.chart, options.seed)
     keys = source.keys(parsed.index(sentences), 0, options.samples)
-    first, counts = first_and_count(to_host(rank_keys(keys, max(at_least, MOST_CONTENDERS)))[0], options.samples)
+    (leading,) = to_host(rank_keys(keys, max(at_least, MOST_CONTENDERS)))
+    first, counts = first_and_count(leading, options.samples)
     chosen = is_contender(counts, counts[:, :1])
     chosen[:, MOST_CONTENDERS if contenders else 0 :] = False
     chosen[:, :at_least] = True
     chosen &= counts > 0
-    samples = np.array([np.array(sentences)[chosen.nonzero()[0]], first[chosen]])
-    return Leaders(counts, chosen, source.parses(*to_device(torch.from_numpy(samples), keys.device)))
+    row, _ = chosen.nonzero()
+    sentence, number = to_device(torch.from_numpy(np.stack([np.array(sentences)[row], first[chosen]])), keys.device)
+    return Leaders(counts, chosen, source.parses(sentence, number))
 
 
 def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     """The most frequent tree or, under `rescore`, the most probable of the leading ones (Goodman 2001, section 1.5)."""
     rescore = options.mpp == "rescore"
     counts, chosen, parses = leading_trees(parsed, parsed.with_parse, options, contenders=rescore)
-    table, (log_probs,) = parses.read(parsed.score(parses) if rescore else parses.sentence)
-    scores = np.full(chosen.shape, -np.inf)
-    sizes = chosen.sum(1)
-    scores[chosen] = log_probs
-    best = sizes.cumsum() - sizes + (scores >= scores.max(1, keepdims=True) - TIE).argmax(1)
-    rows = zip(parsed.with_parse, table.trees(best), log_probs[best].tolist(), counts[:, :2].tolist(), strict=True)
+    if rescore:
+        table, (log_probs,) = parses.read(parsed.score(parses))
+        scores = np.full(chosen.shape, -np.inf)
+        scores[chosen] = log_probs
+        best_rank = (scores >= scores.max(1, keepdims=True) - TIE).argmax(1)
+        sizes = chosen.sum(1)
+        best = sizes.cumsum() - sizes + best_rank  # among all the chosen trees
+        best_log_probs = log_probs[best].tolist()
+    else:
+        table, _ = parses.read()
+        best = np.arange(len(counts))
+        best_log_probs = [None] * len(counts)
+    rows = zip(parsed.with_parse, table.trees(best), best_log_probs, counts[:, :2].tolist(), strict=True)
     return {
-        sentence: parse_of(
-            tree, log_prob=log_prob if rescore else None, samples=options.samples, stopped_by="fixed", ratio=lead(tops)
-        )
-        for sentence, tree, log_prob, tops in rows
+        sentence: parse_of(tree, log_prob=log_prob, samples=options.samples, stopped_by="fixed", ratio=lead(top_two))
+        for sentence, tree, log_prob, top_two in rows
     }

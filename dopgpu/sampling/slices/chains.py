@@ -1,5 +1,6 @@
 """Running the chains of a batch, and keeping their samples."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -53,13 +54,14 @@ def by_slices(
     for stepper, sentence, chain in _steppers(parsed, chains, beta):
         streams = sample_streams(parsed.batch, seed, parsed.index(sentence.tolist()), parsed.index(chain.tolist()))
         current = stepper.start(streams)
-        steps = burn_in + thin * -(-samples // chains) if len(current.owner) else 0
+        steps = burn_in + thin * math.ceil(samples / chains) if len(current.owner) else 0
         for step, own_streams in enumerate(_by_step(streams, steps)):
             current = stepper.step(current, own_streams)
             earlier, skipped = divmod(step + 1 - burn_in - thin, thin)
             if earlier >= 0 and not skipped:
                 number = earlier * chains + chain[current.owner]
-                kept.append(current._replace(owner=sentence[current.owner] * samples + number).where(number < samples))
+                place = sentence[current.owner] * samples + number
+                kept.append(current._replace(owner=place).where(number < samples))
     return _samples(parsed, Nodes.joined(kept), samples, chains)
 
 
@@ -100,7 +102,8 @@ def _samples(parsed: ParsedBatch, nodes: Nodes, samples: int, chains: int) -> Sa
     recording.add(Drawn(sample, edge, substituted.bool()), every // samples, every % samples)
     # Mixing is judged by each tree's log probability under the backbone.
     terms = (take(grammar.derived(backbone).rule_weight, rule).log() * _FIXED_POINT).round().long()
-    statistic = torch.zeros_like(every).index_add_(0, sample, terms).view(-1, samples).to(grammar.dtype) / _FIXED_POINT
+    sums = torch.zeros_like(every).index_add_(0, sample, terms)
+    statistic = sums.view(-1, samples).to(grammar.dtype) / _FIXED_POINT
     source = ForestSource(parsed, recording, forest)
     return Samples(recording.keys, recording.parsed, source, "slice", _chains=Chains(chains, statistic))
 
@@ -112,12 +115,20 @@ def _outline(parsed: ParsedBatch, items: Items, rule: Tensor) -> tuple[Forest, T
     """
     grammar = parsed.engine.grammar
     batch = parsed.batch
-    span = batch.cell(*items[:3])
-    order, opens = group(span * len(grammar.rule_parent) + rule)
-    node = order[opens]
-    edge = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
-    opens = run_starts(take(span, node), take(items.symbol, node))
-    distinct = Items(*(take(column, node[opens]) for column in items))
-    children = node.new_full((2, len(node)), -1)
-    forest = Forest.of_edges(grammar, batch, distinct, node[:0], opens.cumsum(0) - 1, take(rule, node), children, 2**62)
-    return forest.replace(memory=parsed.engine.memory), edge
+    span = batch.cell(items.sentence, items.start, items.end)
+    order, opens_edge = group(span * len(grammar.rule_parent) + rule)
+    node_edge = torch.empty_like(order).scatter_(0, order, opens_edge.cumsum(0) - 1)
+    edge_node = order[opens_edge]  # one of those that have the edge
+    opens_item = run_starts(take(span, edge_node), take(items.symbol, edge_node))
+    item_node = edge_node[opens_item]
+    forest = Forest.of_edges(
+        grammar,
+        batch,
+        Items(*(take(column, item_node) for column in items)),
+        roots=item_node[:0],
+        edge_item=opens_item.cumsum(0) - 1,
+        edge_rule=take(rule, edge_node),
+        edge_children=edge_node.new_full((2, len(edge_node)), -1),
+        memory=2**62,
+    )
+    return forest.replace(memory=parsed.engine.memory), node_edge

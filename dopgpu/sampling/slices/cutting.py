@@ -2,7 +2,7 @@
 
 There are two kinds of thresholds.
 
-*Guided.* Each edge has one of its own, which is uniform. Its height is its chance of surviving, and its weight the
+*Guided.* Each edge has one of its own, which is uniform. Its height is its probability of surviving, and its weight the
 inverse of that. A derivation must not meet a threshold twice, so the first unary rule that closes a cycle leads to a
 copy of its child, called *looping*, from where the rules on cycles have none.
 
@@ -28,6 +28,8 @@ _LOG_LEAST_HEIGHT = math.log(1e-4)  # so that what the backbone despises is stil
 # The columns of items. USED is a node of the derivation, or -1, and KEY sorts the items as a forest has them.
 CHAIN, START, END, SYMBOL, LOOPING, USED, FIRST_EDGE, KEY = range(8)
 SPAN_SHIFT = 24  # the bits of a key below those of its chain and span
+_ROOT_BIT = 1 << (SPAN_SHIFT - 1)  # puts the root last in its span
+_PLAIN_BIT = 1 << (SPAN_SHIFT - 2)  # puts an item after the looping ones
 ITEM, RULE, SPLIT, LEFT, RIGHT = range(5)  # the columns of edges
 ITEM_COUNT, EDGE_COUNT = range(2)  # the entries of `Cut.sizes`
 
@@ -53,7 +55,8 @@ class Nodes(NamedTuple):
     def joined(parts: Sequence["Nodes"]) -> "Nodes":
         """Sorted by owner."""
         rows = np.concatenate([np.empty((5, 0), np.int64), *parts], axis=1)
-        return Nodes(*np.ascontiguousarray(rows[:, rows[0].argsort(kind="stable")]))
+        order = Nodes(*rows).owner.argsort(kind="stable")
+        return Nodes(*rows.take(order, axis=1))
 
     def where(self, chosen: Bools) -> "Nodes":
         return Nodes(*(column[chosen] for column in self))
@@ -70,8 +73,13 @@ class Cut(NamedTuple):
 
     @staticmethod
     def room(edges: int, numbers: NDArray[np.int32]) -> "Cut":
-        items, rows = (np.empty((edges, columns), np.int64) for columns in (8, 5))
-        return Cut(items, rows, np.empty(edges), np.zeros(2, np.int64), numbers)
+        return Cut(
+            items=np.empty((edges, 8), np.int64),
+            edges=np.empty((edges, 5), np.int64),
+            log_levels=np.empty(edges),
+            sizes=np.zeros(2, np.int64),
+            numbers=numbers,
+        )
 
 
 @subroutine
@@ -79,7 +87,7 @@ def _uniform(stream: int, code: int) -> float:
     """In (0, 1], as `randomness.streams` would draw it."""
     bits = np.uint64(stream) + np.uint64(code) * np.uint64(GOLDEN)
     for shift, multiplier in ((30, FIRST_MULTIPLIER), (27, SECOND_MULTIPLIER)):
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(multiplier)
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
     return (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
 
 
@@ -88,23 +96,24 @@ def _item(cut: Cut, chain: int, start: int, end: int, symbol: int, looping: int)
     """The item's number; it is added if it is new."""
     here = cell(start, end)
     if not cut.numbers[here, symbol, looping]:
-        row = cut.items[cut.sizes[0]]
+        row = cut.items[cut.sizes[ITEM_COUNT]]
         row[CHAIN] = chain
         row[START] = start
         row[END] = end
         row[SYMBOL] = symbol
         row[LOOPING] = looping
         row[USED] = -1
-        span = (chain << POSITION_BITS | end - start) << POSITION_BITS | start
         row[FIRST_EDGE] = 0
-        row[KEY] = span << SPAN_SHIFT | (1 - looping) << SPAN_SHIFT - 2 | symbol
-        cut.sizes[0] += 1
-        cut.numbers[here, symbol, looping] = cut.sizes[0]
+        span = (((chain << POSITION_BITS) | (end - start)) << POSITION_BITS) | start
+        row[KEY] = (span << SPAN_SHIFT) | (0 if looping else _PLAIN_BIT) | symbol
+        cut.sizes[ITEM_COUNT] += 1
+        cut.numbers[here, symbol, looping] = cut.sizes[ITEM_COUNT]
     return cut.numbers[here, symbol, looping] - 1
 
 
 @subroutine
 def _child_loops(rules: Rules, rule: int, parent: int, looping: int) -> int:
+    """Whether the rule's child is a looping copy. Every cycle has a rule whose child is no earlier than its parent."""
     return int(rules.on_cycle[rule] and (looping > 0 or parent <= rules.left[rule]))
 
 
@@ -120,8 +129,8 @@ def _survivors(
     for each in range(count):
         rule = found.rule[each]
         split = found.split[each]
-        level = min(0.0, max((found.log_value[each] + lift) * _FLATTENING, _LOG_LEAST_HEIGHT) - log_scale)
-        level = 0.0 if looping and rules.on_cycle[rule] else level
+        log_height = max((found.log_value[each] + lift) * _FLATTENING, _LOG_LEAST_HEIGHT)
+        level = 0.0 if looping and rules.on_cycle[rule] else min(0.0, log_height - log_scale)
         code = edge_code(rule, start, split, end)
         threshold = 0.0 if code == used_code else _uniform(stream, 2 * code + looping)
         # Most edges fail this test, which follows from the next and needs no exponential.
@@ -131,6 +140,83 @@ def _survivors(
             found.log_value[kept] = level
             kept += threshold <= math.exp(level)
     return kept
+
+
+@subroutine
+def _add_derivation(rules: Rules, current: Nodes, cut: Cut, chain: int, node: int, guided: bool) -> bool:
+    """Add the items of a chain's derivation, which starts at `node`; False if there is no room."""
+    looping = 0
+    while node < len(current.owner) and current.owner[node] == chain:
+        if cut.sizes[ITEM_COUNT] >= len(cut.items):
+            return False
+        rule = current.rule[node]
+        item = _item(cut, chain, current.start[node], current.end[node], rules.parent[rule], looping)
+        has_threshold = rules.right[rule] >= 0 or (guided and not (looping and rules.on_cycle[rule]))
+        if has_threshold:
+            cut.items[item, USED] = node
+        looping = _child_loops(rules, rule, rules.parent[rule], looping) if guided else 0
+        node += 1
+    return True
+
+
+@subroutine
+def _add_edges(
+    rules: Rules,
+    guide: Guide,
+    thresholds: Thresholds,
+    current: Nodes,
+    found: Candidates,
+    cut: Cut,
+    item: int,
+    stream: int,
+) -> bool:
+    """Add the edges of an item that survive, and their children; False if there is no room."""
+    guided = not len(thresholds.log_heights)
+    own = cut.items[item]
+    chain = own[CHAIN]
+    start = own[START]
+    end = own[END]
+    symbol = own[SYMBOL]
+    used = own[USED]
+    own[FIRST_EDGE] = cut.sizes[EDGE_COUNT]
+    level = thresholds.log_scale
+    heights = thresholds.log_heights
+    count = list_candidates(rules, guide, found, start, end, symbol)
+    if guided:
+        used_code = -1
+        if used >= 0:
+            used_split = current.end[used + 1] if rules.right[current.rule[used]] >= 0 else end
+            used_code = edge_code(current.rule[used], start, used_split, end)
+        # What turns a candidate's value into its posterior, over `_SURE`.
+        here = cell(start, end)
+        lift = math.log(max(guide.posterior[here, symbol] / _SURE, 1.0)) - log_total(rules, guide, here, symbol)
+        count = _survivors(rules, found, count, own, lift, level, stream, used_code)
+    elif thresholds.random:
+        level += math.log(_uniform(stream, edge_code(symbol, start, end, end)))
+        if used >= 0:  # the threshold is then uniform below the probability of the derivation's own rule
+            level += rules.log_theta[current.rule[used]]
+            heights = rules.log_theta
+
+    for each in range(count):
+        rule = found.rule[each]
+        split = found.split[each]
+        if guided:
+            level = found.log_value[each]
+        elif rules.right[rule] >= 0 and heights[rule] < level:
+            continue
+        edge = cut.sizes[EDGE_COUNT]
+        if max(cut.sizes[ITEM_COUNT] + 1, edge) >= len(cut.items):
+            return False
+        left_loops = _child_loops(rules, rule, symbol, own[LOOPING]) if guided else 0
+        row = cut.edges[edge]
+        row[ITEM] = item
+        row[RULE] = rule
+        row[SPLIT] = split
+        row[LEFT] = _item(cut, chain, start, split, rules.left[rule], left_loops) if rules.left[rule] >= 0 else -1
+        row[RIGHT] = _item(cut, chain, split, end, rules.right[rule], 0) if rules.right[rule] >= 0 else -1
+        cut.log_levels[edge] = level
+        cut.sizes[EDGE_COUNT] += 1
+    return True
 
 
 @kernel
@@ -147,70 +233,27 @@ def cut_slice(
 ) -> bool:
     """Add to `cut` a slice for each of some `chains` of one sentence, in order; False if there is no room."""
     guided = not len(thresholds.log_heights)
-    items = cut.items
-    sizes = cut.sizes
+    length = len(guide.leaves)
+    has_parse = guide.log_inside[cell(0, length), root] > -np.inf
     node = 0
     for chain in chains:
-        item = first = sizes[0]
+        first_item = cut.sizes[ITEM_COUNT]
+        if first_item >= len(cut.items):
+            return False
+        _item(cut, chain, 0, length, root, 0)
+        cut.items[first_item, KEY] |= _ROOT_BIT
         while node < len(current.owner) and current.owner[node] < chain:
             node += 1
-        if first >= len(items):
+        if not _add_derivation(rules, current, cut, chain, node, guided):
             return False
-        _item(cut, chain, 0, len(guide.leaves), root, 0)
-        items[first, KEY] |= 1 << SPAN_SHIFT - 1  # the root comes last
-        looping = 0
-        while node < len(current.owner) and current.owner[node] == chain:
-            rule = current.rule[node]
-            if sizes[0] >= len(items):
-                return False
-            own = _item(cut, chain, current.start[node], current.end[node], rules.parent[rule], looping)
-            if rules.right[rule] >= 0 or (guided and not (looping and rules.on_cycle[rule])):
-                items[own, USED] = node
-            looping = _child_loops(rules, rule, rules.parent[rule], looping) * guided
-            node = node + 1
 
-        while item < sizes[0] and guide.log_inside[cell(0, len(guide.leaves)), root] > -np.inf:
-            start = items[item, START]
-            end = items[item, END]
-            symbol = items[item, SYMBOL]
-            looping = items[item, LOOPING]
-            used = items[item, USED]
-            here = cell(start, end)
-            used_code = -1
-            items[item, FIRST_EDGE] = sizes[1]
-            if used >= 0:
-                split = current.end[used + 1] if rules.right[current.rule[used]] >= 0 else end
-                used_code = edge_code(current.rule[used], start, split, end)
-            level = thresholds.log_scale
-            heights = thresholds.log_heights
-            lift = math.log(max(guide.posterior[here, symbol] / _SURE, 1.0)) - log_total(rules, guide, here, symbol)
-            if thresholds.random and not guided:
-                level += math.log(_uniform(streams[chain], edge_code(symbol, start, end, end)))
-                if used >= 0:
-                    level = level + rules.log_theta[current.rule[used]]
-                    heights = rules.log_theta
-            count = list_candidates(rules, guide, found, start, end, symbol)
-            if guided:
-                count = _survivors(rules, found, count, items[item], lift, level, streams[chain], used_code)
-            for each in range(count):
-                rule = found.rule[each]
-                split = found.split[each]
-                if guided:
-                    level = found.log_value[each]
-                elif rules.right[rule] >= 0 and heights[rule] < level:
-                    continue
-                if max(sizes[0] + 1, sizes[1]) >= len(items):
-                    return False
-                row = cut.edges[sizes[1]]
-                below = _child_loops(rules, rule, symbol, looping) * guided
-                row[ITEM] = item
-                row[RULE] = rule
-                row[SPLIT] = split
-                cut.log_levels[sizes[1]] = level
-                row[LEFT] = _item(cut, chain, start, split, rules.left[rule], below) if rules.left[rule] >= 0 else -1
-                row[RIGHT] = _item(cut, chain, split, end, rules.right[rule], 0) if rules.right[rule] >= 0 else -1
-                sizes[1] += 1
+        # The list of items is the agenda: it grows by the children of those that have been taken.
+        item = first_item
+        while has_parse and item < cut.sizes[ITEM_COUNT]:
+            if not _add_edges(rules, guide, thresholds, current, found, cut, item, streams[chain]):
+                return False
             item += 1
-        for item in range(first, sizes[0]):
-            cut.numbers[cell(items[item, START], items[item, END]), items[item, SYMBOL], items[item, LOOPING]] = 0
+        for item in range(first_item, cut.sizes[ITEM_COUNT]):
+            row = cut.items[item]
+            cut.numbers[cell(row[START], row[END]), row[SYMBOL], row[LOOPING]] = 0
     return True

@@ -14,7 +14,7 @@ from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import is_out_of_memory
 from dopgpu.sampling.ancestral import starts_fragment
 from dopgpu.sampling.slices.beta import Beta
-from dopgpu.sampling.slices.cutting import ITEM, RULE, USED, Cut, Nodes, Thresholds, cut_slice
+from dopgpu.sampling.slices.cutting import EDGE_COUNT, ITEM, RULE, USED, Cut, Nodes, Thresholds, cut_slice
 from dopgpu.sampling.slices.guide import Candidates, Guide, cell_count, host_rules
 from dopgpu.sampling.slices.packing import forest_of
 
@@ -30,13 +30,13 @@ class Stepper:
         """`sentence` [C] is sorted. Thresholds are de Bondt's if there is a `beta`."""
         self._parsed = parsed
         self._device_sentence = parsed.index(sentence.tolist())
-        self._batch = batch = parsed.batch.select(self._device_sentence)
+        self._batch = parsed.batch.select(self._device_sentence)
         engine = parsed.engine
-        n = batch.longest
+        n = self._batch.longest
         self._guides = guides
         self._sentence = sentence
         self._beta = beta
-        self._roots = batch.start_symbol.tolist()
+        self._roots = self._batch.start_symbol.tolist()
         self._rules = engine.grammar.derived(host_rules)
         self._log_heights = np.empty(0) if beta is None else beta.log_cdf(self._rules.log_theta)
         self._candidates = Candidates.room(self._rules, n)
@@ -49,14 +49,14 @@ class Stepper:
         for log_scale in _GUIDED_STARTS if self._beta is None else _REDUCTIONS:
             heights = self._log_heights if self._beta is None else self._rules.log_theta
             parts.append(self._draw(waiting, Thresholds(log_scale, False, heights), Nodes.joined([]), streams))
-            if not len(waiting := np.setdiff1d(waiting, parts[-1].owner)):
+            waiting = np.setdiff1d(waiting, parts[-1].owner)
+            if not len(waiting):
                 break
         return Nodes.joined(parts)
 
     def step(self, current: Nodes, streams: Tensor) -> Nodes:
-        moved = self._draw(
-            np.bincount(current.owner).nonzero()[0], Thresholds(0.0, True, self._log_heights), current, streams
-        )
+        started = np.flatnonzero(np.bincount(current.owner))
+        moved = self._draw(started, Thresholds(0.0, True, self._log_heights), current, streams)
         # The current derivation always survives, so only underflow can leave a chain without one. It then stays.
         stays = np.bincount(moved.owner, minlength=len(self._sentence))[current.owner] == 0
         return Nodes.joined([moved, current.where(stays)]) if stays.any() else moved
@@ -74,29 +74,29 @@ class Stepper:
         return Nodes.joined([self._draw(half, thresholds, current, streams) for half in np.array_split(chains, 2)])
 
     def _fill(self, chains: Ints, thresholds: Thresholds, current: Nodes, streams: Ints) -> None:
-        engine = self._parsed.engine
-        rules = self._rules
+        """Cut the slices of `chains`, with twice the room for as long as they do not fit."""
+        memory = self._parsed.engine.memory
         sentence = self._sentence[chains]
         bounds = [0, *((sentence[1:] != sentence[:-1]).nonzero()[0] + 1).tolist(), len(chains)]
-        runs = [chains[low:high] for low, high in pairwise(bounds)]
-        shared = (thresholds, current, self._candidates)
-        while True:
-            cut = self._cut
-            cut.sizes[:] = 0
-            if all(
-                cut_slice(rules, self._guides[self._sentence[run[0]]], *shared, cut, run, streams, self._roots[run[0]])
-                for run in runs
-            ):
-                return
-            cut.numbers[:] = 0
-            if 2 * len(cut.edges) * BYTES_PER_EDGE > engine.memory:
-                raise over_budget(engine.memory)
-            self._cut = Cut.room(2 * len(cut.edges), cut.numbers)
+        by_sentence = [chains[low:high] for low, high in pairwise(bounds)]
+
+        def fits(own: Ints) -> bool:
+            guide = self._guides[self._sentence[own[0]]]
+            root = self._roots[own[0]]
+            return cut_slice(self._rules, guide, thresholds, current, self._candidates, self._cut, own, streams, root)
+
+        self._cut.sizes[:] = 0
+        while not all(map(fits, by_sentence)):
+            self._cut.numbers[:] = 0
+            room = 2 * len(self._cut.edges)
+            if room * BYTES_PER_EDGE > memory:
+                raise over_budget(memory)
+            self._cut = Cut.room(room, self._cut.numbers)
 
     def _log_weights(self, thresholds: Thresholds) -> Floats:
         cut = self._cut
         beta = self._beta
-        edge = slice(self._cut.sizes[1])
+        edge = slice(cut.sizes[EDGE_COUNT])
         if beta is None:
             return -cut.log_levels[edge]
         level = cut.log_levels[edge]
@@ -104,7 +104,8 @@ class Stepper:
         if not thresholds.random:
             return np.zeros(len(rule))
         # A free threshold was compared as its quantile. For a PCFG, these weights give de Bondt's equation 20.
-        log_u = np.where(cut.items[cut.edges[edge, ITEM], USED] >= 0, level, beta.log_quantile(level))
+        is_used = cut.items[cut.edges[edge, ITEM], USED] >= 0
+        log_u = np.where(is_used, level, beta.log_quantile(level))
         return np.where(self._rules.right[rule] >= 0, -self._rules.log_theta[rule] - beta.log_density(log_u), 0)
 
     def _conditioned(self, forest: Forest) -> Forest:
@@ -114,21 +115,28 @@ class Stepper:
             return forest
         items = forest.items._replace(sentence=take(self._device_sentence, forest.items.sentence))
         new = parsed.conditioned(forest.replace(batch=parsed.batch, items=items))
+        # Items keep their order, and each chain's end with its root.
         chain = take(forest.items.sentence, forest.roots)
         next_root = torch.searchsorted(new.roots, torch.arange(len(new.items.sentence), device=chain.device))
         return new.replace(batch=self._batch, items=new.items._replace(sentence=take(chain, next_root)))
 
     def _sample(self, forest: Forest, streams: Tensor) -> Nodes:
-        if len(forest.edge_bundle):
-            forest = self._conditioned(forest)
-            chart = self._parsed.engine.inside(forest)
-            roots = forest.roots[chart.log_roots() > -math.inf]
-            if len(roots):
-                chain = take(forest.items.sentence, roots)
-                trace = chart.trace(roots, take(streams, chain))
-                bundle = take(forest.edge_bundle, trace.edge)
-                item = take(forest.bundle_item, bundle)
-                owner, start, end = (take(column, item) for column in forest.items[:3])
-                columns = (owner, take(forest.bundle_rule, bundle), start, end, starts_fragment(forest, trace).long())
-                return Nodes(*torch.stack(columns).cpu().numpy())
-        return Nodes.joined([])
+        if not len(forest.edge_bundle):
+            return Nodes.joined([])
+        forest = self._conditioned(forest)
+        chart = self._parsed.engine.inside(forest)
+        roots = forest.roots[chart.log_roots() > -math.inf]
+        if not len(roots):
+            return Nodes.joined([])
+        chain = take(forest.items.sentence, roots)
+        trace = chart.trace(roots, take(streams, chain))
+        bundle = take(forest.edge_bundle, trace.edge)
+        item = take(forest.bundle_item, bundle)
+        columns = (
+            take(forest.items.sentence, item),
+            take(forest.bundle_rule, bundle),
+            take(forest.items.start, item),
+            take(forest.items.end, item),
+            starts_fragment(forest, trace).long(),
+        )
+        return Nodes(*torch.stack(columns).cpu().numpy())

@@ -168,7 +168,9 @@ def bks_trace(keys: Ints, log_parses: float, theta: float, count_unseen: bool = 
     """The BKS statistic Z after each sample, shape (samples,) like ``keys``; infinite where it exceeds a float."""
     _check_log_parses(log_parses)
     check_theta(theta)
-    return _log_z(_occurrences(torch.from_numpy(keys)[None])[0], [log_parses], theta, count_unseen)[0].exp().numpy()
+    occurrence, _ = _occurrences(torch.from_numpy(keys)[None])
+    (log_z,) = _log_z(occurrence, [log_parses], theta, count_unseen)
+    return log_z.exp().numpy()
 
 
 def _check_log_parses(log_parses: float) -> None:
@@ -180,8 +182,10 @@ def _occurrences(keys: Tensor) -> tuple[Tensor, Tensor]:
     """[B, S] for each sample, how often its tree has been drawn, this time included, and that tree's first sample."""
     grouped, order = keys.sort(dim=1, stable=True)
     place = torch.arange(keys.shape[1], device=keys.device)
-    run = (place * (grouped != grouped.roll(1, 1))).cummax(1).values
-    return grouped.scatter(1, order, place + 1 - run), grouped.scatter_(1, order, order.gather(1, run))
+    run_start = (place * (grouped != grouped.roll(1, 1))).cummax(1).values
+    occurrence = grouped.scatter(1, order, place + 1 - run_start)
+    first = grouped.scatter_(1, order, order.gather(1, run_start))
+    return occurrence, first
 
 
 def _leaders(occurrence: Tensor, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
