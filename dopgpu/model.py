@@ -25,6 +25,7 @@ from dopgpu.formats.model_file import write_model
 from dopgpu.formats.treebanks.python_trees import cleaned_sentences, cleaned_trees
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.start_symbol import started
+from dopgpu.grammar.unary_closure import check_closure_fits
 from dopgpu.grammar.weights import Weights
 from dopgpu.inference.batching import map_batches, map_parsed
 from dopgpu.inference.constraints import Constraints
@@ -207,6 +208,7 @@ class Model:
             prunes = callable(span_scores) if prune_with_scores is None else prune_with_scores
             engine = engine.under(SpanScores(span_scores, prunes))
         engine = constrained(engine, constraints, len(listed))
+        check_closure_fits(engine.grammar, engine.memory)
         parsed = ParsedBatch(engine, Batch.of(engine.grammar, listed), self._threshold(prune))
         if not lazy:
             _ = parsed.forest

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 
 from dopgpu.errors import DopError
+from dopgpu.grammar.unary_closure import check_closure_fits
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
@@ -100,6 +101,12 @@ def map_batches(
         if results is None and share.memory < engine.memory:
             with _whole_budget:
                 results = attempt(engine, batch)
+        if results is None and lengths[batch[0]] == 1:
+            too_large = (
+                f"{samples:,} samples do" if samples * _BYTES_PER_SAMPLE > engine.memory / 2 else "the grammar does"
+            )
+            budget = f"{engine.memory / 2**20:,.0f} MiB"
+            raise DopError(f"{too_large} not fit in the memory budget of {budget}, even for one word; raise the budget")
         return [None] if results is None else results
 
     def solve_before(batch: list[int], following: list[int] | None) -> Sequence[R | None]:
@@ -137,6 +144,7 @@ def map_parsed(
 
     With `lists_forests`, `run` gets a batch whose forest fits, or else one sentence with the whole budget.
     """
+    check_closure_fits(engine.grammar, engine.memory)
     remaining = zip(sentences, repeat(None)) if constraints is None else _paired(sentences, constraints)
     size = window_size(engine.grammar.device, prune, samples)
 

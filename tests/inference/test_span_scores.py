@@ -10,7 +10,7 @@ from helpers import exact_model
 
 import dopgpu
 from dopgpu import DopError
-from dopgpu.inference.unary_cycles import LIMIT
+from dopgpu.inference.potentials.unary_cycles import LIMIT
 
 
 def scorer_for(model, scale=1.0):

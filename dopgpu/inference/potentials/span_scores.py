@@ -13,7 +13,7 @@ from torch import Tensor
 from dopgpu.errors import DopError, warn
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
-from dopgpu.inference.unary_cycles import log_penalties
+from dopgpu.inference.potentials.unary_cycles import log_penalties
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.segments import take, to_device, to_host
