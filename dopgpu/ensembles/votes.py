@@ -11,7 +11,6 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +22,7 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.start_symbol import started
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.potential import BatchPotential
+from dopgpu.inference.potentials.edge_weights import EdgeWeights
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import take
@@ -60,8 +59,7 @@ def _brackets(forest: Forest) -> Tensor:
     return torch.where(kind >= 0, cell * (size * (size + 2)) + kind, -1)
 
 
-@dataclass(frozen=True, eq=False)
-class Votes(BatchPotential):
+class Votes(NamedTuple):
     """Of B sentences, on the V brackets that some member has."""
 
     brackets: Tensor  # [V + 1] sorted; the last is above all
@@ -69,15 +67,7 @@ class Votes(BatchPotential):
     unheard: Tensor  # [B] the vote on any other bracket; 0 if no member has a parse
     wanted: Tensor  # [B] the sum of the votes above 0
 
-    keeps_fragments = False
-
-    def apply(self, forest: Forest) -> Forest:
-        weight = self._edge_weights(forest)
-        if forest.edge_log_weight is not None:
-            weight += forest.edge_log_weight
-        return forest.replace(edge_log_weight=weight)
-
-    def _edge_weights(self, forest: Forest) -> Tensor:
+    def edge_weights(self, forest: Forest) -> Tensor:
         """[E] what each edge adds to the log weight of a tree."""
         bracket = _brackets(forest)
         (sentence, start, _, _) = forest.items
@@ -130,7 +120,7 @@ class Voters(NamedTuple):
                 yield started(member, label)
 
     @torch.no_grad()
-    def bind(self, engine: Engine, sentences: Sequence[Sentence]) -> Votes:
+    def bind(self, engine: Engine, sentences: Sequence[Sentence]) -> EdgeWeights:
         voters = engine.grammar.log_gamma.new_zeros(len(sentences))  # a member without a parse abstains
         opinions = []
         for grammar in self._started(engine.grammar.symbol_labels[engine.grammar.start]):
@@ -150,4 +140,4 @@ class Voters(NamedTuple):
         last = torch.iinfo(brackets.dtype).max
         brackets = torch.cat([brackets, brackets.new_full((1,), last)])
         unheard = voters.sign() * (self.vote_weight * _NO_VOTE)
-        return Votes(brackets, pad(votes, (0, 1)), unheard, wanted)
+        return EdgeWeights(Votes(brackets, pad(votes, (0, 1)), unheard, wanted).edge_weights)

@@ -116,3 +116,10 @@ def _only_tags(grammar: Grammar) -> frozenset[str]:
 def _shows_every_tag(grammar: Grammar) -> bool:
     host = grammar.host_structure
     return bool((host.symbol_label[host.rule_parent[host.rule_arity == 0]] >= 0).all())
+
+
+class Restriction:
+    """Released pickles of posteriors name this class. Its tables are dropped, and made again from the constraints."""
+
+    def __new__(cls, *tables: object) -> "Restriction":
+        return super().__new__(cls)

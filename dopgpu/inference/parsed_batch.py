@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from dopgpu.errors import DopError
 from dopgpu.inference import gradients
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.potential import ForestPass
+from dopgpu.inference.potentials.released_pickles import migrated
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.inference.tree_matching import match_trees
 from dopgpu.kernels.batch import Batch
@@ -44,6 +46,9 @@ class ParsedBatch(LeanPickle):
         self._pruned: Forest | None = None
         if prune:
             self._prune_until_parsed()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "potentials" in state else migrated(state))
 
     def _prune_until_parsed(self) -> None:
         while True:

@@ -6,6 +6,7 @@
 import inspect
 import json
 import pickle
+import zlib
 from pathlib import Path
 
 import click
@@ -34,6 +35,19 @@ def test_pickles_of_the_first_release_load():
     assert (found["tree"], found["parse"].tree, found["estimate"].tree) == (tree, tree, tree)
     assert (found["sentence"].words, found["constraints"].required) == (("x", "y"), ((0, 1),))
     assert (found["span"].label, found["count"].count, found["scores"].f1) == ("S", 1, 100)
+
+
+def test_pickles_of_models_posteriors_and_many_samples_load():
+    """Each object is stored with what the release itself gave for it. Many samples hold a posterior's insides."""
+    found = pickle.loads(zlib.decompress(bytes.fromhex((RELEASED / "pickles-of-posteriors.hex").read_text())))
+    for model, trees, scores in found["models"]:
+        assert model.score(trees) == pytest.approx(scores)
+    for posterior, trees, log_probs, keys in found["posteriors"]:
+        assert posterior.log_prob(trees).tolist() == pytest.approx(log_probs)
+        assert posterior.sample(20).keys.tolist() == keys
+    for samples, counts in found["samples"]:
+        assert samples.counts() == counts
+    assert [len(found[kind]) for kind in ("models", "posteriors", "samples")] == [2, 4, 3]
 
 
 def test_the_first_manual_s_imports_work(tmp_path):
