@@ -1,4 +1,4 @@
-"""Compile every Triton kernel for named GPUs, without needing one, and print what ptxas says of each. It needs g++."""
+"""Compile every Triton kernel for named GPUs, without needing one, and print the registers of each. It needs g++."""
 
 from __future__ import annotations
 
@@ -12,31 +12,25 @@ from typing import Any, NamedTuple
 
 import torch
 import triton
-from triton.backends.nvidia.compiler import get_ptxas
-
-from dopgpu.kernels import probe, triton_backend
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
-from ptxrun import emulated
+from ptxrun.cases import run_cases
 
 
 class Usage(NamedTuple):
     registers: int  # of each thread
-    spills: int  # bytes stored and loaded
+    spills: int  # bytes of each thread's stack, which holds only what its registers cannot
 
 
 def usage(kernel: Any) -> Usage:
-    """From `ptxas -v`, with the flags with which Triton calls it."""
-    ptx = kernel.asm["ptx"]
-    architecture = re.findall(r"^\.target (\w+)", ptx, re.MULTILINE)[0]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_text(ptx)
-        flags = ["-lineinfo", "-v", "--regAllocOptLevel=2", f"--gpu-name={architecture}"]
-        command = [get_ptxas(kernel.metadata.target.arch).path, *flags, "kernel.ptx"]
-        report = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stderr
-    spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", report)
-    return Usage(int(re.findall(r"Used (\d+) registers", report)[0]), sum(map(int, spills)))
+    """From the binary that a GPU would load, as read by the `cuobjdump` that comes with Triton."""
+    cuobjdump = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as binary:
+        Path(binary.name).write_bytes(kernel.asm["cubin"])
+        report = subprocess.check_output([cuobjdump, "--dump-resource-usage", binary.name], text=True)
+    registers, stack = re.findall(r"REG:(\d+) STACK:(\d+)", report)[0]
+    return Usage(int(registers), int(stack))
 
 
 def main() -> None:
@@ -49,9 +43,7 @@ def main() -> None:
         match = re.fullmatch(r"sm_(\d+):(float32|float64)", build)
         if not match:
             parser.error(f"a build is written like sm_80:float64, not {build}")
-        with emulated(int(match[1])) as gpu:  # the first check of a GPU launches every kernel
-            if problem := probe.difference(triton_backend, torch.device("cpu"), getattr(torch, match[2])):
-                sys.exit(f"{build}: {problem}")
+        gpu = run_cases(int(match[1]), getattr(torch, match[2]))
         for name, kernels in gpu.compiled.items():
             rows.setdefault(name, []).append("; ".join("{} / {}".format(*usage(each)) for each in kernels.values()))
     print(f"Registers / bytes spilled, Triton {triton.__version__}. A kernel compiled twice has two entries.\n")

@@ -1,6 +1,7 @@
 """Parse with the compiled GPU kernels in the emulator, compare with the CPU's trees, and print a sentence's work.
 
 It needs g++ and no GPU. The sentences are those of the treebank with at most 40 words, at even steps of their length.
+The exit status is 1 if a tree differs.
 """
 
 from __future__ import annotations
@@ -111,7 +112,7 @@ def main() -> None:
         seconds = max(
             total[key] / rate for key, rate in zip(("instructions", "doubles", "sectors"), rates, strict=True)
         )
-        print(f"{name}: the kernels' counts allow at most {count / seconds:,.0f} sentences a second.")
+        print(f"{name}: at its peak rates, this work takes {seconds / count * 1e6:.0f} microseconds a sentence.")
     same = sum(a.tree == b.tree for a, b in zip(expected, found, strict=True))
     error = max(abs(a.log_z - b.log_z) for a, b in zip(expected, found, strict=True))
     print(f"{same} of {count} trees are the CPU's; log_z differs by at most {error:.1e}.")

@@ -102,6 +102,7 @@ def _add_word_rules(
     weights = entries + WEIGHT * entry_count
     for low in range(0, word_symbols, _LANES):
         symbols = low + tl.arange(0, _LANES)
+        # The symbols that the word has take turns, from the last; -1 marks the others.
         waiting = tl.where(tl.load(word + symbols, symbols < word_symbols, 0.0) > 0, symbols, -1)
         symbol = tl.max(waiting)
         while symbol >= 0:
@@ -145,7 +146,7 @@ def forest_inside(
     chart: tl.tensor,
     first_row: tl.tensor,  # [B + 1]
     length: tl.tensor,  # [B]
-    threshold: tl.tensor,  # [B]
+    thresholds: tl.tensor,  # [B]
     words: tl.tensor,  # [B, n, L] the weights of the lexical rules, which get their span's factors here
     entries: tl.tensor,
     bounds: tl.tensor,
@@ -201,7 +202,7 @@ def forest_inside(
         tl.debug_barrier()
 
     # Then the chains of unary rules above it.
-    exact = tl.load(threshold + sentence) == 0
+    exact = tl.load(thresholds + sentence) == 0
     factors = span_factors + (position * (n + 1) + end) * factor_count
     factors_used = tl.where(exact, 0, factor_count)
     weigh(direct, symbols, factors, factors_used, labels)

@@ -137,6 +137,7 @@ def _share_out(
     scale = tl.load(row + SCALE)
     has_splits = end - start > 1
 
+    # Up to `_LANES` rules at a time. If they fit in the lanes several times over, each copy takes other splits.
     first_with_word = tl.load(bounds + ONE_SPLIT)
     for low in range(tl.load(bounds + ANY_SPLIT), tl.where(has_splits, first_with_word, 0), _LANES):
         count = tl.minimum(first_with_word - low, _LANES)
@@ -235,6 +236,7 @@ def forest_outside(
     for low in range(0, symbols, SYMBOL_TILE):
         parents = low + tl.arange(0, SYMBOL_TILE)
         outsides = tl.load(outside + parents, parents < symbols, 0.0, volatile=True)
+        # The parents above the threshold take turns, from the last; -1 marks the others.
         waiting = tl.where(outsides * tl.load(row + parents, outsides > 0, 0.0) > threshold, parents, -1)
         parent = tl.max(waiting)
         while parent >= 0:

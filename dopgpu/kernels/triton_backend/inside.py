@@ -258,6 +258,7 @@ def unary_inside(
 def _block_arguments(
     forest: Forest, layout: Layout, states: Tensor, sites: Tensor, tile_sums: Tensor
 ) -> tuple[Tensor | int, ...]:
+    """The first arguments of `binary_inside` and of `unary_inside`."""
     grammar = forest.grammar
     graph = (layout.tiles, layout.order, layout.bounds, layout.edges, layout.edge_weights, layout.blocks)
     return grammar.derived(weights_of), *graph, states, sites, tile_sums, grammar.state_count, int(grammar.is_latent)
@@ -270,7 +271,8 @@ def _fill_words(forest: Forest, layout: Layout, states: Tensor, tile_sums: Tenso
     shift = take(lexical.rule_start - grammar.block_start[:-1], forest.bundle_rule)
     matches = (each.contiguous() for each in (lexical.keys, lexical.shares, batch.leaf_keys, batch.leaf_weights))
     graph = (grammar.derived(weights_of), layout.tiles, layout.order, layout.bounds, layout.edge_weights)
-    arguments = (*graph, states, tile_sums, forest.bundle_leaf, shift, *matches, *reversed(lexical.keys.shape))
+    kinds, lexical_count = lexical.keys.shape
+    arguments = (*graph, states, tile_sums, forest.bundle_leaf, shift, *matches, lexical_count, kinds)
     launch(lexical_inside, layout.programs(batch.longest), *arguments)
 
 
@@ -279,9 +281,11 @@ def inside_values(forest: Forest, layout: Layout) -> tuple[Tensor, Tensor, Tenso
     size = len(forest.batch)
     n = forest.batch.longest
     floats = FLOATS[forest.grammar.dtype]
+    # Tensors that start alike are parts of one, which a single operation fills.
     sizes = [forest.state_count, forest.site_count, len(layout.tiles)]
     states, sites, tile_sums = forest.roots.new_full((sum(sizes),), scaled.ZERO.value).split(sizes)
-    changed_at, diverged = forest.roots.new_zeros(len(forest.items.symbol) + 1).split([len(forest.items.symbol), 1])
+    item_count = len(forest.items.symbol)
+    changed_at, diverged = forest.roots.new_zeros(item_count + 1).split([item_count, 1])
     shared = _block_arguments(forest, layout, states, sites, tile_sums)
     spans = (layout.site_tiles, layout.span_sites, changed_at, diverged, MAX_SWEEPS, n)
     programs = layout.programs(n)

@@ -19,12 +19,11 @@ FLOATS = {torch.float32: tl.float32, torch.float64: tl.float64}
 WARP = tl.constexpr(32)  # lanes
 
 
-@triton.jit
 def _nothing() -> None:
     pass
 
 
-INTERPRETED = not isinstance(_nothing, triton.JITFunction)
+INTERPRETED = not isinstance(triton.jit(_nothing), triton.JITFunction)
 
 _interpreter = threading.Lock()  # it patches triton.language while it runs
 

@@ -35,6 +35,7 @@ from dopgpu.kernels.triton_backend.layout import (
     TILE,
     Layout,
     child_value,
+    edge_row,
     field,
     open_tile,
     own_span,
@@ -58,7 +59,7 @@ def _count(
 
 
 @triton.jit
-def _started(
+def _site_shares(
     column: tl.tensor, value: tl.tensor, exponent: tl.tensor, site: tl.tensor, site_flow: tl.tensor, live: tl.tensor
 ) -> tl.tensor:
     """The states' shares of `site_flow`. `site` points to the site's value."""
@@ -78,6 +79,7 @@ def _pass_down(
     substitute: tl.tensor,
     stay: tl.tensor,
 ) -> None:
+    """Add the two parts of the states' flows to a child: to its state at `place`, and to its `site`."""
     tl.atomic_add(state_flows + place, stay, place >= 0, sem="relaxed")
     if latent != 0:
         tl.atomic_add(site_flows + site, substitute, substitute != 0, sem="relaxed")
@@ -113,7 +115,7 @@ def binary_outside(
         site = field(tiles, tile, SITE)
         first_edge = field(tiles, tile, FIRST_EDGE)
         value, exponent = scaled.load(states + place, live, dtype)
-        flow = _started(column, value, exponent, sites + site, tl.load(site_flows + site), live)
+        flow = _site_shares(column, value, exponent, sites + site, tl.load(site_flows + site), live)
         state = field(tiles, tile, STATE)
         _count(counts, counted, _GAMMA, state, flow, live)
         flow += tl.load(state_flows + place, live, 0.0)
@@ -122,7 +124,7 @@ def binary_outside(
         else:
             flow /= value
             for edge in range(first_edge, field(tiles, tile, END_EDGE)):
-                row = edges + tl.cast(edge, tl.int64) * 6
+                row = edge_row(edges, edge)
                 left_substitute, left_stay, left_exponent, left_site, left_place = child_value(
                     column, state_count, latent, row, blocks, states, sites, 0, live, dtype
                 )
@@ -133,6 +135,7 @@ def binary_outside(
                 factor = scaled.share(flow * weight, weight_exponent + left_exponent + right_exponent, exponent)
                 left = left_substitute + left_stay
                 right = right_substitute + right_stay
+                # Times either term of a child's value, these give the flow through that term.
                 to_left = factor * right
                 to_right = factor * left
                 tl.atomic_add(edge_flows + edge, tl.sum(to_left * left), sem="relaxed")
@@ -176,6 +179,7 @@ def unary_outside(
     """A step looks at one tile, and passes on what has come to it since its last turn."""
     dtype: tl.constexpr = edge_flows.dtype.element_ty
     span = own_span(n, width)
+    # Go round the tiles until a whole round, of `count` steps, passes nothing on.
     first = tl.load(bounds + n + span)
     end = tl.load(bounds + n + span + 1)
     count = (end - first).to(tl.int64)
@@ -186,19 +190,19 @@ def unary_outside(
         step += 1
         tile = tl.load(order + rank)
         rank = tl.where(rank + 1 == end, first, rank + 1)
-        if tl.load(changed_at + field(tiles, tile, ITEM)) >= step - count:
+        if tl.load(changed_at + field(tiles, tile, ITEM)) >= step - count:  # flow has come since its last turn
             live, column, place = open_tile(weights, tiles, tile)
             site = field(tiles, tile, SITE)
-            edge = field(tiles, tile, FIRST_EDGE).to(tl.int64)
+            edge = field(tiles, tile, FIRST_EDGE)
             arrived = tl.load(site_flows + site, volatile=True)
             fresh = arrived - tl.load(passed_on + tile)
             fresh = tl.where(tl.abs(fresh) > negligible * tl.abs(arrived), fresh, 0.0)
             value, exponent = scaled.load(states + place, live, dtype)
-            started = _started(column, value, exponent, sites + site, fresh, live)
-            flow = started + tl.load(state_flows + place, live, 0.0, volatile=True)
-            if tl.max(((started != 0) | (flow != 0)).to(tl.int32)) > 0:
+            from_site = _site_shares(column, value, exponent, sites + site, fresh, live)
+            flow = from_site + tl.load(state_flows + place, live, 0.0, volatile=True)
+            if tl.max(((from_site != 0) | (flow != 0)).to(tl.int32)) > 0:
                 mass = tl.sum(flow)
-                row = edges + edge * 6
+                row = edge_row(edges, edge)
                 tl.debug_barrier()
                 tl.store(state_flows + place, 0.0, live)
                 tl.store(passed_on + tile, arrived, fresh != 0)
@@ -213,7 +217,7 @@ def unary_outside(
                 tl.atomic_add(edge_flows + edge, mass, sem="relaxed")
                 _pass_down(state_flows, site_flows, latent, row + CHILD_SITE, child_site, child_place, substitute, stay)
                 state = field(tiles, tile, STATE)
-                _count(counts, counted, _GAMMA, state, started, live)
+                _count(counts, counted, _GAMMA, state, from_site, live)
                 _count(counts, counted, _ALPHA, state, substitute, live)
                 _count(counts, counted, _BETA, state, stay, live)
                 tl.debug_barrier()

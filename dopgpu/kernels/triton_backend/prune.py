@@ -43,7 +43,8 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
     rule_count = tables.rules.shape[1]
     chart_size = (batch.cell_count + size * n) // 2 * row_size(symbols)  # m words have (m * m + m) / 2 spans
     capacity = min(memory // BYTES_PER_EDGE, batch.cell_count * rule_count * n, 2**31 - 2)
-    if 4 * (chart_size + size * n * (symbols + pair_count)) + 8 * capacity > memory:
+    floats = chart_size + size * n * (symbols + pair_count)
+    if floats * torch.float32.itemsize + capacity * torch.int64.itemsize > memory:
         raise over_budget(memory)
 
     words = _word_weights(grammar, tables, batch, n)
@@ -60,7 +61,8 @@ def prune(grammar: Grammar, batch: Batch, threshold: Tensor, memory: int) -> tup
     kept = length.new_empty(1 + capacity)
     kept[:1].zero_()
     down = (tables.rules, tables.rule_bounds, kept, capacity, rule_count, tables.most_repeats, tables.word_symbols)
-    root = (first_row[1:] - length) * row_size(symbols) + HEADER.value + take(tables.number, batch.start_symbol)
+    root_row = first_row[1:] - length  # the first of those that end with the sentence
+    root = root_row * row_size(symbols) + HEADER.value + take(tables.number, batch.start_symbol)
 
     with launching(chart):
         for width in range(1, n + 1):

@@ -22,7 +22,8 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Trace
 from dopgpu.kernels.segments import offsets
 from dopgpu.kernels.triton_backend import scaled
-from dopgpu.kernels.triton_backend.launch import FLOATS, INTERPRETED, kernel, launch, launching
+from dopgpu.kernels.triton_backend.keys import Keys, mix
+from dopgpu.kernels.triton_backend.launch import FLOATS, INTERPRETED, WARP, kernel, launch, launching
 from dopgpu.kernels.triton_backend.layout import (
     BUNDLE,
     CHILD,
@@ -45,16 +46,18 @@ from dopgpu.kernels.triton_backend.layout import (
     weights_of,
 )
 
-_FIRST_MULTIPLIER = tl.constexpr(randomness.FIRST_MULTIPLIER)
-_SECOND_MULTIPLIER = tl.constexpr(randomness.SECOND_MULTIPLIER)
-_GOLDEN = tl.constexpr(randomness.GOLDEN)
-_POSITION_BITS = tl.constexpr(randomness.POSITION_BITS)
 _SALT_STEP = tl.constexpr(randomness.SALT_STEP)
 _LOW_BITS = tl.constexpr(randomness.LOW_BITS)
 _UNIT = tl.constexpr(2.0**40)  # a probability of 1
 
 # A warp ends with its own longest derivation, and waits for no other. The interpreter pays by the operation.
-_SAMPLES = 4096 if INTERPRETED else 32
+_SAMPLES = 4096 if INTERPRETED else WARP.value
+
+# The rows of `trace` in `descend`, which are fields of `Trace`.
+_SAMPLE = tl.constexpr(0)
+_EDGE = tl.constexpr(1)
+_STATE = tl.constexpr(2)
+_SUBSTITUTED = tl.constexpr(3)
 
 
 @kernel
@@ -67,6 +70,7 @@ def cumulate(
     before_state: tl.tensor,  # [state_count] that of the earlier states of its tile
     dtype: tl.constexpr,
 ) -> None:
+    """Tabulate P(state | site) for one tile, in `_UNIT`s."""
     tile = tl.program_id(0)
     if field(tiles, tile, SIZE) == 0:
         return
@@ -79,14 +83,6 @@ def cumulate(
     cumulative = tl.cumsum(part, 0)
     tl.store(before_state + place, cumulative - part, live)
     tl.store(of_tile + tile + tl.zeros([TILE], tl.int32), cumulative, tl.arange(0, TILE) == TILE - 1)
-
-
-@triton.jit
-def _mix(value: tl.tensor) -> tl.tensor:
-    """`randomness.mix`."""
-    value = (value ^ ((value >> 30) & (2**34 - 1))) * _FIRST_MULTIPLIER
-    value = (value ^ ((value >> 27) & (2**37 - 1))) * _SECOND_MULTIPLIER
-    return value ^ ((value >> 31) & (2**33 - 1))
 
 
 @triton.jit
@@ -124,7 +120,7 @@ def _choose_state(
     end = tl.load(site_tiles + site + 1, live, 0)
     low = tl.load(before_tile + first, live, 0)
     whole = tl.load(before_tile + end, live, 0) - low
-    target = low + ((whole >> 10) * bits >> 22)
+    target = low + ((whole >> 10) * bits >> 22)  # whole * bits / 2**32, within 64 bits
     found = whole > 0
     tile = _search(before_tile, first, end, target)
     row = tile_row(tiles, tile)
@@ -161,32 +157,35 @@ def descend(
     roots: tl.tensor,  # [W]
     streams: tl.tensor,  # [W]
     stack: tl.tensor,  # [n, W] the edge and the state of each node whose right child is still to come
-    drawn: tl.tensor,  # [2, W] the key of each tree, and the number of its nodes
+    keys: tl.tensor,  # [W] the key of each tree
+    sizes: tl.tensor,  # [W] the number of its nodes
     count: int,
-    first_visit: tl.tensor,  # [W] where each sample's nodes go, if there are `visits`
-    trace: tl.tensor,  # [4, visits] the integers of `Trace`
-    choices: tl.tensor,  # [visits] the probability of what was chosen
-    visits: int,
+    first_node: tl.tensor,  # [W] where each sample's nodes go, unless `node_count` is 0
+    trace: tl.tensor,  # [4, node_count]
+    choices: tl.tensor,  # [node_count] the probability of what was chosen
+    node_count: int,
     SAMPLES: tl.constexpr,
 ) -> None:
+    """A turn of the loop takes every sample of the warp through one node of its derivation."""
     dtype: tl.constexpr = choices.dtype.element_ty
     sample = tl.program_id(0) * SAMPLES + tl.arange(0, SAMPLES)
     active = sample < count
     stream = tl.load(streams + sample, active, 0)
     root = tl.load(roots + sample, active, 0)
     site = tl.load(item_sites + root).to(tl.int32)
-    draw = _mix(stream + tl.load(item_key + root))
+    draw = mix(stream + tl.load(item_key + root))
     substituted = active
     choice = tl.full([SAMPLES], 1, dtype)
     key = tl.zeros([SAMPLES], tl.int64)
-    salt = tl.full([SAMPLES], 1, tl.int64)
+    salt = tl.full([SAMPLES], 1, tl.int64)  # tells apart the nodes of a unary chain, which share a span
     size = tl.zeros([SAMPLES], tl.int32)
-    height = size
-    bundle = size
-    state = size
-    place = size
+    height = tl.zeros_like(size)  # of the stack
+    bundle = tl.zeros_like(size)
+    state = tl.zeros_like(size)
+    place = tl.zeros_like(size)
 
     while tl.max(active.to(tl.int32)) > 0:
+        # A sample that substitutes here starts a fragment, and draws its state. The others know theirs.
         started, new_bundle, new_state, new_place = _choose_state(
             tiles, site_tiles, before_tile, before_state, site, draw & _LOW_BITS, active & substituted
         )
@@ -205,7 +204,7 @@ def descend(
             whole, whole_exponent = scaled.load(state_sums + place, unsure, dtype)
             option = edge
             chosen = whole
-            remaining = _uniform(_mix(draw), dtype) * whole
+            remaining = _uniform(mix(draw), dtype) * whole
             while any_unsure > 0:
                 term, exponent = split_value(
                     weights + state,
@@ -229,21 +228,21 @@ def descend(
                 any_unsure = tl.minimum(any_unsure, tl.max(unsure.to(tl.int32)))
             choice *= chosen / whole
 
-        if visits > 0:
+        if node_count > 0:  # the whole derivation is wanted
             value, exponent = scaled.load(states + place, started, dtype)
             gamma, gamma_exponent = scaled.load(weights + state + GAMMA, started, dtype)
             whole, whole_exponent = scaled.load(site_sums + site, started, dtype)
-            choice *= tl.where(
-                started, scaled.share(gamma * value, gamma_exponent + exponent, whole_exponent) / whole, 1.0
-            )
-            visit = tl.load(first_visit + sample, active, 0) + size
-            tl.store(choices + visit, choice, active)
-            stride = tl.cast(visits, tl.int64)
-            tl.store(trace + visit, sample, active)
-            tl.store(trace + stride + visit, edge, active)
-            tl.store(trace + 2 * stride + visit, state, active)
-            tl.store(trace + 3 * stride + visit, substituted, active)
+            state_probability = scaled.share(gamma * value, gamma_exponent + exponent, whole_exponent) / whole
+            choice *= tl.where(started, state_probability, 1.0)
+            node = tl.load(first_node + sample, active, 0) + size
+            tl.store(choices + node, choice, active)
+            stride = tl.cast(node_count, tl.int64)
+            tl.store(trace + _SAMPLE * stride + node, sample, active)
+            tl.store(trace + _EDGE * stride + node, edge, active)
+            tl.store(trace + _STATE * stride + node, state, active)
+            tl.store(trace + _SUBSTITUTED * stride + node, substituted, active)
 
+        # The tree's key takes this edge's, and those of the children that are only words.
         left = tl.load(edge_row(edges, edge) + CHILD_ITEM, active, -1)
         right = tl.load(edge_row(edges, edge) + CHILD_ITEM + 1, active, -1)
         left_key = tl.load(word_key + left, left >= 0, 0)
@@ -267,68 +266,31 @@ def descend(
         state = tl.where(returns, saved.to(tl.int32), state)
         salt = tl.where(to_left, salt, 1)
 
+        # Substitute at that child, or stay in the fragment.
         substitute, stay, _, site, place = child_value(
             weights + state, state_count, latent, row, blocks, states, sites, side, active, dtype
         )
-        draw = _mix(stream + tl.load(item_key + tl.load(row + CHILD_ITEM + side, active, 0), active, 0) * salt)
+        item = tl.load(row + CHILD_ITEM + side, active, 0)
+        draw = mix(stream + tl.load(item_key + item, active, 0) * salt)
         substituted = (_uniform(draw >> 32, dtype) * (substitute + stay) < substitute) | (stay == 0) | (place < 0)
-        if visits > 0:
+        if node_count > 0:
             choice = tl.where(substituted, substitute, stay) / (substitute + stay)
         stays = active & ~substituted
-        rows = tl.cast(state_count, tl.int64)
-        rank = tl.load(weights + (CHILD + ROWS_PER_SIDE * side) * rows + state, stays, 0).to(tl.int32)
+        row_size = tl.cast(state_count, tl.int64)
+        rank = tl.load(weights + (CHILD + ROWS_PER_SIDE * side) * row_size + state, stays, 0).to(tl.int32)
         bundle = tl.load(bundle_table + tl.load(row + CHILD_RULES + side, stays, 0) + rank, stays, 0).to(tl.int32)
-        state = tl.load(child + side * rows + state, stays, 0).to(tl.int32)
-    tl.store(drawn + sample, key, sample < count)
-    tl.store(drawn + count + sample, size, sample < count)
+        state = tl.load(child + side * row_size + state, stays, 0).to(tl.int32)
+    tl.store(keys + sample, key, sample < count)
+    tl.store(sizes + sample, size, sample < count)
 
 
-@triton.jit
-def _edge_key(rule: tl.tensor, start: tl.tensor, split: tl.tensor, end: tl.tensor) -> tl.tensor:
-    """`randomness.edge_key`."""
-    return _mix((((((rule << _POSITION_BITS) + start) << _POSITION_BITS) + split << _POSITION_BITS) + end) * _GOLDEN)
+class _Drawn(NamedTuple):
+    """What `descend` fills."""
 
-
-@kernel
-def list_keys(
-    starts: tl.tensor,  # these seven are as in `Forest`
-    ends: tl.tensor,
-    item_bundles: tl.tensor,
-    bundle_item: tl.tensor,
-    bundle_rule: tl.tensor,
-    bundle_edges: tl.tensor,
-    edge_bundle: tl.tensor,
-    edges: tl.tensor,
-    item_key: tl.tensor,  # these three are for `descend`
-    word_key: tl.tensor,
-    edge_key: tl.tensor,
-    item_count: int,
-    edge_count: int,
-) -> None:
-    """A lane takes one item and one edge. This is one launch in place of some fifty of torch's."""
-    index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
-    live = index < item_count
-    start = tl.load(starts + index, live, 0)
-    end = tl.load(ends + index, live, 0)
-    tl.store(item_key + index, _mix(((start << _POSITION_BITS) + end) * _GOLDEN) | 1, live)
-    bundle = tl.load(item_bundles + index, live, 0)
-    edge = tl.load(bundle_edges + bundle)
-    is_word = tl.load(bundle_edges + tl.load(item_bundles + index + 1, live, 0)) - edge == 1
-    is_word = tl.load(edge_row(edges, edge) + CHILD_ITEM, is_word, 0) < 0
-    tl.store(
-        word_key + index,
-        tl.where(is_word, _edge_key(tl.load(bundle_rule + bundle, is_word, 0), start, end, end), 0),
-        live,
-    )
-
-    live = index < edge_count
-    bundle = tl.load(edge_bundle + index, live, 0)
-    right = tl.load(edge_row(edges, index) + CHILD_ITEM + 1, live, -1)
-    item = tl.load(bundle_item + bundle, live, 0)
-    start = tl.load(starts + item)
-    end = tl.load(ends + item)
-    split = tl.where(right >= 0, tl.load(starts + right, right >= 0, 0), end)
-    tl.store(edge_key + index, _edge_key(tl.load(bundle_rule + bundle, live, 0), start, split, end), live)
+    keys: Tensor
+    sizes: Tensor
+    trace: Tensor
+    choices: Tensor
 
 
 class Sampler(NamedTuple):
@@ -342,43 +304,41 @@ class Sampler(NamedTuple):
     ) -> Sampler:
         """The sums are over each state's splits and over each site's states. Only a proposal's are not its values."""
         grammar = forest.grammar
-        weights = forest.grammar.derived(weights_of)
+        weights = grammar.derived(weights_of)
         of_tile = states.new_zeros(len(layout.tiles))
         before_state = torch.empty_like(states)
-        sizes = (len(forest.items.symbol), len(forest.edge_bundle))
-        item_key, word_key, edge_key = (states.new_empty(sizes[kind]) for kind in (0, 0, 1))
-        names = ("item_bundles", "bundle_item", "bundle_rule", "bundle_edges", "edge_bundle")
-        shape = [each.contiguous() for each in (*forest.items[1:3], *(getattr(forest, name) for name in names))]
         with launching(states):
             sums = (site_sums, of_tile, before_state)
             launch(cumulate, (len(of_tile),), weights, layout.tiles, states, *sums, FLOATS[grammar.dtype])
-            grid = (-(-max(sizes) // TILE.value),)
-            launch(list_keys, grid, *shape, layout.edges, item_key, word_key, edge_key, *sizes)
+        keys = Keys.of(forest, layout)
         graph = (weights, layout.tiles, layout.site_tiles, layout.edges, layout.edge_weights, layout.blocks)
         values = (states, sites, state_sums, site_sums, offsets(of_tile), before_state, grammar.child.contiguous())
-        items = (forest.item_sites.contiguous(), item_key, forest.bundle_table, shape[5], edge_key)
-        return Sampler(forest, (*graph, *values, *items, grammar.state_count, int(grammar.is_latent)), word_key)
+        items = (forest.item_sites.contiguous(), keys.item, forest.bundle_table, forest.bundle_edges.contiguous())
+        arguments = (*graph, *values, *items, keys.edge, grammar.state_count, int(grammar.is_latent))
+        return Sampler(forest, arguments, keys.word)
 
-    def _walk(self, items: Tensor, streams: Tensor, first_visit: Tensor, visits: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The arguments `drawn`, `trace` and `choices` of `descend`, filled."""
+    def _descend(self, items: Tensor, streams: Tensor, first_node: Tensor | None = None) -> _Drawn:
+        """With `first_node` [W + 1], which says where each sample's nodes go, they are all written down."""
         forest = self.forest
         count = len(items)
-        drawn = items.new_zeros(2, count)
+        node_count = 0 if first_node is None else int(first_node[-1])
+        keys, sizes = items.new_zeros(2, count)
         stack = items.new_empty(forest.batch.longest, count)
-        trace = items.new_empty(4, visits)
-        choices = forest.grammar.log_gamma.new_empty(visits)
-        word_key = torch.zeros_like(self.word_key) if visits else self.word_key
-        samples = (word_key, items.contiguous(), streams.contiguous(), stack, drawn, count)
-        grid = (-(-count // _SAMPLES) if len(forest.edge_bundle) else 0,)
+        trace = items.new_empty(_SUBSTITUTED.value + 1, node_count)
+        choices = forest.grammar.log_gamma.new_empty(node_count)
+        word_key = torch.zeros_like(self.word_key) if node_count else self.word_key
+        samples = (word_key, items.contiguous(), streams.contiguous(), stack, keys, sizes, count)
+        nodes = (sizes if first_node is None else first_node, trace, choices, node_count)
+        grid = (triton.cdiv(count, _SAMPLES) if len(forest.edge_bundle) else 0,)
         with launching(items):
-            launch(descend, grid, *self.arguments, *samples, first_visit, trace, choices, visits, _SAMPLES)
-        return drawn, trace, choices
+            launch(descend, grid, *self.arguments, *samples, *nodes, _SAMPLES)
+        return _Drawn(keys, sizes, trace, choices)
 
     def keys(self, items: Tensor, streams: Tensor) -> Tensor:
-        return self._walk(items, streams, items, 0)[0][0]
+        return self._descend(items, streams).keys
 
     def trace(self, items: Tensor, streams: Tensor) -> Trace:
         """The samples go down twice, first to learn how much room each needs."""
-        first_visit = offsets(self._walk(items, streams, items, 0)[0][1])
-        _, (sample, edge, state, substituted), choices = self._walk(items, streams, first_visit, int(first_visit[-1]))
-        return Trace(sample, edge, state, substituted.bool(), choices.log_())
+        drawn = self._descend(items, streams, offsets(self._descend(items, streams).sizes))
+        sample, edge, state, substituted = drawn.trace
+        return Trace(sample, edge, state, substituted.bool(), drawn.choices.log_())

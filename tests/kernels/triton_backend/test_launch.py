@@ -1,9 +1,12 @@
 """How the kernels are compiled and launched: once each, announced, guarded by barriers, and in the interpreter."""
 
+import importlib
 import os
 import re
+import runpy
 import subprocess
 import sys
+import tomllib
 import types
 from pathlib import Path
 
@@ -18,18 +21,24 @@ ROOT = Path(__file__).resolve().parents[3]
 CPU = torch.device("cpu")
 
 
+def import_cases():
+    import_ptxrun()
+    return importlib.import_module("ptxrun.cases")
+
+
 def test_every_kernel_compiles_once_and_takes_no_tuple():
     """Sizes include 1, multiples of 16 and neither. Triton 3.2 has no tuples."""
-    trees, backend = dopgpu.demo_treebank(), selection.load_backend
+    trees = dopgpu.demo_treebank()
+    cases = import_cases()
     with import_ptxrun().emulated() as gpu, pytest.MonkeyPatch.context() as patch:
         patch.setattr(selection, "is_interpreted", lambda: True)
-        assert probe.difference(backend("triton"), CPU, torch.float64) is None
         for size, sentences, prune, samples in ((49, 1, 0, 1), (49, 16, 1e-3, 16), (20, 3, 0, 7)):
             posterior = dopgpu.train(trees[:size]).to(backend="triton").posterior(trees[:sentences], prune=prune)
             assert posterior.marginals.any()
             assert posterior.sample(samples).trees()
-    source = "".join(path.read_text() for path in (ROOT / "dopgpu/kernels/triton_backend").glob("*.py"))
-    names = re.findall(r"^@kernel\ndef (\w+)", source, re.MULTILINE)
+        for case in cases.CASES:
+            case(torch.float64)
+    names = cases.declared_kernels()
     assert {name: len(kernels) for name, kernels in gpu.compiled.items()} == dict.fromkeys(names, 1)
     manual = (ROOT / "docs/internals/kernels.md").read_text()
     for name, kernels in gpu.compiled.items():
@@ -37,13 +46,31 @@ def test_every_kernel_compiles_once_and_takes_no_tuple():
         assert f"| `{name}` |" in manual
 
 
+def test_a_kernel_that_no_case_launches_is_caught(tmp_path, monkeypatch):
+    cases = import_cases()
+    (tmp_path / "new.py").write_text(
+        "@triton.jit\ndef helper(): ...\n@triton.jit(debug=True)\ndef bare(): new.helper()\n@kernel\ndef usual(): ..."
+    )
+    assert cases.declared_kernels(tmp_path) == {"bare", "usual"}
+    monkeypatch.setattr(cases, "CASES", [])
+    with pytest.raises(AssertionError, match=r"no case .* launches .*descend"):
+        cases.run_cases(80, torch.float64)
+
+
+def test_the_lowest_triton_is_the_same_everywhere():
+    lowest = runpy.run_path(ROOT / "scripts/gpu/check_tritons.py")["USUAL"][0].removesuffix(".0")
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert any(requirement.startswith(f"triton>={lowest};") for requirement in extras["test"])
+    assert f"Triton {lowest} or later" in (ROOT / "docs/internals/kernels.md").read_text()
+
+
 def test_the_report_of_registers():
-    import_ptxrun()
+    cases = import_cases()
     command = [sys.executable, ROOT / "scripts/gpu/kernel_report.py", "sm_80:float64"]
     run = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
     assert run.returncode == 0, run.stderr
     spills = dict(re.findall(r"^\| `(\w+)` \| \d+ / (\d+) \|$", run.stdout, re.MULTILINE))
-    assert len(spills) == 11
+    assert len(spills) == len(cases.declared_kernels()) >= 11
     assert sum(map(int, spills.values())) <= 24
 
 
