@@ -33,14 +33,16 @@ def demo(write_treebank: str | None, force: bool) -> None:
 
     trees = demo_treebank()
     # For two short sentences torch is done long before numba has compiled its kernels, and draws the same samples.
-    model, plain = (dopgpu.train(trees, estimator=name).to(backend="torch") for name in ("bonnema", "pcfg"))
+    model = dopgpu.train(trees, estimator="bonnema").to(backend="torch")
+    plain = dopgpu.train(trees, estimator="pcfg").to(backend="torch")
     print(f"Trained on {len(trees)} bundled, model-labelled trees.")
     for sentence in _SENTENCES:
         posterior = model.posterior([sentence], prune=0)
         baseline = plain.posterior([sentence], prune=0)
         print(f"\n{sentence}\n  {'DOP':>7} {'sampled':>7} {'PCFG':>7}")
         for found in posterior.sample(_SAMPLES).estimates(top=2)[0]:
-            exact, pcfg = (math.exp(source.log_prob([found.tree]).item()) for source in (posterior, baseline))
+            exact = math.exp(posterior.log_prob([found.tree]).item())
+            pcfg = math.exp(baseline.log_prob([found.tree]).item())
             phrase = next(node for node in found.tree.subtrees() if node.label == "VP")
             print(f"  {exact:7.3f} {found.estimate:7.3f} {pcfg:7.3f}  {phrase}")
     note = (

@@ -24,13 +24,30 @@ def _as_text(record: dict[str, Any]) -> Iterator[str]:
         yield f"line {record['line']}: {record['status']}"
         return
     yield f"line {record['line']}: the best parse has probability {record['probability']:.3f}, given the sentence"
-    yield from (record["tree"], f"{'uses':>6}  {'training trees':<28}fragment")
+    yield record["tree"]
+    yield f"{'uses':>6}  {'training trees':<28}fragment"
     for use in record["fragments"]:
-        numbers = use["sources"]
-        listed = ", ".join(map(str, (numbers or [])[:_SHOWN_SOURCES]))
-        more = f" and {len(numbers) - _SHOWN_SOURCES:,} more" if numbers and numbers[_SHOWN_SOURCES:] else ""
-        origin = "none: matches by smoothing" if use["smoothed"] and not numbers else listed + more or "not known"
-        yield f"{use['count']:6.3f}  {origin:<28}{use['fragment']}"
+        yield f"{use['count']:6.3f}  {_origin(use):<28}{use['fragment']}"
+
+
+def _origin(use: dict[str, Any]) -> str:
+    """The training trees that a fragment comes from."""
+    numbers = use["sources"]
+    if not numbers:
+        return "none: matches by smoothing" if use["smoothed"] else "not known"
+    listed = ", ".join(map(str, numbers[:_SHOWN_SOURCES]))
+    more = len(numbers) - _SHOWN_SOURCES
+    return f"{listed} and {more:,} more" if more > 0 else listed
+
+
+def _as_paragraph(record: dict[str, Any]) -> str:
+    return "".join(f"{line}\n" for line in _as_text(record))
+
+
+def _probability(parse: dopgpu.Parse) -> float | None:
+    if parse.log_prob is None or parse.log_z is None:
+        return None
+    return math.exp(parse.log_prob - parse.log_z)
 
 
 @click.command()
@@ -62,9 +79,7 @@ def explain(**flags: Any) -> None:
         return [
             {
                 "tree": parse.tree and str(parse.tree),
-                "probability": None
-                if parse.log_prob is None or parse.log_z is None
-                else math.exp(parse.log_prob - parse.log_z),
+                "probability": _probability(parse),
                 "fragments": [
                     use._asdict() | {"fragment": str(use.fragment), "sources": sources(model, use.fragment)}
                     for use in own
@@ -74,7 +89,7 @@ def explain(**flags: Any) -> None:
         ]
 
     nothing: dict[str, Any] = {"tree": None, "probability": None, "fragments": []}
-    describe("explain", flags, fields, nothing, None if flags["jsonl"] else lambda r: "\n".join([*_as_text(r), ""]))
+    describe("explain", flags, fields, nothing, None if flags["jsonl"] else _as_paragraph)
 
 
 @click.command()

@@ -17,6 +17,8 @@ else:
     model = Late("dopgpu.model")
     ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
-    experiments, selfcheck, tables = (Late(f"dopgpu.studies.{name}") for name in ("experiments", "selfcheck", "tables"))
+    experiments = Late("dopgpu.studies.experiments")
+    selfcheck = Late("dopgpu.studies.selfcheck")
+    tables = Late("dopgpu.studies.tables")
 
 __all__ = ["batching", "constraints", "devices", "experiments", "model", "ranks", "samples", "selfcheck", "tables"]

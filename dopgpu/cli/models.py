@@ -149,7 +149,8 @@ def info(**flags: Any) -> None:
         print(json_line(facts))
         return
     for name, value in facts.items():
-        value = ", ".join(value) or None if isinstance(value, list) else value
+        if isinstance(value, list):
+            value = ", ".join(value) or None
         print(f"{name.replace('_', ' '):<20}{'none' if value is None else value}")
 
 

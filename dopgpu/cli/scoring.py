@@ -21,6 +21,14 @@ from dopgpu.formats.treebanks.reading import every_tree
 from dopgpu.trees.tree import Tree
 
 
+def _status(tree: Tree, log_score: float) -> str:
+    if math.isfinite(log_score):
+        return "ok"
+    if math.isnan(log_score):
+        return "too-long"
+    return "no-parse" if tree.children else "empty"
+
+
 @click.command()
 @options.grammar
 @click.argument("source", metavar="[TREES]", default="-")
@@ -39,8 +47,7 @@ def score(**flags: Any) -> None:
 
     def answer(model: dopgpu.Model, trees: list[Tree], first: int) -> Iterator[Line]:
         for number, (tree, value) in enumerate(zip(trees, model.score(trees), strict=True), first):
-            unscored = "too-long" if math.isnan(value) else "no-parse" if tree.children else "empty"
-            status = "ok" if math.isfinite(value) else unscored
+            status = _status(tree, value)
             yield Line(status, json_line({"line": number, "status": status, "log_prob": value}))
 
     stream("score", flags, every_tree(flags["source"], **pick(flags, *options.TREEBANK_FLAGS)), answer)

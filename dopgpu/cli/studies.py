@@ -24,9 +24,11 @@ def _grid(text: str) -> dict[str, list[str]]:
     grid = {}
     for axis in text.split():
         name, _, values = axis.partition("=")
-        if not all(listed := values.split(",")):
+        name = name.replace("-", "_")
+        listed = values.split(",")
+        if not all(listed):
             raise DopError(f"expected NAME=VALUE,VALUE,... without spaces, found {axis!r}")
-        if (name := name.replace("-", "_")) in grid:
+        if name in grid:
             raise DopError(f"the setting {name} is given twice; list its values with commas")
         grid[name] = listed
     return grid
@@ -154,10 +156,10 @@ def reorder(**flags: Any) -> None:
     refuse_to_overwrite(flags["output"], "text", (flags["model"], flags["source"], flags["lexicon"]), flags["force"])
     training = {name: flags[name] for name in ("estimator", "max_depth") if flags[name] is not None}
     for_grammars = ("start", "lexicon", "grammar_format", "grammar_encoding", "weights", "latent")
-    if stray := [name for name in (for_grammars if flags["from_pairs"] else training) if flags[name] is not None]:
-        raise DopError(
-            f"--{stray[0].replace('_', '-')} does not go with{'' if flags['from_pairs'] else 'out'} --from-pairs"
-        )
+    out_of_place = for_grammars if flags["from_pairs"] else training
+    if stray := [name for name in out_of_place if flags[name] is not None]:
+        relation = "with" if flags["from_pairs"] else "without"
+        raise DopError(f"--{stray[0].replace('_', '-')} does not go {relation} --from-pairs")
     reading = pick(flags, "encoding", "skip_broken")
     prune = options.threshold(flags)
     pairs = read_pairs(flags["model"], **reading) if flags["from_pairs"] else []
@@ -168,9 +170,8 @@ def reorder(**flags: Any) -> None:
         sentences = tuple(line.partition(BARS)[0] for line in read_lines(flags["source"], flags["encoding"]))
 
     trees = [permutation_tree(*pair) for pair in pairs]
-    model = (dopgpu.train(trees, markov=None, **training) if trees else options.open_model(flags)).to(
-        **options.placement(flags)
-    )
+    model = dopgpu.train(trees, markov=None, **training) if trees else options.open_model(flags)
+    model = model.to(**options.placement(flags))
     orders = dopgpu.reorder(model, sentences, prune=prune, **pick(flags, "objective", "samples", "seed", "method"))
     if flags["output"] or not flags["score"]:
         write_lines(flags["output"], map(" ".join, orders))

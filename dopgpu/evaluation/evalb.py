@@ -91,7 +91,8 @@ class _Sentence:
                 if len(node.children) != 1 or not isinstance(node.children[0], str):
                     self.phrases.append((_LABEL_SUFFIX.sub("", label), offset + start, offset + end))
             self.words += tree.leaves()
-            self.tags += [TRACE_TAG if is_trace_tag(tag or "") else tag or "" for tag in tree.tags()]
+            tags = [tag or "" for tag in tree.tags()]
+            self.tags += [TRACE_TAG if is_trace_tag(tag) else tag for tag in tags]
         tokens = zip(self.tags, self.words, strict=True)
         self.kept = [tag not in params.delete_labels and word not in params.delete_words for tag, word in tokens]
         self.overt = [position for position, tag in enumerate(self.tags) if tag != TRACE_TAG]
@@ -135,25 +136,20 @@ def _replace_placeholder_tags(pairs: list[tuple[_Sentence, _Sentence]], path: st
 
 def _compare_roots(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams, path: str | None) -> None:
     """Warn if one side wraps its trees in a bracket that is scored, and that the other side never has."""
-    for side, name in enumerate(("gold", "predicted")):
-        for root, count in Counter(label for pair in pairs for label in pair[side].wrappers).most_common(1):
+    golds = [gold for gold, _ in pairs]
+    guesses = [guess for _, guess in pairs]
+    for name, own, other in (("gold", golds, guesses), ("predicted", guesses, golds)):
+        wrappers = Counter(label for sentence in own for label in sentence.wrappers)
+        for root, count in wrappers.most_common(1):
             label = _LABEL_SUFFIX.sub("", root)
-            own, other = ({each[0] for pair in pairs for each in pair[index].phrases} for index in (side, 1 - side))
-            has_match = any(params.same_label(label, each) for each in other | params.delete_labels)
-            if 2 * count > len(pairs) and label in own and not has_match:
+            has_match = any(params.same_label(label, each) for each in _phrase_labels(other) | params.delete_labels)
+            if 2 * count > len(pairs) and label in _phrase_labels(own) and not has_match:
                 cause = f"the roots differ: only the {name} trees have {label}, which counts as a bracket"
                 warn(DopError(f"{cause}; to leave it out, give --params with DELETE_LABEL {label}", path))
 
 
-def _compare_labels(gold: Corpus, labels: "_LabelCounts", path: str) -> None:
-    """Warn of labels that make a labelled score meaningless, as those of grammar induction do."""
-    advice = "to score the brackets alone, give --unlabelled, or EvalParams(labeled=False) in Python"
-    nodes = (node for analysis in gold.by_tree[:100] for tree in analysis.trees for node in tree.subtrees())
-    if labels.gold and labels.predicted and labels.gold.keys().isdisjoint(labels.predicted):
-        warn(DopError(f"no predicted label occurs in the gold trees; {advice}", path))
-    elif label := numbered_label(node.label for node in nodes if len(node.children) > 1):
-        cause = f"labels such as {label[:40]} are compared without their numbers, as in EVALB"
-        warn(DopError(f"{cause}; to keep those, give --cut-labels '-(?=\\d)'", gold.name))
+def _phrase_labels(sentences: list[_Sentence]) -> set[str]:
+    return {label for sentence in sentences for label, _, _ in sentence.phrases}
 
 
 @dataclass
@@ -165,6 +161,17 @@ class _LabelCounts:
     def scores(self) -> dict[str, BracketScore]:
         labels = sorted({*self.gold, *self.predicted}, key=lambda label: (-self.gold[label], label))
         return {label: bracket_score(self.matched[label], self.gold[label], self.predicted[label]) for label in labels}
+
+
+def _compare_labels(gold: Corpus, labels: _LabelCounts, path: str) -> None:
+    """Warn of labels that make a labelled score meaningless, as those of grammar induction do."""
+    advice = "to score the brackets alone, give --unlabelled, or EvalParams(labeled=False) in Python"
+    nodes = (node for analysis in gold.by_tree[:100] for tree in analysis.trees for node in tree.subtrees())
+    if labels.gold and labels.predicted and labels.gold.keys().isdisjoint(labels.predicted):
+        warn(DopError(f"no predicted label occurs in the gold trees; {advice}", path))
+    elif label := numbered_label(node.label for node in nodes if len(node.children) > 1):
+        cause = f"labels such as {label[:40]} are compared without their numbers, as in EVALB"
+        warn(DopError(f"{cause}; to keep those, give --cut-labels '-(?=\\d)'", gold.name))
 
 
 def _score_sentence(gold: _Sentence, guess: _Sentence, params: EvalParams, labels: _LabelCounts) -> SentenceScore:
@@ -206,7 +213,9 @@ def _restore_quotes(gold: _Sentence, guess: _Sentence, params: EvalParams) -> No
     for here, there in zip(gold.overt, guess.overt, strict=False):
         both_quotes = gold.words[here] in _QUOTE_WORDS and guess.words[there] in _QUOTE_WORDS
         if both_quotes and {gold.tags[here], guess.tags[there]} <= params.quote_labels:
-            gold.kept[here] = guess.kept[there] = gold.kept[here] or guess.kept[there]
+            is_kept = gold.kept[here] or guess.kept[there]
+            gold.kept[here] = is_kept
+            guess.kept[there] = is_kept
 
 
 def _match(gold: list[_Bracket], guessed: list[_Bracket], params: EvalParams) -> tuple[list[str], list[_Bracket]]:
@@ -236,7 +245,10 @@ def _account_for_unscored(
             skipped.append(number)
         elif score.status == "error":
             same_text = _same_words(list(gold.text()), list(guess.text()), params)
-            (mistagged if same_text else different).append(number)
+            if same_text:
+                mistagged.append(number)
+            else:
+                different.append(number)
     valid = sum(score.status == "ok" for score in scores)
     if different:
         _refuse_misalignment(pairs, different, limit=min(params.max_errors, valid + len(mistagged)))
@@ -260,19 +272,23 @@ def _account_for_unscored(
 def _refuse_misalignment(pairs: list[tuple[_Sentence, _Sentence]], different: list[int], limit: int) -> None:
     number_of = {gold.text(): number for number, (gold, _) in enumerate(pairs, 1)}
     for number in different:
-        guess = pairs[number - 1][1]
+        _, guess = pairs[number - 1]
         if other := number_of.get(guess.text()):
             cause = f"the trees are misaligned: predicted sentence {number} has the words of gold sentence {other}"
             raise DopError(cause, guess.path, guess.line)
     if len(different) > limit:
         gold, guess = pairs[different[0] - 1]
         both = itertools.zip_longest(gold.text(), guess.text(), fillvalue="")
-        expected, found = (repr(word) if word else "nothing" for word in next(two for two in both if two[0] != two[1]))
+        expected, found = next((ours, theirs) for ours, theirs in both if ours != theirs)
         cause = (
             f"the trees are misaligned or tokenized differently: the words differ in {len(different)} of "
-            f"{len(pairs)} sentences; sentence {different[0]} has {found} where gold has {expected}"
+            f"{len(pairs)} sentences; sentence {different[0]} has {_shown(found)} where gold has {_shown(expected)}"
         )
         raise DopError(cause, guess.path, guess.line)
+
+
+def _shown(word: str) -> str:
+    return repr(word) if word else "nothing"
 
 
 def pair_up(gold: Corpus, predicted: Corpus) -> list[tuple[Analysis, Analysis]]:
@@ -286,6 +302,7 @@ def pair_up(gold: Corpus, predicted: Corpus) -> list[tuple[Analysis, Analysis]]:
         pairs = list(zip(golds, guesses, strict=False))
         if all(len(truth.trees) == 1 or not (truth.trees or guess.trees) for truth, guess in pairs):
             return pairs
-    counts = [sum(bool(analysis.trees) for analysis in corpus.by_tree) for corpus in (predicted, gold)]
-    cause = f"{counts[0]} predicted trees do not line up with the {counts[1]} trees of {gold.name or 'the gold data'}"
+    guessed = sum(bool(analysis.trees) for analysis in predicted.by_tree)
+    wanted = sum(bool(analysis.trees) for analysis in gold.by_tree)
+    cause = f"{guessed} predicted trees do not line up with the {wanted} trees of {gold.name or 'the gold data'}"
     raise DopError(cause, predicted.name)

@@ -78,7 +78,8 @@ class LineGuesser:
         self._path = path
         self._declared = declared
         self._warn = warn
-        self._first: tuple[str, int] | None = None  # the encoding chosen, and the line that decided it
+        self._chosen: str | None = None  # the encoding of the first line that is not ASCII
+        self._deciding_line = 0
 
     def decode(self, raw: bytes, line: int) -> str:
         try:
@@ -87,24 +88,27 @@ class LineGuesser:
         except UnicodeDecodeError:
             encoding = "Latin-1"
             text = raw.decode("cp1252", "replace")
-        if self._declared and (self._first[0] if self._first else encoding) != "UTF-8":
-            self._first = self._first or (self._declared, line)
+        is_first = self._chosen is None
+        if is_first:
+            self._chosen = encoding
+            self._deciding_line = line
+        if self._declared and self._chosen != "UTF-8":
             try:
                 return raw.decode(self._declared)
             except UnicodeError:
                 cause = f"the text is not valid {self._declared}, which the file declares; {ASK_FOR_ENCODING}"
                 raise DopError(cause, self._path, line) from None
-        if self._first is not None and self._first[0] != encoding:
-            utf8, other = (line, self._first[1]) if encoding == "UTF-8" else (self._first[1], line)
+        if encoding != self._chosen:
+            utf8 = line if encoding == "UTF-8" else self._deciding_line
+            other = self._deciding_line if encoding == "UTF-8" else line
             cause = f"line {utf8} is UTF-8 but line {other} is not; convert the file to UTF-8, or {ASK_FOR_ENCODING}"
             raise DopError(cause, self._path, line)
         if encoding == "Latin-1":
             partly_utf8 = not raw.decode("utf-8", "ignore").isascii() and re.search("[ÂÃ][^\0-\x7f]|â€", text)
             if partly_utf8 or _NOT_WESTERN.search(text):
                 raise DopError(f"the text is not UTF-8; {ASK_FOR_ENCODING}", self._path, line)
-            if self._first is None:
+            if is_first:
                 example = next((word for word in re.split(r"[ \t()]", text) if not word.isascii()), "")
                 cause = f"not UTF-8, so read as Latin-1 (cp1252); if {example[:40]!r} is wrong, give --encoding"
                 self._warn(DopError(cause, self._path, line))
-        self._first = self._first or (encoding, line)
         return text

@@ -55,13 +55,15 @@ def read_params(path: Source, encoding: str | None = None) -> EvalParams:
             continue
         found = True
         _check_setting(keyword, values, name, number)
-        values = list(map(normalize_word if keyword.endswith("_WORD") else escape, values))
+        spelling = normalize_word if keyword.endswith("_WORD") else escape
+        values = [spelling(value) for value in values]
         if keyword in _LABELS:
             fields[_LABELS[keyword]] |= {values[0]}
         elif keyword in _PAIRS:
             fields[_PAIRS[keyword]] |= {tuple(values[:2])}
         elif field := _NUMBERS[keyword]:
-            fields[field] = bool(int(values[0])) if field == "labeled" else int(values[0])
+            setting = int(values[0])
+            fields[field] = bool(setting) if field == "labeled" else setting
         elif keyword in _UNSUPPORTED and int(values[0]):
             raise DopError(f"disco-dop's {keyword} is not supported; set it to 0", name, number)
         elif keyword in _MORE_FIGURES and int(values[0]):

@@ -35,7 +35,8 @@ def json_record(record: dict[str, Any]) -> str:
     """`json_line`, where some values may be `Encoded`."""
     parts = ["{"]
     for name, value in record.items():
-        parts += (json_line(name), ": ", value.text if isinstance(value, Encoded) else json_line(value), ", ")
+        text = value.text if isinstance(value, Encoded) else json_line(value)
+        parts += [json_line(name), ": ", text, ", "]  # joined once, as a value may be megabytes long
     return "".join([*parts[:-1], "}"]) if record else "{}"
 
 

@@ -38,7 +38,7 @@ def kind_of(path: str) -> str | None:
         lines = [line for line in islice(read_lines(path, "latin-1"), _SAMPLE) if line.strip()]
     except DopError:
         return "binary data"
-    if lines[:1] and lines[0].startswith("condition,"):
+    if lines and lines[0].startswith("condition,"):
         return "a table of results"
     kinds = (kind for kind, pattern in _KINDS.items() if all(re.fullmatch(pattern, line) for line in lines))
     return next(kinds, "text") if lines else None
@@ -46,20 +46,29 @@ def kind_of(path: str) -> str | None:
 
 def is_input(output: str | None, inputs: Iterable[str | None]) -> bool:
     """Whether `output` is a file that is read: by its name, through a link, or as standard input ("-")."""
-    for path in filter(None, inputs) if output and os.path.isfile(output) else ():
+    output = os.path.expanduser(output or "")
+    if not os.path.isfile(output):
+        return False
+    for path in filter(None, inputs):
         with contextlib.suppress(OSError, ValueError):  # a missing file, or a standard input that is no file
             status = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(os.path.expanduser(path))
-            if os.path.samestat(os.stat(str(output)), status):
+            if os.path.samestat(os.stat(output), status):
                 return True
     return False
 
 
 def refuse_to_overwrite(output: str | None, kind: str, inputs: Iterable[str | None], force: bool) -> None:
     """`kind` is what the command writes, in the words of `kind_of`."""
-    if force or output in (None, "-") or not os.path.isfile(output := os.path.expanduser(str(output))):
+    if force or output is None or output == "-":
+        return
+    output = os.path.expanduser(output)
+    if not os.path.isfile(output):
         return
     if is_input(output, inputs):
         raise DopError("this is also an input; write to another file, or replace it with --force", output)
     unfinished = os.path.exists(f"{output}.unfinished")  # an interrupted run may have stopped within a line
-    if not unfinished and not output.startswith("/dev/") and (present := kind_of(output)) not in (kind, None):
+    if unfinished or output.startswith("/dev/"):
+        return
+    present = kind_of(output)
+    if present not in (kind, None):
         raise DopError(f"this holds {present}, not {kind}; write to another file, or replace it with --force", output)

@@ -70,6 +70,10 @@ class _Phrase(NamedTuple):
     head: Head | None
 
 
+# A binarized node to be made: its symbol, and the phrase whose children `first` to `last` (exclusive) it covers.
+_Pending = tuple[str, _Phrase, int, int]
+
+
 @dataclass(frozen=True)
 class Binarization:
     """`markov` siblings are remembered (None: all, which is lossless); added nodes branch to `direction`.
@@ -102,13 +106,14 @@ class Binarization:
         words: list[str] = []
         marks = self.marks.of(tree) if self.marks else {}
         # An entry opens a node over some of a phrase's children, or, as an index, closes one.
-        stack: list[tuple[str, _Phrase, int, int] | int] = [self._whole(tree.label, tree)]
+        stack: list[_Pending | int] = [self._whole(tree.label, tree)]
         while stack:
             entry = stack.pop()
             if isinstance(entry, int):
                 ends[entry] = len(words)
                 continue
             symbol, phrase, first, last = entry
+            index = len(symbols)
             symbols.append(symbol)
             starts.append(len(words))
             ends.append(len(words) + 1)
@@ -116,18 +121,21 @@ class Binarization:
                 words.append("")
             elif last - first > 1:
                 cut = first + 1 if self._sheds_first(phrase, first, last) else last - 1
-                stack += len(symbols) - 1, self._open(phrase, cut, last, marks), self._open(phrase, first, cut, marks)
+                stack.append(index)
+                stack.append(self._open(phrase, cut, last, marks))
+                stack.append(self._open(phrase, first, cut, marks))
             elif isinstance(child := phrase.children[first], str):
                 words.append(child)
             else:
-                stack += len(symbols) - 1, self._open(phrase, first, last, marks)
+                stack.append(index)
+                stack.append(self._open(phrase, first, last, marks))
         return list(zip(symbols, starts, ends, strict=True)), words
 
     @cached_property
     def _split_labels(self) -> set[str]:
         return {label for label, _ in self.splits}
 
-    def _whole(self, symbol: str, node: Tree) -> tuple[str, _Phrase, int, int]:
+    def _whole(self, symbol: str, node: Tree) -> _Pending:
         head = self.heads.head(node) if self.heads and len(node.children) > 2 else None
         return symbol, _Phrase(symbol, node.children, head), 0, len(node.children)
 
@@ -137,36 +145,45 @@ class Binarization:
             return self.direction == "right"
         return first < phrase.head.position if self.direction == "right" else last - 1 == phrase.head.position
 
-    def _open(self, phrase: _Phrase, first: int, last: int, marks: dict[int, str]) -> tuple[str, _Phrase, int, int]:
+    def _open(self, phrase: _Phrase, first: int, last: int, marks: dict[int, str]) -> _Pending:
         owner = phrase.symbol
         part = phrase.children[first:last]
         if len(part) == 1:
             child = part[0]
             if isinstance(child, str):
                 return word_symbol(child), phrase, first, last
-            symbol = self._symbol(child, owner)
-            if child.label in self._split_labels and (child.label, opens_with := opening(child)) in self.splits:
-                symbol += _SPLIT + opens_with
-            elif id(child) in marks:
-                symbol += _MARK + marks[id(child)]
-            elif self.own_tags and isinstance(word := child.children[0], str):
-                symbol += _MARK + word.lower() if (child.label, word.lower()) in self.own_tags else ""
-            return self._whole(symbol, child)
+            return self._whole(self._symbol(child, owner) + self._refinement(child, marks), child)
         if self.markov is None:
             return sequence_symbol([self._symbol(child, owner) for child in part]), phrase, first, last
         sheds_first = self._sheds_first(phrase, first, last)
-        context = [self._symbol(child, owner) for child in (part if sheds_first else part[::-1])[: self.markov]]
+        from_shed_end = part if sheds_first else part[::-1]
+        context = [self._symbol(child, owner) for child in from_shed_end[: self.markov]]
         if phrase.head is not None:
+            side = "<" if sheds_first else ">"
             nests = self.marks and label_of(owner) in self.marks.base_labels and any(map(is_phrase, part))
-            context.append(f"{_HEAD}{'<' if sheds_first else '>'}{phrase.head.rank}{'+' if nests else ''}")
+            context.append(f"{_HEAD}{side}{phrase.head.rank}{'+' if nests else ''}")
         return markov_symbol(owner, context), phrase, first, last
+
+    def _refinement(self, child: Tree, marks: dict[int, str]) -> str:
+        """What its first child, its head mark or its word adds to a node's symbol."""
+        if child.label in self._split_labels:
+            opens_with = opening(child)
+            if (child.label, opens_with) in self.splits:
+                return _SPLIT + opens_with
+        if id(child) in marks:
+            return _MARK + marks[id(child)]
+        if self.own_tags:
+            word = child.children[0]
+            if isinstance(word, str) and (child.label, word.lower()) in self.own_tags:
+                return _MARK + word.lower()
+        return ""
 
     def _symbol(self, child: Tree | str, owner: str) -> str:
         if isinstance(child, str):
             return word_symbol(child)
-        if (self.parent_annotation and any(isinstance(below, Tree) for below in child.children)) or (
-            self.tag_annotation and not is_phrase(child)
-        ):
+        is_annotated_phrase = self.parent_annotation and any(isinstance(below, Tree) for below in child.children)
+        is_annotated_tag = self.tag_annotation and not is_phrase(child)
+        if is_annotated_phrase or is_annotated_tag:
             return f"{child.label} ^{label_of(owner)}"
         return child.label
 
@@ -174,24 +191,31 @@ class Binarization:
 def unbinarize(nodes: Iterable[Node], words: Sequence[str]) -> Tree:
     """The tree whose preorder `nodes` are given by their labels. An empty word marks a substitution site."""
     top: list[Tree | str] = []
-    stack: list[tuple[str, int, list[Tree | str]]] = [("", len(words) + 1, top)]
+    # The open nodes, innermost last. A hidden one shares its parent's list of children.
+    labels = [""]
+    ends = [len(words) + 1]
+    child_lists = [top]
     position = 0
 
     def close_up_to(limit: int) -> None:
         nonlocal position
-        while stack[-1][1] <= limit:
-            label, end, children = stack.pop()
+        while ends[-1] <= limit:
+            label = labels.pop()
+            end = ends.pop()
+            children = child_lists.pop()
             if position < end:
                 if words[position]:
                     children.append(words[position])
                 position = end
             if label:
-                stack[-1][2].append(Tree(label, tuple(children)))
+                child_lists[-1].append(Tree(label, tuple(children)))
 
     for label, start, end in nodes:
-        if stack[-1][1] <= start:
+        if ends[-1] <= start:
             close_up_to(start)
-        stack.append((label, end, [] if label else stack[-1][2]))
+        labels.append(label)
+        ends.append(end)
+        child_lists.append([] if label else child_lists[-1])
     close_up_to(len(words))
     root = top[0]
     assert isinstance(root, Tree)

@@ -48,7 +48,9 @@ def _text_width(text: str) -> float:
     def ems(letter: str) -> float:
         if unicodedata.east_asian_width(letter) in "WF" or letter in "MWmw@%":
             return 1.0
-        return 0.38 if letter in "fijlrtI.,:;!'|" else 0.64 if letter.islower() or letter.isdigit() else 0.76
+        if letter in "fijlrtI.,:;!'|":
+            return 0.38
+        return 0.64 if letter.islower() or letter.isdigit() else 0.76
 
     return _FONT * sum(map(ems, text))
 
@@ -57,10 +59,11 @@ def _composed(fragments: Sequence[Tree], coloured: bool) -> list[_Node]:
     """The nodes in preorder, each fragment having gone to the leftmost open site."""
     nodes: list[_Node] = []
     used = 0
-    pending: list[tuple[Tree | str, _Node | None]] = [(SimpleNamespace(label=fragments[0].label, children=()), None)]
+    root_site = SimpleNamespace(label=fragments[0].label, children=())
+    pending: list[tuple[Tree | str, _Node | None]] = [(root_site, None)]
     while pending:
         item, parent = pending.pop()
-        node = _Node("", parent.depth + 1 if parent else 0, parent.colour if parent else _INK)
+        node = _Node("", parent.depth + 1, parent.colour) if parent else _Node("", 0, _INK)
         if not isinstance(item, str) and not item.children and used < len(fragments):
             if fragments[used].label != item.label:
                 raise DopError(f"fragment {used + 1} starts with {fragments[used].label}, but its site is {item.label}")
@@ -70,7 +73,7 @@ def _composed(fragments: Sequence[Tree], coloured: bool) -> list[_Node]:
                 node.colour = other if colour == node.colour else colour
                 node.starts_fragment = True
             item = fragments[used]
-            used = used + 1
+            used += 1
         if not isinstance(item, str):
             node.text = item.label if item.children else f"{item.label}↓"
             pending += [(child, node) for child in reversed(item.children)]
@@ -92,7 +95,8 @@ def _place(nodes: Sequence[_Node]) -> None:
     for node in nodes:
         left = node.left + (node.width - sum(child.width for child in node.children)) / 2
         for child in node.children:
-            child.left, left = left, left + child.width
+            child.left = left
+            left += child.width
     for node in reversed(nodes):
         middle = (node.children[0].x + node.children[-1].x) / 2 if node.children else node.left + node.width / 2
         half = (_text_width(node.text) + _GAP) / 2
@@ -119,7 +123,8 @@ def drawn(fragments: Sequence[Tree], *, coloured: bool) -> str:
             size = _text_width(node.text) + 10
             box = f'x="{node.x - size / 2:.0f}" y="{top - 11}" width="{size:.0f}" height="22" rx="7"'
             texts.append(f'<rect {box} fill="{node.colour}"/>')
-        style = f'fill="{"#fff" if node.starts_fragment else node.colour}"' + ' font-style="italic"' * node.is_word
+        fill = "#fff" if node.starts_fragment else node.colour
+        style = f'fill="{fill}" font-style="italic"' if node.is_word else f'fill="{fill}"'
         texts.append(f'<text x="{node.x:.0f}" y="{top + 5}" {style}>{_escaped(node.text)}</text>')
     width = round(nodes[0].width) + 2 * _MARGIN
     height = y(deepest) + _FONT + _MARGIN

@@ -19,28 +19,34 @@ def fragments_of(nodes: Iterable[MarkedNode], words: Sequence[str]) -> tuple[Tre
 def cut(nodes: Iterable[tuple[int, int, bool]]) -> list[list[int]]:
     """From preorder `(start, end, substituted)`, the indexes of each fragment's nodes, its sites among them."""
     members: list[list[int]] = []
-    unfinished: list[tuple[int, list[int]]] = []  # with the position at which each ends
+    open_fragments: list[list[int]] = []
+    open_ends: list[int] = []
     for index, (start, end, substituted) in enumerate(nodes):
-        while unfinished and unfinished[-1][0] <= start:
-            unfinished.pop()
-        if unfinished:
-            unfinished[-1][1].append(index)
-        if substituted or not unfinished:
+        while open_ends and open_ends[-1] <= start:
+            open_ends.pop()
+            open_fragments.pop()
+        if open_fragments:
+            open_fragments[-1].append(index)
+        if substituted or not open_fragments:
             members.append([index])
-            unfinished.append((end, members[-1]))
+            open_fragments.append(members[-1])
+            open_ends.append(end)
     return members
 
 
 def fragment(nodes: Sequence[MarkedNode], words: Sequence[str]) -> Tree:
     """One fragment from its nodes in preorder; those that are substituted, after the first, are its sites."""
     shown = list(words)
+    _, offset, _, _ = nodes[0]
     labelled = []
     for index, (symbol, start, end, substituted) in enumerate(nodes):
-        labelled.append((_boundary_label(symbol) if substituted or not index else label_of(symbol), start, end))
-        if substituted and index:
+        is_root = index == 0
+        is_site = substituted and not is_root
+        label = _boundary_label(symbol) if is_root or is_site else label_of(symbol)
+        labelled.append((label, start - offset, end - offset))
+        if is_site:
             shown[start] = ""
-    offset = nodes[0][1]
-    return unbinarize(((label, start - offset, end - offset) for label, start, end in labelled), shown[offset:])
+    return unbinarize(labelled, shown[offset:])
 
 
 @lru_cache(maxsize=4096)

@@ -11,13 +11,16 @@ from dopgpu.trees.heads import HeadRules
 from dopgpu.trees.splitting import PHRASE_GROUNDS, Sightings, distinctive, is_phrase
 from dopgpu.trees.tree import Tree
 
-_BASE, _CHAIN = "base", "chain"  # a phrase that holds no phrase, and one that holds a single phrase and no more
-_LEAST_NESTING, _LEAST_NESTING_PER_TREE = 30, 0.15  # phrases that hold others, for the base ones to be marked
+_BASE = "base"  # a phrase that holds no phrase
+_CHAIN = "chain"  # one that holds a single phrase and no more
+
+# For a label's base phrases to be marked, so many of its phrases must hold others.
+_LEAST_NESTING = 30
+_LEAST_NESTING_PER_TREE = 0.15
 
 # Klein and Manning (2003): VP and S by the verb's form, all finite forms being one, and NP as possessive or base.
-_VERB_FORMS = dict.fromkeys(("VBD", "VBP", "VBZ", "MD", "finite"), "finite") | {
-    t: t for t in ("TO", "VB", "VBG", "VBN")
-}
+_FINITE_FORMS = dict.fromkeys(("VBD", "VBP", "VBZ", "MD", "finite"), "finite")
+_VERB_FORMS = _FINITE_FORMS | {tag: tag for tag in ("TO", "VB", "VBG", "VBN")}
 _PENN_TAGS = {"VP": _VERB_FORMS, "S": _VERB_FORMS, "NP": {"POS": "POS"}}
 
 
@@ -38,9 +41,11 @@ class HeadMarks:
                 tags[id(node)] = node.label
             elif node.label not in self.root_labels:
                 head = node.children[self.rules.head(node).position]
-                tag = tags[id(node)] = self.by_tag.get(node.label, {}).get(tags.get(id(head), ""), "")
+                head_tag = tags.get(id(head), "")
+                tag = self.by_tag.get(node.label, {}).get(head_tag, "")
+                tags[id(node)] = tag
                 if any(map(is_phrase, node.children)):
-                    shape = "" if node.children[1:] else _CHAIN
+                    shape = _CHAIN if len(node.children) == 1 else ""
                 else:
                     shape = _BASE if node.label in self.base_labels else ""
                 if tag or shape or node.label in self.tag_labels:
@@ -65,16 +70,19 @@ def penn_head_marks(trees: Sequence[Tree], rules: HeadRules) -> HeadMarks:
 def find_head_marks(trees: Sequence[Tree], rules: HeadRules) -> HeadMarks:
     """The head tags whose phrases stand in places of their own, and the labels whose phrases are mostly base."""
     seen: Sightings = Counter()
-    nests: Counter[tuple[str, bool]] = Counter()
+    base: Counter[str] = Counter()
+    nesting: Counter[str] = Counter()
     for tree in trees:
         tags: dict[int, str] = {}
         for node in reversed(list(tree.subtrees())):
             if not is_phrase(node):
                 tags[id(node)] = node.label
                 continue
-            tags[id(node)] = tags.get(id(node.children[rules.head(node).position]), "")
+            head = node.children[rules.head(node).position]
+            tags[id(node)] = tags.get(id(head), "")
+            counts = nesting if any(map(is_phrase, node.children)) else base
+            counts[node.label] += 1
             before = ""
-            nests[node.label, any(map(is_phrase, node.children))] += 1
             for child in (child for child in node.children if isinstance(child, Tree)):
                 if is_phrase(child):
                     seen[child.label, tags[id(child)], (node.label, before)] += 1
@@ -84,5 +92,5 @@ def find_head_marks(trees: Sequence[Tree], rules: HeadRules) -> HeadMarks:
         if tag:
             by_tag.setdefault(label, {})[tag] = tag
     least = max(_LEAST_NESTING, _LEAST_NESTING_PER_TREE * len(trees))
-    mostly_base = frozenset(label for label, _ in nests if nests[label, False] > nests[label, True] >= least)
+    mostly_base = frozenset(label for label in base if base[label] > nesting[label] >= least)
     return HeadMarks(rules, by_tag, mostly_base, *_root_and_tag_labels(trees))

@@ -33,9 +33,11 @@ class HeadRules:
         self._found: dict[tuple[str, tuple[str, ...]], Head] = {}
 
     def head(self, phrase: Tree) -> Head:
-        key = phrase.label, _child_labels(phrase)
+        labels = _child_labels(phrase)
+        key = (phrase.label, labels)
         if key not in self._found:
-            self._found[key] = _search(self.steps.get(phrase.label.upper(), ()), [label.upper() for label in key[1]])
+            steps = self.steps.get(phrase.label.upper(), ())
+            self._found[key] = _search(steps, [label.upper() for label in labels])
         return self._found[key]
 
     def coverage(self, trees: Sequence[Tree]) -> float:
@@ -57,8 +59,8 @@ def _search(steps: Sequence[Step], labels: Sequence[str]) -> Head:
     others = frozenset(label for label in labels if not _is_punctuation(label))
     for rank, step in enumerate([*steps, Step(from_right, others)]):
         if found := [position for position, label in enumerate(labels) if label in step.labels]:
-            return Head(found[-step.from_right], rank)
-    return Head(from_right * (len(labels) - 1), len(steps) + 1)
+            return Head(found[-1] if step.from_right else found[0], rank)
+    return Head(len(labels) - 1 if from_right else 0, len(steps) + 1)
 
 
 def by_priority(from_right: bool, labels: Iterable[str]) -> list[Step]:
@@ -99,7 +101,8 @@ def collins_rules(_: Sequence[Tree] = ()) -> HeadRules:
     """For the labels of the Penn Treebank."""
     steps = {label: by_priority(False, order.split()) for label, order in _COLLINS_FROM_LEFT.items()}
     steps |= {label: by_priority(True, order.split()) for label, order in _COLLINS_FROM_RIGHT.items()}
-    steps["NP"] = steps["NX"] = [Step(labels != "NP", frozenset(labels.split())) for labels in _COLLINS_NP]
+    steps["NP"] = [Step(labels != "NP", frozenset(labels.split())) for labels in _COLLINS_NP]
+    steps["NX"] = steps["NP"]
     return HeadRules(steps)
 
 
@@ -113,12 +116,13 @@ def _branching(trees: Iterable[Tree]) -> Iterator[Tree]:
 def _by_label(phrases: Iterable[Tree]) -> dict[str, _Phrases]:
     found: dict[str, _Phrases] = defaultdict(Counter)
     for phrase in phrases:
-        found[phrase.label.upper()][tuple(map(str.upper, _child_labels(phrase))), phrase.head] += 1
+        labels = tuple(map(str.upper, _child_labels(phrase)))
+        found[phrase.label.upper()][labels, phrase.head] += 1
     return found
 
 
 def _without(phrases: _Phrases, label: str) -> _Phrases:
-    return Counter({key: count for key, count in phrases.items() if label not in key[0]})
+    return Counter({(labels, head): count for (labels, head), count in phrases.items() if label not in labels})
 
 
 def _merged(steps: Iterable[Step], phrases: _Phrases) -> list[Step]:
@@ -129,7 +133,8 @@ def _merged(steps: Iterable[Step], phrases: _Phrases) -> list[Step]:
         if merged and merged[-1].from_right == step.from_right:
             both = Step(step.from_right, merged[-1].labels | step.labels)
             rivals = (labels for labels in waiting if not step.labels.isdisjoint(labels))
-            if all(_search([both], ls).position == _search([merged[-1], step], ls).position for ls in rivals):
+            apart = [merged[-1], step]
+            if all(_search([both], labels).position == _search(apart, labels).position for labels in rivals):
                 merged[-1] = both
                 continue
         waiting = [labels for labels in waiting if not merged or merged[-1].labels.isdisjoint(labels)]
@@ -147,20 +152,36 @@ def marked_rules(trees: Sequence[Tree]) -> HeadRules:
         steps = []
         phrases = all_phrases
         while phrases:
-            tried: Counter[tuple[str, bool]] = Counter()
-            right: Counter[tuple[str, bool]] = Counter()
-            for (labels, head), count in phrases.items():
-                for from_right, order in ((False, enumerate(labels[::-1])), (True, enumerate(labels))):
-                    for label, place in {label: place for place, label in order}.items():
-                        tried[label, from_right] += count
-                        right[label, from_right] += count * (head == (place if from_right else len(labels) - 1 - place))
-            # Where both ends do equally well, the one that is better for this parent as a whole keeps steps alike.
-            usual = 2 * sum(n for (ls, head), n in phrases.items() if 2 * (head or 0) >= len(ls)) > phrases.total()
-            label, from_right = max(sorted(tried), key=lambda step: (right[step] / (tried[step] + 1), step[1] == usual))
+            label, from_right = _safest_step(phrases)
             steps.append(Step(from_right, frozenset([label])))
             phrases = _without(phrases, label)
         rules[parent] = _merged(steps, all_phrases)
     return HeadRules(rules)
+
+
+def _safest_step(phrases: _Phrases) -> tuple[str, bool]:
+    """The label, and whether to search from the right, that most often finds the marked head where it finds any."""
+    tried: Counter[tuple[str, bool]] = Counter()
+    correct: Counter[tuple[str, bool]] = Counter()
+    head_final = 0  # phrases whose head is in their right half
+    for (labels, head), count in phrases.items():
+        if 2 * (head or 0) >= len(labels):
+            head_final += count
+        for label in set(labels):
+            leftmost = labels.index(label)
+            rightmost = len(labels) - 1 - labels[::-1].index(label)
+            for from_right, found in ((False, leftmost), (True, rightmost)):
+                tried[label, from_right] += count
+                if found == head:
+                    correct[label, from_right] += count
+    usually_from_right = 2 * head_final > phrases.total()
+
+    def merit(step: tuple[str, bool]) -> tuple[float, bool]:
+        # Where both ends do equally well, the one that is better for this parent as a whole keeps steps alike.
+        _, from_right = step
+        return correct[step] / (tried[step] + 1), from_right == usually_from_right
+
+    return max(sorted(tried), key=merit)
 
 
 def agreement(rules: HeadRules, trees: Sequence[Tree]) -> float:
@@ -180,13 +201,25 @@ def guessed_rules(trees: Sequence[Tree]) -> HeadRules:
         steps = []
         phrases = all_phrases
         here = _holding(all_phrases)
-        while holding := {label: n for label, n in sorted(_holding(phrases).items()) if not _is_punctuation(label)}:
-            label = max(holding, key=lambda label: holding[label] * here[label] / anywhere[label])
-            lean = sum(n * (ls.index(label) - ls[::-1].index(label)) for (ls, _), n in phrases.items() if label in ls)
-            steps.append(Step(lean > 0, frozenset([label])))
+        while True:
+            holding = _holding(phrases)
+            candidates = sorted(label for label in holding if not _is_punctuation(label))
+            if not candidates:
+                break
+            label = max(candidates, key=lambda label: holding[label] * here[label] / anywhere[label])
+            steps.append(Step(_leans_right(label, phrases), frozenset([label])))
             phrases = _without(phrases, label)
         rules[parent] = _merged(steps, all_phrases)
     return HeadRules(rules)
+
+
+def _leans_right(label: str, phrases: _Phrases) -> bool:
+    """Whether a child with this label is, on average, nearer to the right end of its phrase than to the left."""
+    lean = 0
+    for (labels, _), count in phrases.items():
+        if label in labels:
+            lean += count * (labels.index(label) - labels[::-1].index(label))
+    return lean > 0
 
 
 def _holding(phrases: _Phrases) -> Counter[str]:

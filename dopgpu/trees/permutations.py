@@ -43,11 +43,18 @@ def target_positions(pair: Pair) -> list[int]:
         for index, word in enumerate(pair.source):
             for place in free[word] if positions[index] < 0 else ():
                 runs[index, place] = runs.get((index - 1, place - 1), 0) + 1
-        (end, target_end), length = max(runs.items(), key=lambda run: (run[1], -abs(run[0][0] - run[0][1])))
+        length = max(runs.values())
+        longest = [ends for ends in runs if runs[ends] == length]
+        end, target_end = min(longest, key=_distance_moved)
         for back in range(length):
             positions[end - back] = target_end - back
             free[pair.source[end - back]].remove(target_end - back)
     return positions
+
+
+def _distance_moved(positions: tuple[int, int]) -> int:
+    source, target = positions
+    return abs(source - target)
 
 
 class _Block(NamedTuple):
@@ -60,7 +67,8 @@ class _Block(NamedTuple):
 
 def _joined(blocks: Sequence[_Block]) -> _Block:
     order = sorted(range(len(blocks)), key=lambda child: blocks[child].low)
-    label = "P" + ("." if len(order) > 9 else "").join(str(child + 1) for child in order)
+    separator = "." if len(order) > 9 else ""
+    label = "P" + separator.join(str(child + 1) for child in order)
     return _Block(blocks[order[0]].low, blocks[order[-1]].high, Tree(label, [block.tree for block in blocks]))
 
 
@@ -83,7 +91,7 @@ def permutation_tree(source: Any, target: Any) -> Tree:
             block = stack[-taken]
             low = min(low, block.low)
             high = max(high, block.high)
-            size = size + block.high - block.low + 1
+            size += block.high - block.low + 1
             if high - low + 1 == size:
                 stack[-taken:] = [_joined(stack[-taken:])]
                 taken = 1
@@ -95,7 +103,9 @@ def _child_order(label: str, children: int) -> Sequence[int]:
     match = _LABEL.fullmatch(label)
     if match is None or children == 1:  # over one child, `P21*2` only says what role that child has
         return range(children)
-    order = [int(number) - 1 for number in (match[1].split(".") if "." in match[1] else match[1])]
+    digits = match[1]
+    numbers = digits.split(".") if "." in digits else digits
+    order = [int(number) - 1 for number in numbers]
     if sorted(order) != list(range(children)):
         hint = "; with more than 9, write dots between the numbers" if children > 9 else ""
         if sorted(order) == list(range(len(order))):

@@ -133,19 +133,26 @@ def as_sentences(
 
 
 def _watched(values: Iterable[object], tags: Container[str]) -> Iterator[Sentence]:
-    count = tokens = pairs = trees = raw = 0
-    for count, value in enumerate(values, 1):
+    count = 0
+    lone_words = 0
+    tagged_words = 0
+    told_of_tree = False
+    told_of_raw_text = False
+    for value in values:
+        count += 1
         sentence = as_sentence(value)
         if isinstance(value, str):
-            tokens += len(sentence) == 1
-            if not trees and (trees := bool(TREE_START.match(value))):
+            lone_words += len(sentence) == 1
+            if not told_of_tree and TREE_START.match(value):
+                told_of_tree = True
                 warn(f"sentence {count} was read as plain words, but looks like a tree; pass dopgpu.Tree.parse(text)")
-            if sentence and not (raw or trees) and (raw := looks_untokenized(value)):
+            if sentence and not (told_of_raw_text or told_of_tree) and looks_untokenized(value):
+                told_of_raw_text = True
                 warn(f"sentence {count} was split at spaces, but does not look tokenized; pass dopgpu.tokenize(text)")
         elif sentence.tags is None and len(sentence.words) == 2 and isinstance(value, tuple | list):
-            pairs += sentence.words[1] in tags
+            tagged_words += sentence.words[1] in tags
         yield sentence
-    if tokens == count > 1:
+    if lone_words == count > 1:
         warn(f"each of these {count} words was taken as a sentence; for one sentence, pass [words]")
-    if 2 * pairs > count:
+    if 2 * tagged_words > count:
         warn(f"each of these {count} (word, tag) pairs was taken as a sentence; for one sentence, pass [pairs]")

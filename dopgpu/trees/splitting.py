@@ -8,6 +8,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 from dopgpu.trees.tree import Tree
 
@@ -15,10 +16,18 @@ Split = tuple[str, str]  # a label, and what tells some of its nodes from the re
 Place = tuple[str, ...]
 Sightings = Counter[tuple[str, str, Place]]  # how often a split stands in a place
 
-# A split needs, in one of these ways, enough phrases, enough for each tree, and enough divergence in nats of where its
-# phrases stand from where all of their label do. A milder difference is worth having only if it is common.
-PHRASE_GROUNDS = ((30, 0.01, 0.8), (500, 0.15, 0.35))
-_WORD_GROUNDS = ((20, 0.007, 0.15),)
+
+class Grounds(NamedTuple):
+    """What is enough to make a split."""
+
+    nodes: int
+    nodes_per_tree: float
+    divergence: float  # in nats, of where its nodes stand from where all of their label do
+
+
+# A milder difference is worth having only if it is common.
+PHRASE_GROUNDS = (Grounds(30, 0.01, 0.8), Grounds(500, 0.15, 0.35))
+_WORD_GROUNDS = (Grounds(20, 0.007, 0.15),)
 
 
 def is_phrase(child: Tree | str) -> bool:
@@ -48,7 +57,8 @@ def find_splits(trees: Sequence[Tree]) -> frozenset[Split]:
             if is_phrase(child):
                 seen[child.label, opening(child), (parent.label, before)] += 1
             before = child.label
-    return frozenset(split for split in distinctive(seen, PHRASE_GROUNDS, len(trees)) if split[0] not in whole)
+    splits = distinctive(seen, PHRASE_GROUNDS, len(trees))
+    return frozenset((label, kind) for label, kind in splits if label not in whole)
 
 
 def find_own_tags(trees: Sequence[Tree]) -> frozenset[Split]:
@@ -62,29 +72,30 @@ def find_own_tags(trees: Sequence[Tree]) -> frozenset[Split]:
             children = [child for child in phrase.children if isinstance(child, Tree)]
             for child, after in zip_longest(children, [child.label for child in children[1:]], fillvalue=""):
                 if isinstance(child, Tree) and not is_phrase(child):
-                    seen[child.label, str(child.children[0]).lower(), (phrase.label, above.label, after)] += 1
+                    word = str(child.children[0]).lower()
+                    seen[child.label, word, (phrase.label, above.label, after)] += 1
     return frozenset(distinctive(seen, _WORD_GROUNDS, len(trees)))
 
 
-def distinctive(seen: Sightings, grounds: Sequence[tuple[int, float, float]], tree_count: int) -> list[Split]:
+def distinctive(seen: Sightings, grounds: Sequence[Grounds], tree_count: int) -> list[Split]:
     """The kinds of node that stand in other places than all of their label do."""
     by_split: dict[Split, Counter[Place]] = defaultdict(Counter)
     by_label: dict[str, Counter[Place]] = defaultdict(Counter)
     for (label, kind, place), count in seen.items():
         by_split[label, kind][place] += count
         by_label[label][place] += count
-    return [
-        split
-        for split, places in by_split.items()
-        if any(
-            places.total() >= max(least, share * tree_count) and _divergence(places, by_label[split[0]]) >= divergence
-            for least, share, divergence in grounds
-        )
-    ]
+    found = []
+    for (label, kind), places in by_split.items():
+        count = places.total()
+        in_reach = [each for each in grounds if count >= max(each.nodes, each.nodes_per_tree * tree_count)]
+        if any(_divergence(places, by_label[label]) >= each.divergence for each in in_reach):
+            found.append((label, kind))
+    return found
 
 
 def _divergence(part: Counter[Place], whole: Counter[Place]) -> float:
     """Kullback and Leibler's, less one nat for each place, which is more than chance alone would give."""
     size = part.total()
-    ratio = whole.total() / part.total()
-    return (sum(count * math.log(count * ratio / whole[place]) for place, count in part.items()) - len(part)) / size
+    ratio = whole.total() / size
+    nats = sum(count * math.log(count * ratio / whole[place]) for place, count in part.items())
+    return (nats - len(part)) / size

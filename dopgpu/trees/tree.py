@@ -109,7 +109,8 @@ class Tree:
         for item in walk(self):
             if item is None:
                 index = unfinished.pop()
-                spans[index] = (spans[index][0], spans[index][1], position)
+                label, start, _ = spans[index]
+                spans[index] = (label, start, position)
             elif isinstance(item, Tree):
                 unfinished.append(len(spans))
                 spans.append((item.label, position, position))
@@ -207,7 +208,8 @@ def _unflatten(items: Iterable[_Opening | str | None]) -> Tree:
     for item in items:
         if item is None:
             opening = openings.pop()
-            node = Tree(opening[0], children.pop(), opening[1] if len(opening) == 2 else None)
+            head = opening[1] if len(opening) == 2 else None
+            node = Tree(opening[0], children.pop(), head)
             children[-1].append(node)
         elif isinstance(item, tuple):
             openings.append(item)

@@ -18,15 +18,23 @@ def read(lines: Lines) -> list[Rule]:
         parent = _NONTERMINAL.fullmatch(head)
         if not parent or len(fields) not in (1, 2):
             raise DopError(f"expected a rule like [S] ||| [NP] sleeps ||| 0.5, found {text[:40]!r}", *place)
-        children = (match[1] if (match := _NONTERMINAL.fullmatch(c)) else Word(c) for c in fields[0].split())
-        rules.append(Rule(parent[1], tuple(children), read_number(fields[1], place) if fields[1:] else None, place))
+        children = tuple(map(_symbol, fields[0].split()))
+        number = read_number(fields[1], place) if len(fields) == 2 else None
+        rules.append(Rule(parent[1], children, number, place))
     # One dialect quotes its words. Only if all are quoted are the quotes no part of them.
-    if not all(re.fullmatch("'.+'", c.text) for rule in rules for c in rule.children if isinstance(c, Word)):
+    words = (child.text for rule in rules for child in rule.children if isinstance(child, Word))
+    if not all(re.fullmatch("'.+'", word) for word in words):
         return rules
-    return [
-        rule._replace(children=tuple(Word(c.text[1:-1]) if isinstance(c, Word) else c for c in rule.children))
-        for rule in rules
-    ]
+    return [rule._replace(children=tuple(map(_unquoted, rule.children))) for rule in rules]
+
+
+def _symbol(token: str) -> str | Word:
+    nonterminal = _NONTERMINAL.fullmatch(token)
+    return nonterminal[1] if nonterminal else Word(token)
+
+
+def _unquoted(child: str | Word) -> str | Word:
+    return Word(child.text[1:-1]) if isinstance(child, Word) else child
 
 
 def guess_weights(rules: list[Rule]) -> WeightKind:

@@ -22,8 +22,10 @@ def read_rules(lines: Lines) -> list[Rule]:
         match = PATTERN.fullmatch(text)
         if not match:
             raise DopError(f"expected a rule like S_0 NP_1 VP_0 0.4, found {text[:40]!r}", *place)
-        rule = Rule(match[1], tuple(match[2].split()), read_number(match[3], place), place)
-        if rule[1:3] != ((rule.parent,), 1):  # that line stands for "no unary rule here"
+        parent, children, number = match.groups()
+        rule = Rule(parent, tuple(children.split()), read_number(number, place), place)
+        is_placeholder = rule.children == (parent,) and rule.number == 1  # it stands for "no unary rule here"
+        if not is_placeholder:
             rules.append(rule)
     return rules
 

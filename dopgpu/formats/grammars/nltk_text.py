@@ -61,11 +61,12 @@ def read(lines: Lines) -> Read:
         raise DopError(f"{bare[0]} has no probability, though other rules have one", *bare[0].place)
     if not any(text == _HEADER for _, text in lines[:10]):
         return Read(rules, start, False)
-    rules = [
-        Rule(_unescaped(parent), tuple(c if isinstance(c, Word) else _unescaped(c) for c in children), number, place)
-        for parent, children, number, place in rules
-    ]
-    return Read(rules, start and _unescaped(start), True)
+    return Read(list(map(_unescaped_rule, rules)), start and _unescaped(start), True)
+
+
+def _unescaped_rule(rule: Rule) -> Rule:
+    children = tuple(child if isinstance(child, Word) else _unescaped(child) for child in rule.children)
+    return rule._replace(parent=_unescaped(rule.parent), children=children)
 
 
 def _joined(lines: Lines, printed: Container[Place]) -> Iterator[tuple[Place, str]]:
@@ -137,7 +138,7 @@ def written(rules: Iterable[Rule], start: str) -> Iterator[str]:
     yield _HEADER
     yield f"%start {_escaped(start)}"
     for rule in rules:
-        children = " ".join(_quoted(c.text) if isinstance(c, Word) else _escaped(c) for c in rule.children)
+        children = " ".join(_quoted(each.text) if isinstance(each, Word) else _escaped(each) for each in rule.children)
         # NLTK reads no exponent.
         number = "" if rule.number is None else f" [{np.format_float_positional(rule.number, trim='0')}]"
         yield f"{_escaped(rule.parent)} -> {children}{number}"

@@ -56,12 +56,12 @@ def check_grammar_options(weights: str | None, unknown: str | None) -> None:
 def _recognised(path: str, content: Lines) -> str:
     sample = [text[:2000] for _, text in lines.without_comments(content)][:_SAMPLE]
     patterns = [*((name, format.pattern) for name, format in FORMATS.items()), *_NO_GRAMMARS]
-    fits = [(name, [bool(pattern.fullmatch(text)) for text in sample]) for name, pattern in patterns]
-    if role_of(path) == "lexicon":
-        fits.sort(key=lambda pair: pair[0] != "lexicon")
-    name, fitting = max(fits, key=lambda pair: sum(pair[1]))
+    if role_of(path) == "lexicon":  # its name breaks a tie
+        patterns = [(name, pattern) for name, pattern in patterns if name == "lexicon"] + patterns
+    fits = [sum(bool(pattern.fullmatch(text)) for text in sample) for _, pattern in patterns]
+    name, pattern = patterns[fits.index(max(fits))]
     # One rule in NLTK's syntax may run over many lines, and its arrow is a strong sign.
-    if 2 * sum(fitting) < len(sample) and not (name == "nltk" and fitting[0]):
+    if 2 * max(fits) < len(sample) and not (name == "nltk" and pattern.fullmatch(sample[0])):
         raise DopError("this is neither a dopgpu model nor a grammar in a known format", path)
     if name == "treebank":
         raise DopError("this is a treebank, or fragments without weights; train a model on it first", path)
@@ -76,7 +76,8 @@ def _content(path: str, encoding: str | None) -> Lines:
 
 
 def _rules(format: str, path: str, content: Lines, lexicon: str | None, encoding: str | None) -> list[Rule]:
-    _, read_rules, _, _, read_lexicon = FORMATS[format]
+    read_rules = FORMATS[format].read_rules
+    read_lexicon = FORMATS[format].read_lexicon
     assert read_rules is not None
     if read_lexicon is None:
         return read_rules(content)
@@ -115,12 +116,16 @@ def read_grammar(
         if "not text" in error.cause:
             raise DopError(f"this is neither a dopgpu model nor a grammar: {error.cause}", path, error.line) from None
         raise
-    detected = "lexicon" if format and role_of(path) == "lexicon" else format or _recognised(path, content)
+    detected = format or _recognised(path, content)
+    if format and role_of(path) == "lexicon":
+        detected = "lexicon"
     if detected == "lexicon":
         rules_path = companion(path, "rules", "binary")
         if rules_path is None or lexicon is not None:
             raise DopError("this is a lexicon; give the file of rules that goes with it", path)
-        path, lexicon, content = rules_path, path, _content(rules_path, encoding)
+        lexicon = path
+        path = rules_path
+        content = _content(path, encoding)
         detected = format or _recognised(path, content)
         if detected == "lexicon":
             raise DopError("expected rules, but this is a lexicon", path)
@@ -133,12 +138,14 @@ def read_grammar(
                 raise DopError("latent labels are for rules, not for fragments")
             fragments = fragment_text.read(content)
             kind = weights or stsg.guess_weights(fragments)
-            built = stsg.grammar_of_fragments(fragments, start or guess_start(fragments), kind, unknown=unknown)
-            return built[0], {"format": detected} | built[1]
+            start = start or guess_start(fragments)
+            grammar, settings = stsg.grammar_of_fragments(fragments, start, kind, unknown=unknown)
+            return grammar, {"format": detected} | settings
 
         if detected == "nltk":
             rules, declared, exported = nltk_text.read(content)
-            latent = (exported or None) if latent is None else latent
+            if latent is None and exported:
+                latent = True
         else:
             rules = _rules(detected, path, content, lexicon, encoding)
             declared = None

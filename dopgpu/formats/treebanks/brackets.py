@@ -7,6 +7,7 @@ the right tree, and to find the next tree after it.
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.source import Located, TreeFile, without_spaces
@@ -25,13 +26,18 @@ _LEAF = re.compile(r"(\([^\s()]++[ \t]++)([^()]++)(?=\))")
 _ROOT_OPENING = re.compile(r"\((?=\s*\(\s*[^\s()]|(?:TOP|ROOT)(?![^\s(]))")
 
 
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
 @dataclass(slots=True)
 class _Block:
     """Lines that should hold one or more whole trees."""
 
     indent: int
     root: str
-    lines: list[tuple[int, str]] = field(default_factory=list)
+    lines: list[_Line] = field(default_factory=list)
     depth: int = 0
 
 
@@ -40,7 +46,7 @@ class TreeScanner:
 
     def __init__(self, file: TreeFile) -> None:
         self._file = file
-        self._stray: list[tuple[int, str]] = []  # the first piece of text outside the trees
+        self._stray: _Line | None = None  # the first piece of text outside the trees
         self._stray_lines = 0
         self._found = 0
         self._always_indented = True
@@ -52,7 +58,7 @@ class TreeScanner:
             except DopError:
                 yield from self._recover(block)
         if self._stray:
-            line, text = self._stray[0]
+            line, text = self._stray
             if not self._found:
                 cause = f"expected trees in brackets, such as (S (NP ...)), found {text!r}"
                 raise DopError(cause, self._file.name, line)
@@ -99,7 +105,7 @@ class TreeScanner:
                 text = _LEAF.sub(self._leaf_without_spaces, text)
             if "\\(" in text:
                 text = self._unescaped(text, "(")
-            block.lines.append((number, " " * indent + text))
+            block.lines.append(_Line(number, " " * indent + text))
             block.depth += text.count("(") - text.count(")")
         if block is not None:
             yield block
@@ -108,7 +114,7 @@ class TreeScanner:
         """Whether an unindented line starts the next tree although this one is open."""
         if _label(text) != block.root:
             return False
-        after_subtree = block.lines[-1][1].rstrip().endswith(")")
+        after_subtree = block.lines[-1].text.rstrip().endswith(")")
         return bool(_ROOT_OPENING.match(text)) or (after_subtree and self._found > 0 and self._always_indented)
 
     def _from_first_bracket(self, text: str, number: int) -> str:
@@ -130,9 +136,9 @@ class TreeScanner:
 
     def _note_stray(self, number: int, text: str) -> None:
         self._stray_lines += 1
-        self._stray = self._stray or [(number, text.strip()[:40])]
+        self._stray = self._stray or _Line(number, text.strip()[:40])
 
-    def _parse(self, lines: list[tuple[int, str]]) -> list[Located]:
+    def _parse(self, lines: list[_Line]) -> list[Located]:
         text = "\n".join([text for _, text in lines])
         try:
             items, has_bare_words = parse_brackets("()" if _FAILED_PARSE.fullmatch(text) else text)
@@ -140,14 +146,14 @@ class TreeScanner:
             # In (SYM \) the backslash is the word, so it is an escape only where the tree does not parse otherwise.
             if "\\)" not in text or text.count("(") != text.count(")") - text.count("\\)"):
                 raise
-            return self._parse([(number, self._unescaped(line, ")")) for number, line in lines])
+            return self._parse([_Line(number, self._unescaped(line, ")")) for number, line in lines])
         trees = [item for item in items if isinstance(item, Tree)]
         if len(trees) < len(items):
             outside = " ".join(item for item in items if isinstance(item, str))
             if not _MARKUP.fullmatch(outside):
-                self._note_stray(lines[-1][0], outside)
+                self._note_stray(lines[-1].number, outside)
         self._found += len(trees)
-        extents = [(lines[0][0], lines[-1][0])] if len(trees) == 1 else _tree_extents(lines)
+        extents = [(lines[0].number, lines[-1].number)] if len(trees) == 1 else _tree_extents(lines)
         return [Located(tree, *extent, has_bare_words) for tree, extent in zip(trees, extents, strict=True)]
 
     def _leaf_without_spaces(self, leaf: re.Match[str]) -> str:
@@ -163,7 +169,7 @@ class TreeScanner:
 
     def _recover(self, block: _Block) -> Iterator[Located]:
         """Cut a block that does not parse wherever a tree seems to start, and read the pieces by themselves."""
-        if _ROOT_OPENING.match(block.lines[0][1].lstrip()):
+        if _ROOT_OPENING.match(block.lines[0].text.lstrip()):
             pieces = _split_at_roots(block.lines)
         else:
             pieces = [piece.lines for piece in self._blocks(block.lines, trust_indent=True)]
@@ -171,7 +177,7 @@ class TreeScanner:
             try:
                 yield from self._parse(lines)
             except DopError as error:
-                self._file.broken(error.cause, lines[0][0], lines[-1][0])
+                self._file.broken(error.cause, lines[0].number, lines[-1].number)
 
 
 def _label(text: str, start: int = 0) -> str:
@@ -195,29 +201,31 @@ def _without_trailing_comment(text: str, depth: int) -> str:
     return text
 
 
-def _tree_extents(lines: list[tuple[int, str]]) -> list[tuple[int, int]]:
+def _tree_extents(lines: list[_Line]) -> list[tuple[int, int]]:
     extents = []
-    depth = first = 0
+    depth = 0
+    first = 0
     for number, text in lines:
         for bracket in re.findall("[()]", text):
-            first = first if depth else number
+            if not depth:
+                first = number
             depth += 1 if bracket == "(" else -1
             if not depth:
                 extents.append((first, number))
     return extents
 
 
-def _split_at_roots(lines: list[tuple[int, str]]) -> list[list[tuple[int, str]]]:
-    root = _label(lines[0][1].lstrip())
-    pieces: list[list[tuple[int, str]]] = [[]]
+def _split_at_roots(lines: list[_Line]) -> list[list[_Line]]:
+    root = _label(lines[0].text.lstrip())
+    pieces: list[list[_Line]] = [[]]
     for number, text in lines:
         start = 0
         for match in _ROOT_OPENING.finditer(text):
             # A root inside an indented line is a flaw of this tree, not the next tree.
-            if (number == lines[0][0] or not text[0].isspace()) and _label(text, match.start()) == root:
+            if (number == lines[0].number or not text[0].isspace()) and _label(text, match.start()) == root:
                 if text[start : match.start()].strip():
-                    pieces[-1].append((number, text[start : match.start()]))
+                    pieces[-1].append(_Line(number, text[start : match.start()]))
                 pieces.append([])
                 start = match.start()
-        pieces[-1].append((number, text[start:]))
+        pieces[-1].append(_Line(number, text[start:]))
     return [piece for piece in pieces if piece]

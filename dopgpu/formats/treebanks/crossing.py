@@ -108,7 +108,8 @@ def _lower_unattached(root: Node, words: list[Node]) -> int:
 def _common_ancestor(left: Node, right: Node) -> Node:
     above_left = {left}
     while left.parent is not None:
-        above_left.add(left := left.parent)
+        left = left.parent
+        above_left.add(left)
     while right not in above_left and right.parent is not None:
         right = right.parent
     return right

@@ -18,7 +18,8 @@ def recognizes(start: str) -> bool:
 
 def read(lines: Iterable[str], file: TreeFile) -> Iterator[Located]:
     rows: list[tuple[int, str]] = []
-    first = number = 0  # the line of the open sentence's #BOS
+    first = 0  # the line of the open sentence's #BOS, if one is open
+    number = 0
     in_table = False
     for number, line in enumerate(lines, 1):
         keyword = (line.split(maxsplit=1) or ["%%"])[0]
@@ -60,7 +61,8 @@ def _tree(rows: list[tuple[int, str]], file: TreeFile) -> Tree:
         elif name[1:] in phrases:
             raise DopError(f"there are two phrases {name}", line=number)
         else:
-            node = phrases[name[1:]] = Node(label, function)
+            node = Node(label, function)
+            phrases[name[1:]] = node
         attachments.append((node, parent, number))
     for node, parent, number in attachments:
         if parent in phrases:
@@ -79,7 +81,12 @@ def _columns(line: str, number: int) -> tuple[str, str, str, str, bool]:
     line = re.split(r"\s%%", line)[0].strip()
     by_tabs = [field.strip() for field in line.split("\t") if field.strip()]  # these let a word hold a space
     for fields in (by_tabs, line.split()):
-        columns = fields[2 - len(fields) % 2 :]
-        if len(columns) >= 4 and all(map(_PARENT.fullmatch, columns[3::2])) and " " not in columns[0]:
-            return fields[0], columns[0], columns[2], columns[3], len(fields) % 2 == 0
+        has_lemma = len(fields) % 2 == 0
+        columns = fields[2:] if has_lemma else fields[1:]
+        if len(columns) < 4:
+            continue
+        tag, _, function, parent, *secondary_edges = columns
+        parents = [parent, *secondary_edges[1::2]]
+        if all(map(_PARENT.fullmatch, parents)) and " " not in tag:
+            return fields[0], tag, function, parent, has_lemma
     raise DopError(f"expected a word, tag, morphology, function and parent, found {line[:40]!r}", line=number)

@@ -28,7 +28,8 @@ def read(lines: Iterable[str], file: TreeFile) -> Iterator[Located]:
 
 def _root(text: str) -> Node:
     """The mark after the "#" ends the clause, and is no part of its tree."""
-    position = number.end() if (number := _NUMBER.match(text)) else 0
+    number = _NUMBER.match(text)
+    position = number.end() if number else 0
     ancestors = [Node(ROOT_LABEL)]
     is_closed = False
     while item := _ITEM.match(text, position):
@@ -45,8 +46,10 @@ def _root(text: str) -> Node:
             leaf = re.fullmatch(r"([^:]+):(?:[Hh]ead:)?([^:]+):(.+)", name)
             if leaf is None or len(ancestors) == 1:
                 raise DopError(f"expected role:tag:word inside a phrase, found {name[:40]!r}")
-            ancestors[-1].children.append(Node(leaf[2], leaf[1], leaf[3], position))
-        if is_closed := delimiter == ")":
+            role, tag, word = leaf.groups()
+            ancestors[-1].children.append(Node(tag, role, word, position))
+        is_closed = delimiter == ")"
+        if is_closed:
             ancestors.pop()
             if len(ancestors) == 1:
                 if text[position:].lstrip()[:1] not in ("", "#"):

@@ -70,9 +70,11 @@ def rebuilt(
         head = None
         if function_of is not None:
             index = head_index(["" if isinstance(each, str) else function_of(each.label) for each in node.children])
-            head = None if index is None or not parts[index] else sum(map(len, parts[:index]))
+            if index is not None and parts[index]:
+                head = sum(map(len, parts[:index]))
         children = [child for part in parts for child in part]
-        replaced[id(node)] = change(Tree(node.label, children, head)) if children or not node.children else []
+        is_emptied = node.children and not children
+        replaced[id(node)] = [] if is_emptied else change(Tree(node.label, children, head))
     roots = replaced[id(tree)]
     if len(roots) == 1 and isinstance(roots[0], Tree):
         return roots[0]

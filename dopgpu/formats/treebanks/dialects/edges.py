@@ -16,23 +16,27 @@ _EDGE = re.compile(r"(.*-[LR]RB-|-NONE-|.[^-:]*)(?:[-:](.*))?")
 
 
 def has_head_marks(start: str) -> bool:
-    return ("-H" in start or ":HD" in start or "-hd" in start) and 20 * len(_HEAD_SIGN.findall(start)) > start.count(
-        "("
-    )
+    if not any(mark in start for mark in ("-H", ":HD", "-hd")):  # far cheaper than the pattern
+        return False
+    return 20 * len(_HEAD_SIGN.findall(start)) > start.count("(")
 
 
 def label_splitter(start: str) -> Callable[[str], tuple[str, str]]:
     """From a label to its category and its function, as this file writes them."""
     start = _FEATURES.sub("", start)
     tags = [tag for tag, word in LEAF.findall(start) if any(map(str.isalpha, word))]
-    every_node_has_one = has_head_marks(start) and sum(bool(_category_and_edge(tag)[1]) for tag in tags) > 0.9 * len(
-        tags
-    )
+    with_edge = [tag for tag in tags if _category_and_edge(tag)[1]]
+    all_have_edges = has_head_marks(start) and len(with_edge) > 0.9 * len(tags)
 
     def split(written: str) -> tuple[str, str]:
         label = _FEATURES.sub("", written)
-        category, function = _category_and_edge(label) if every_node_has_one else (_HEAD_MARK.sub("", label), "")
-        return category, "HD" if _HEAD_MARK.search(label) or _HEAD_FEATURE.search(written) else function
+        if all_have_edges:
+            category, function = _category_and_edge(label)
+        else:
+            category = _HEAD_MARK.sub("", label)
+            function = ""
+        is_head = _HEAD_MARK.search(label) or _HEAD_FEATURE.search(written)
+        return category, "HD" if is_head else function
 
     return split
 
@@ -40,7 +44,9 @@ def label_splitter(start: str) -> Callable[[str], tuple[str, str]]:
 def _category_and_edge(label: str) -> tuple[str, str]:
     match = _EDGE.fullmatch(label)
     assert match is not None
-    category = max(match[1], strip_function_tags(label.partition(":")[0]), key=len) if label[0].isalpha() else match[1]
+    category = match[1]
+    if label[0].isalpha():  # a category such as R-SIMPX has a hyphen of its own
+        category = max(category, strip_function_tags(label.partition(":")[0]), key=len)
     return category, label[len(category) + 1 :].partition("/")[0]
 
 
