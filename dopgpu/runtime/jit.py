@@ -4,6 +4,7 @@ With `NUMBA_DISABLE_JIT=1` nothing is compiled, so that a debugger can step thro
 """
 
 import sys
+import traceback
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -24,8 +25,8 @@ from dopgpu.runtime.garbage import without_collection
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_OPTIONS: Any = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS: Any = _OPTIONS | {"no_cpython_wrapper": True}
 
 _kernel_sources: set[Callable[..., Any]] = set()
 
@@ -77,12 +78,11 @@ class _Kernel:
             return self._compiled(*arguments)
         except SystemError as error:
             raise _raised_by_handler(error) from None
-        except (EOFError, UnpicklingError):  # a file of the cache is empty or cut off
-            pass
-        except OSError as error:
-            if error.errno is None:  # a signal handler's, such as a TimeoutError
+        except (EOFError, UnpicklingError, OSError) as error:  # the first two of a file that is empty or cut off
+            if not _is_of_the_cache(error):
                 raise
-            warn(f"compiled kernels cannot be kept for later runs: {error.strerror}; NUMBA_CACHE_DIR sets their folder")
+            if isinstance(error, OSError):
+                warn(f"compiled kernels cannot be kept for later runs: {error.strerror}; NUMBA_CACHE_DIR moves them")
         # The kernel has not run yet. If only saving failed, numba has the machine code and does not compile again.
         if mended:
             self._compiled = self._jit(cache=False)
@@ -95,6 +95,12 @@ class _Kernel:
         with suppress(OSError):
             for path in Path(self._compiled.stats.cache_path).glob(f"*.{self._function.__qualname__}-*.nb[ic]"):
                 path.unlink(missing_ok=True)
+
+
+def _is_of_the_cache(error: Exception) -> bool:
+    """Rather than of a signal's handler, which may raise a TimeoutError, and may do so after the kernel has run."""
+    modules = {frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return "numba.core.caching" in modules and not isinstance(error, TimeoutError)
 
 
 def _raised_by_handler(error: BaseException) -> BaseException:
@@ -137,7 +143,7 @@ def routine(function: Callable[..., Any]) -> Any:
 def subroutine(function: Callable[..., Any]) -> Any:
     """A part of a kernel that allocates nothing, and so can do without counting references to its arrays.
 
-    numba has no public option for that, and the counting would be most of an inner loop's time.
+    The counting takes atomic operations at each call, and numba has no public option against it.
     """
     return _part(function, _nrt=False, forceinline=True)
 

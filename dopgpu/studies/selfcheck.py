@@ -27,7 +27,6 @@ from dopgpu.runtime.devices import brief_cause, choose_device, widest_float
 from dopgpu.runtime.overlap import meanwhile
 from dopgpu.training import train
 from dopgpu.trees.sentence import Sentence, as_sentences
-from dopgpu.trees.tree import Tree
 
 _COMPARED = 16  # sentences
 _INTERPRETED = 2  # sentences, the shortest
@@ -165,7 +164,7 @@ def _samples_per_second(model: Model, sentences: list[Sentence]) -> float:
     return _MANY_SAMPLES * _rate(draw, model.device, sentences[:_FIRST_SAMPLED], _MOST_SAMPLED)
 
 
-def _step_seconds(model: Model, trees: list[Tree]) -> float:
+def _step_seconds(model: Model, trees: list[str]) -> float:
     """One step of training all the model's weights on `trees`: the loss, its gradient and the update."""
     module = model.module()
     optimizer = torch.optim.SGD(module.parameters(), lr=0.1)
@@ -195,7 +194,7 @@ def _check(
         model = reference.to(device, backend=backend, dtype=dtype)
         found = _results(model, compared)
         if not row.interpreted:
-            trees = model.parse(compared, samples=_SAMPLES)  # also compiles what is left
+            trees = _parse(model, compared)  # also compiles what is left
             row = row._replace(
                 samples_per_second=_samples_per_second(model, compared),
                 step_seconds=math.nan if "members" in model.info() else _step_seconds(model, trees),
