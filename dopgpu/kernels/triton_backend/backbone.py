@@ -133,7 +133,7 @@ def row_size(symbols: int) -> int:
 @triton.jit
 def row_stride(symbols: tl.tensor) -> tl.tensor:
     """`row_size` within a kernel."""
-    return tl.cast(HEADER + 3 * symbols, tl.int64)
+    return (3 * symbols + HEADER).to(tl.int64)
 
 
 @triton.jit
