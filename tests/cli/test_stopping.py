@@ -156,7 +156,8 @@ def test_a_signal_within_a_finalizer_is_not_lost():
 def test_sigterm_is_no_broken_tree_within_another_program(monkeypatch):
     from dopgpu.formats.treebanks import export
 
-    monkeypatch.setattr(export, "_tree", lambda *_: signal.raise_signal(signal.SIGTERM))
+    numbers = itertools.count()
+    monkeypatch.setattr(export, "_tree", lambda *_: TREES[0] if next(numbers) else signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit, match="2"):
         cli.main(["convert", "bank.export", "--skip-broken", "-o", "out"])
 

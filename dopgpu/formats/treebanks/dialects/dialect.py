@@ -8,9 +8,9 @@ from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.brackets import TreeScanner
 from dopgpu.formats.treebanks.crossing import head_index
 from dopgpu.formats.treebanks.cutting import without_annotation
-from dopgpu.formats.treebanks.lemmas import resolve_token_groups
 from dopgpu.formats.treebanks.source import Located, TreeFile
 from dopgpu.formats.treebanks.suspicions import numbered_label
+from dopgpu.formats.treebanks.token_groups import resolve_token_groups
 from dopgpu.trees.cleaning import clean_tree
 from dopgpu.trees.tree import Tree
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import partial
 
 from dopgpu.formats.treebanks.dialects.dialect import LEAF, Adapter, Children, Dialect, rebuilt
-from dopgpu.formats.treebanks.lemmas import resembles
 from dopgpu.formats.treebanks.source import TreeFile
+from dopgpu.formats.treebanks.token_groups import resembles
 from dopgpu.trees.cleaning import TRACE_TAG
 from dopgpu.trees.tree import Tree
 
