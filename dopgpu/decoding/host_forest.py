@@ -29,7 +29,7 @@ def span_bounds(forest: Forest) -> Ints:
     return np.append(np.flatnonzero(on_host(opens)), len(opens))
 
 
-def _narrow_columns(grammar: Grammar) -> dict[str, Shorts]:
+def _narrow_columns(grammar: Grammar) -> dict[str, Any]:
     names = ("variant", "child_variant", "child_rank", "child_offset")
     return {name: on_host(getattr(grammar.host, name).int()) for name in names}
 

@@ -120,7 +120,7 @@ def _child_value(tables: _Tables, side: int, state: int, child: _Part) -> float:
 def _log_weights(tables: _Tables, bounds: Ints, rule: Ints, first_match: Ints, log_matches: Floats) -> Floats:
     """[F] of the fragments between `bounds` [F + 1], given each node's `rule`, or -1 for a site, in preorder."""
     result = np.empty(len(bounds) - 1)
-    site = _Part(np.int64(-1), np.empty(0), np.empty(0))
+    site = _Part(int(np.int64(-1)), np.empty(0), np.empty(0))
     for index in range(len(result)):
         root = bounds[index]
         # In reverse preorder, a node finds its left child on top of the stack, and its right child below that.

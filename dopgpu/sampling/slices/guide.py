@@ -24,6 +24,7 @@ from dopgpu.runtime.jit import kernel, subroutine
 Singles = NDArray[np.float32]
 
 _NEGLIGIBLE = 1e-5  # a posterior that is not worth passing down
+_LEAST, _GREATEST = range(2)  # the last dimension of `Guide.ends` and `Guide.starts`
 
 
 class Rules(NamedTuple):
@@ -31,8 +32,6 @@ class Rules(NamedTuple):
 
     symbol_rules: Ints  # [L + 1]
     symbol_label: Ints  # [L]
-    variants: Ints  # [L]
-    block_size: Ints  # [R]
     parent: Ints  # [R]
     left: Ints  # [R]
     right: Ints  # [R]
@@ -42,13 +41,15 @@ class Rules(NamedTuple):
 
 def host_rules(grammar: Grammar) -> Rules:
     host = grammar.host
-    plain = host.derived(backbone)
-    parent = host.rule_parent.numpy()
     left, right = host.rule_children.contiguous().numpy()
-    on_cycle = rules_on_cycles(host)
-    tables = (host.symbol_rules, host.symbol_label, host.variants, host.block_size)
-    return Rules._make(
-        [*(each.numpy() for each in tables), parent, left, right, plain.rule_weight.log().numpy(), on_cycle]
+    return Rules(
+        symbol_rules=host.symbol_rules.numpy(),
+        symbol_label=host.symbol_label.numpy(),
+        parent=host.rule_parent.numpy(),
+        left=left,
+        right=right,
+        log_theta=host.derived(backbone).rule_weight.log().numpy(),
+        on_cycle=rules_on_cycles(host),
     )
 
 
@@ -120,18 +121,20 @@ def _unpruned(parsed: ParsedBatch, index: int) -> Ints:
     if not parsed.thresholds[index]:
         return np.empty(0, np.int64)
     forest = parsed.forest
-    first, last = forest.bundle_edges[forest.item_bundles[forest.sentence_items[index : index + 2]]].tolist()
-    item = forest.edge_item[first:last]
-    left, right = forest.edge_children[:, first:last]
+    edges = forest.edges_of_sentence(index)
+    own = slice(edges.start, edges.stop)
+    item = forest.edge_item[own]
+    left, right = forest.edge_children[:, own]
     start = take(forest.items.start, item)
     end = take(forest.items.end, item)
     split = take(forest.items.end, left.where(right >= 0, item))
-    return edge_code.py_func(forest.edge_rule[first:last], start, split, end).unique().cpu().numpy()
+    return edge_code.py_func(forest.edge_rule[own], start, split, end).unique().cpu().numpy()
 
 
 @subroutine
 def cell(start: int, end: int) -> int:
-    return (end * (end - 1) >> 1) + start
+    """Spans are numbered by end, and then by start."""
+    return ((end * (end - 1)) >> 1) + start
 
 
 @subroutine
@@ -156,7 +159,10 @@ def _is_pruned(codes: Ints, code: int) -> bool:
     high = len(codes)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if codes[middle] <= code else (low, middle)
+        if codes[middle] <= code:
+            low = middle
+        else:
+            high = middle
     return high > 0 and codes[low] != code
 
 
@@ -174,14 +180,15 @@ def list_candidates(rules: Rules, guide: Guide, found: Candidates, start: int, e
         high = end
         is_binary = rules.right[rule] >= 0
         if is_binary:
-            low = max(ends[left, 0], starts[right, 0], start + 1)
-            high = min(ends[left, 1], starts[right, 1], end - 1)
+            low = max(ends[left, _LEAST], starts[right, _LEAST], start + 1)
+            high = min(ends[left, _GREATEST], starts[right, _GREATEST], end - 1)
         for split in range(low, high + 1):
             if rules.left[rule] < 0:
                 value = guide.leaves[start, symbol] if end == start + 1 else -np.inf
             else:
                 value = rules.log_theta[rule] + inside[np.uint64(cell(start, split)), left]
                 value += inside[np.uint64(cell(split, end)), right] if is_binary else 0.0
+            # The next one overwrites this unless it counts, which is cheaper than a branch.
             found.rule[count] = rule
             found.split[count] = split
             found.log_value[count] = value
@@ -190,53 +197,68 @@ def list_candidates(rules: Rules, guide: Guide, found: Candidates, start: int, e
     return int(np.int64(count))
 
 
+@subroutine
+def _log_sum(found: Candidates, count: int) -> float:
+    top = -np.inf
+    for each in range(count):
+        top = max(top, found.log_value[each])
+    total = 0.0
+    for each in range(count):
+        total += math.exp(found.log_value[each] - top)
+    return top + math.log(total)
+
+
+@subroutine
+def _fill_inside(rules: Rules, guide: Guide, found: Candidates, start: int, end: int) -> None:
+    """Of one span. Spans must come by rising end, and then by falling start."""
+    here = cell(start, end)
+    is_first_sweep = True
+    grown = True
+    # Most unary rules lead to an earlier symbol. Further sweeps only find the items that need the others.
+    while grown:
+        grown = False
+        for symbol in range(guide.leaves.shape[1]):
+            last_rule = rules.symbol_rules[symbol + 1] - 1  # which is unary if any is
+            if guide.log_inside[here, symbol] > -np.inf or (not is_first_sweep and rules.right[last_rule] >= 0):
+                continue
+            count = list_candidates(rules, guide, found, start, end, symbol)
+            score = _score(rules, guide, here, symbol)
+            if not count or score == -np.inf:
+                continue
+            grown = True
+            guide.log_inside[here, symbol] = _log_sum(found, count) + score
+            guide.ends[start, symbol, _LEAST] = min(guide.ends[start, symbol, _LEAST], end)
+            guide.ends[start, symbol, _GREATEST] = end
+            guide.starts[end, symbol, _LEAST] = start
+            guide.starts[end, symbol, _GREATEST] = max(guide.starts[end, symbol, _GREATEST], start)
+        is_first_sweep = False
+
+
+@subroutine
+def _pass_down(rules: Rules, guide: Guide, found: Candidates, start: int, end: int, symbol: int) -> None:
+    """Share an item's posterior among its children."""
+    here = cell(start, end)
+    posterior = guide.posterior[here, symbol]
+    for each in range(list_candidates(rules, guide, found, start, end, symbol)):
+        rule = found.rule[each]
+        split = found.split[each]
+        mass = posterior * math.exp(min(0.0, found.log_value[each] - log_total(rules, guide, here, symbol)))
+        if rules.left[rule] >= 0:
+            guide.posterior[cell(start, split), rules.left[rule]] += mass
+        if rules.right[rule] >= 0:
+            guide.posterior[cell(split, end), rules.right[rule]] += mass
+
+
 @kernel
 def _fill(rules: Rules, guide: Guide, found: Candidates, root: int) -> None:
     n, symbols = guide.leaves.shape
-    inside = guide.log_inside
-    posterior = guide.posterior
     for end in range(1, n + 1):
         for start in range(end - 1, -1, -1):
-            here = cell(start, end)
-            sweeps = 0
-            grown = True
-            # Most unary rules lead to an earlier symbol. Further sweeps only find the items that need the others.
-            while grown:
-                sweeps = sweeps + 1
-                grown = False
-                for symbol in range(symbols):
-                    last = rules.symbol_rules[symbol + 1] - 1
-                    if inside[here, symbol] > -np.inf or (sweeps > 1 and rules.right[last] >= 0):
-                        continue
-                    count = list_candidates(rules, guide, found, start, end, symbol)
-                    score = _score(rules, guide, here, symbol)
-                    if not count or score == -np.inf:
-                        continue
-                    top = -np.inf
-                    total = 0.0
-                    grown = True
-                    for each in range(count):
-                        top = max(top, found.log_value[each])
-                    for each in range(count):
-                        total += math.exp(found.log_value[each] - top)
-                    inside[here, symbol] = top + math.log(total) + score
-                    ends = guide.ends
-                    starts = guide.starts
-                    ends[start, symbol, 0] = min(ends[start, symbol, 0], end)
-                    ends[start, symbol, 1] = end
-                    starts[end, symbol, 0], starts[end, symbol, 1] = start, max(starts[end, symbol, 1], start)
+            _fill_inside(rules, guide, found, start, end)
 
-    posterior[cell(0, n), root] = inside[cell(0, n), root] > -np.inf
+    guide.posterior[cell(0, n), root] = guide.log_inside[cell(0, n), root] > -np.inf
     for end in range(n, 0, -1):
         for start in range(end):
-            here = cell(start, end)
             for symbol in range(symbols - 1, -1, -1):
-                own = posterior[here, symbol]
-                for each in range(list_candidates(rules, guide, found, start, end, symbol) if own > _NEGLIGIBLE else 0):
-                    rule = found.rule[each]
-                    split = found.split[each]
-                    mass = own * math.exp(min(0.0, found.log_value[each] - log_total(rules, guide, here, symbol)))
-                    if rules.left[rule] >= 0:
-                        posterior[cell(start, split), rules.left[rule]] += mass
-                    if rules.right[rule] >= 0:
-                        posterior[cell(split, end), rules.right[rule]] += mass
+                if guide.posterior[cell(start, end), symbol] > _NEGLIGIBLE:
+                    _pass_down(rules, guide, found, start, end, symbol)

@@ -91,7 +91,7 @@ def take_page(queues: Queues, queue: int) -> tuple[int, int]:
     size = (np.int64(queues.cursor[queue]) - 1) % PAGE + 1
     queues.newest[queue] = queues.older[page]
     queues.cursor[queue] = 0  # the older pages are full
-    return page, size
+    return page, int(size)
 
 
 @subroutine
