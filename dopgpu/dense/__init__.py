@@ -1,1 +1,1 @@
-"""Dense PCFGs in torch-struct's layout: their chart, their sampler and their posterior."""
+"""PCFGs that are given as tensors: dense ones in torch-struct's layout, and what `low_rank/` shares with them."""

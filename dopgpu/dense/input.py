@@ -1,4 +1,4 @@
-"""From a user's tensors to a dense posterior."""
+"""Checking a user's tensors, and making a dense posterior of them."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -17,37 +17,66 @@ from dopgpu.trees.sentence import as_sentence
 from dopgpu.trees.tree import Tree, as_tree
 
 
-def _widened(tensor: Tensor) -> Tensor:
-    """A network under autocast gives 16-bit floats, which are too coarse to sum."""
-    return tensor.float() if getattr(tensor, "dtype", None) in (torch.float16, torch.bfloat16) else tensor
+def floats(tensors: Sequence[Any], names: str) -> list[Tensor]:
+    """Tensors of one device and type. A network under autocast gives 16-bit floats, which are too coarse to sum."""
+    if not all(isinstance(tensor, Tensor) for tensor in tensors):
+        raise DopError(f"{names} must be tensors")
+    widened = [tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor for tensor in tensors]
+    kinds = {(tensor.dtype, tensor.device) for tensor in widened}
+    if len(kinds) > 1 or widened[0].dtype not in (torch.float32, torch.float64):
+        raise DopError(f"{names} must be on one device, and all float32 or all float64")
+    return widened
 
 
-def _check_tensors(terms: Tensor, rules: Tensor, roots: Tensor) -> None:
-    if not all(isinstance(tensor, Tensor) for tensor in (terms, rules, roots)):
-        raise DopError("terms, rules and roots must be tensors")
-    kinds = {(tensor.dtype, tensor.device) for tensor in (terms, rules, roots)}
-    if len(kinds) > 1 or terms.dtype not in (torch.float32, torch.float64):
-        raise DopError("terms, rules and roots must be on one device, and all float32 or all float64")
-    size, n, preterminals = terms.shape if terms.dim() == 3 else (0, 0, 0)
-    count = roots.shape[-1] if roots.dim() else 0
-    shape = (count, count + preterminals, count + preterminals)
-    fits = rules.shape in (shape, (1, *shape), (size, *shape)) and roots.shape[:-1] in ((), (1,), (size,))
-    if not (fits and size * n * preterminals * count):
-        raise DopError(
-            "expected terms [B, n, T], rules [B, N, N + T, N + T] and roots [B, N], "
-            f"not {list(terms.shape)}, {list(rules.shape)} and {list(roots.shape)}"
-        )
+def has_shapes(terms: Tensor, tables: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> bool:
+    """Whether `terms` is [B, n, T], each table has its shape, perhaps after a B or a 1, and nothing is empty."""
+    if terms.dim() != 3 or not all(tensor.numel() for tensor in (terms, *tables)):
+        return False
+    pairs = zip(tables, shapes, strict=True)
+    return all(table.shape in (shape, (1, *shape), (len(terms), *shape)) for table, shape in pairs)
+
+
+def checked_lengths(terms: Tensor, lengths: Tensor | Sequence[int] | None) -> list[int]:
+    size, n, _ = terms.shape
     if n > MAX_WORDS:
         raise DopError(f"terms has {n} positions, and the limit is {MAX_WORDS}")
-
-
-def _checked_lengths(terms: Tensor, lengths: Tensor | Sequence[int] | None) -> list[int]:
-    size, n, _ = terms.shape
-    listed: Any = [n] * size if lengths is None else lengths.tolist() if hasattr(lengths, "tolist") else lengths
+    if lengths is None:
+        return [n] * size
+    listed: Any = lengths.tolist() if hasattr(lengths, "tolist") else lengths
     is_batch = isinstance(listed, Sequence) and len(listed) == size
     if not (is_batch and all(isinstance(length, Real) and length in range(1, n + 1) for length in listed)):
         raise DopError(f"lengths must be {size} whole numbers from 1 to {n}")
     return list(map(int, listed))
+
+
+def own_copies(
+    terms: Tensor, tables: Sequence[Tensor], shapes: Sequence[tuple[int, ...]], lengths: Tensor
+) -> list[Tensor]:
+    """`terms` with 0 as padding, and the tables with a batch dimension.
+
+    They are copies, so that the posterior stays as it is when an optimizer changes the potentials.
+    """
+    padding = torch.arange(terms.shape[1], device=terms.device) >= lengths[:, None]
+    batched = [table.reshape(-1, *shape) for table, shape in zip(tables, shapes, strict=True)]
+    return bounded([terms.masked_fill(padding[..., None], 0), *batched], terms.dtype, "the potentials")
+
+
+def checked_labels(labels: Sequence[str] | None, nonterminals: int, preterminals: int) -> tuple[str, ...]:
+    if labels is None:
+        return *(f"N{index}" for index in range(nonterminals)), *(f"T{index}" for index in range(preterminals))
+    symbols = nonterminals + preterminals
+    if not len(labels) == len(set(labels)) == symbols:
+        raise DopError(f"labels must be {symbols} distinct names: the nonterminals, then the preterminals")
+    return tuple(as_tree(Tree(label)).label for label in labels)
+
+
+def checked_words(sentences: Sequence[Any] | None, lengths: list[int]) -> list[tuple[str, ...]]:
+    if sentences is None:
+        return [tuple(map(str, range(length))) for length in lengths]
+    words = [as_sentence(sentence).words for sentence in sentences]
+    if list(map(len, words)) != lengths:
+        raise DopError("sentences must have as many words as lengths says, or else as terms has positions")
+    return words
 
 
 @public
@@ -68,28 +97,22 @@ def from_dense(
     >>> print(*dopgpu.from_dense(torch.zeros(1, 2, 1), torch.zeros(1, 2, 2), torch.zeros(1)).best_trees())
     (N0 (T0 0) (T0 1))
     """
-    terms, rules, roots = (_widened(tensor) for tensor in (terms, rules, roots))
-    _check_tensors(terms, rules, roots)
-    sizes = _checked_lengths(terms, lengths)
+    terms, rules, roots = floats((terms, rules, roots), "terms, rules and roots")
+    nonterminals = roots.shape[-1] if roots.dim() else 0
+    preterminals = terms.shape[-1] if terms.dim() else 0
+    symbols = nonterminals + preterminals
+    shapes = ((nonterminals, symbols, symbols), (nonterminals,))
+    if not has_shapes(terms, (rules, roots), shapes):
+        raise DopError(
+            "expected terms [B, n, T], rules [B, N, N + T, N + T] and roots [B, N], "
+            f"not {list(terms.shape)}, {list(rules.shape)} and {list(roots.shape)}"
+        )
+    sizes = checked_lengths(terms, lengths)
     ends = torch.tensor(sizes, device=terms.device)
-    padding = torch.arange(terms.shape[1], device=terms.device) >= ends[:, None]
-    given = (
-        terms.masked_fill(padding[..., None], 0),
-        rules.reshape(-1, *rules.shape[-3:]),
-        roots.reshape(-1, roots.shape[-1]),
+    own_terms, own_rules, own_roots = own_copies(terms, (rules, roots), shapes, ends)
+    return DensePosterior(
+        Potentials(own_terms, own_rules, own_roots, ends),
+        (rules.shape, roots.shape),
+        checked_labels(labels, nonterminals, preterminals),
+        checked_words(sentences, sizes),
     )
-    # Copies, so that the posterior stays as it is when an optimizer changes the potentials.
-    own_terms, own_rules, own_roots = bounded(given, terms.dtype, "the potentials")
-    potentials = Potentials(own_terms, own_rules, own_roots, ends)
-
-    names = [f"N{index}" for index in range(roots.shape[-1])] + [f"T{index}" for index in range(terms.shape[2])]
-    if labels is not None:
-        if not len(labels) == len(set(labels)) == len(names):
-            raise DopError(f"labels must be {len(names)} distinct names: the nonterminals, then the preterminals")
-        names = [as_tree(Tree(label)).label for label in labels]
-    words = [tuple(map(str, range(size))) for size in sizes]
-    if sentences is not None:
-        words = [as_sentence(sentence).words for sentence in sentences]
-        if list(map(len, words)) != sizes:
-            raise DopError("sentences must have as many words as lengths says, or else as terms has positions")
-    return DensePosterior(potentials, (rules.shape, roots.shape), tuple(names), words)

@@ -1,10 +1,10 @@
-"""The samples of a dense PCFG as trees, brackets and probabilities."""
+"""The samples of a PCFG of tensors as trees, brackets and probabilities."""
 
 import torch
 from torch import Tensor
 
-from dopgpu.dense.descent import Descent
-from dopgpu.dense.potentials import Potentials
+from dopgpu.dense.descent import PcfgDescent
+from dopgpu.dense.potentials import PcfgPotentials
 from dopgpu.inference.gradients import conditional
 from dopgpu.kernels.segments import take
 from dopgpu.sampling.sources import Source
@@ -12,7 +12,7 @@ from dopgpu.trees.tree import Tree
 
 
 class DenseSource(Source):
-    def __init__(self, descent: Descent, log_partition: Tensor) -> None:
+    def __init__(self, descent: PcfgDescent, log_partition: Tensor) -> None:
         self._descent = descent
         self._log_partition = log_partition
         self.labels = tuple(descent.labels)
@@ -30,20 +30,22 @@ class DenseSource(Source):
         return conditional(joint, take(self._log_partition, sentence), pruned=False)
 
 
-def log_weights(potentials: Potentials, sentence: Tensor, brackets: Tensor) -> Tensor:
-    """[T] the sum of the potentials of binary trees over `sentence` [T], from their `brackets` [V, 4] in preorder."""
-    terms, rules, roots, *_ = potentials
+def log_weights(potentials: PcfgPotentials, sentence: Tensor, brackets: Tensor) -> Tensor:
+    """[W] the log weights of binary trees over `sentence` [W], from their `brackets` [V, 4] in preorder."""
+    roots = potentials.roots
+    nonterminals = roots.shape[1]
     tree, start, end, symbol = brackets.T
     row = take(sentence, tree)
-    count = roots.shape[1]
-    word = (symbol >= count).nonzero()[:, 0]
-    phrase = (symbol < count).nonzero()[:, 0]
+
+    root = torch.searchsorted(tree.contiguous(), torch.arange(len(sentence), device=tree.device))
+    root_weights = roots[sentence % len(roots), symbol[root]]
+
+    word = (symbol >= nonterminals).nonzero()[:, 0]
+    word_weights = potentials.terms[row[word], start[word], symbol[word] - nonterminals]
+
     # A subtree over w words has 2w - 1 nodes, so the right child follows from the left one's width.
+    phrase = (symbol < nonterminals).nonzero()[:, 0]
     left = phrase + 1
     right = left + 2 * (end[left] - start[left]) - 1
-    root = torch.searchsorted(tree.contiguous(), torch.arange(len(sentence), device=tree.device))
-    return (
-        roots[sentence % len(roots), symbol[root]]
-        .index_add(0, tree[word], terms[row[word], start[word], symbol[word] - count])
-        .index_add(0, tree[phrase], rules[row[phrase] % len(rules), symbol[phrase], symbol[left], symbol[right]])
-    )
+    rule_weights = potentials.rule_weights(row[phrase], symbol[phrase], symbol[left], symbol[right])
+    return root_weights.index_add(0, tree[word], word_weights).index_add(0, tree[phrase], rule_weights)
