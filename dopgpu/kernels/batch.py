@@ -14,35 +14,13 @@ from torch import Tensor
 from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.kernels.segments import expand, offsets, take, to_device
-from dopgpu.runtime.arrays import Floats, Ints
+from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.sentence import Sentence
 
 RULE_BITS = 28
 MAX_WORDS = 500
 assert MAX_WORDS < 2**POSITION_BITS
-
-
-class BatchArrays(NamedTuple):
-    """The tensors of a `Batch` as arrays on the host."""
-
-    length: Ints
-    start_symbol: Ints
-    key: Ints
-    leaf_sentence: Ints
-    leaf_position: Ints
-    leaf_rule: Ints
-    leaf_count: Floats
-    leaf_keys: Ints
-    leaf_weights: Floats
-
-    @staticmethod
-    def of(
-        grammar: Grammar, sentences: Sequence[Sentence], starts: Sequence[int], any_tag: bool = False
-    ) -> BatchArrays:
-        texts, (places, keys, counts, weights) = grammar.lexicon.read(sentences, any_tag)
-        rows = np.array([[len(sentence.words) for sentence in sentences], starts], np.int64)
-        return BatchArrays(rows[0], rows[1], _keys(texts), places[0], places[1], places[2], counts, keys, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +50,25 @@ class Batch(LeanPickle):
     ) -> Batch:
         """`any_tag` softens the tags, as `Lexicon.read` says."""
         starts = [grammar.start] * len(sentences) if start_symbols is None else start_symbols
-        tensors = list(map(torch.from_numpy, BatchArrays.of(grammar, sentences, starts, any_tag)))
-        key = tensors.pop(2)
-        if (grammar.device.type, grammar.dtype) != ("cpu", torch.float64):
-            tensors = [to_device(t.to(grammar.dtype) if t.is_floating_point() else t, grammar.device) for t in tensors]
-        tensors.insert(2, key)
-        return Batch(tuple(sentences), *tensors)
+        texts, leaves = grammar.lexicon.read(sentences, any_tag)
+        sentence, position, rule = leaves.places
 
-    @property
-    def arrays(self) -> BatchArrays:
-        """Of a batch on the CPU."""
-        return BatchArrays(*(getattr(self, name).numpy() for name in BatchArrays._fields))
+        def placed(array: np.ndarray) -> Tensor:
+            tensor = torch.from_numpy(array)
+            return to_device(tensor.to(grammar.dtype) if tensor.is_floating_point() else tensor, grammar.device)
+
+        return Batch(
+            sentences=tuple(sentences),
+            length=placed(np.array([len(each.words) for each in sentences], np.int64)),
+            start_symbol=placed(np.array(starts, np.int64)),
+            key=torch.from_numpy(_keys(texts)),
+            leaf_sentence=placed(sentence),
+            leaf_position=placed(position),
+            leaf_rule=placed(rule),
+            leaf_count=placed(leaves.counts),
+            leaf_keys=placed(leaves.keys),
+            leaf_weights=placed(leaves.weights),
+        )
 
     def select(self, sentence: Tensor) -> Batch:
         """The batch of the sentences at `sentence` [C], which may recur."""
@@ -135,7 +121,8 @@ class Batch(LeanPickle):
 
 def leaf_code(sentence: Any, position: Any, rule: Any) -> Any:
     """From tensors or arrays: numbers that rise as a batch's leaves do."""
-    return ((sentence << POSITION_BITS) + position << RULE_BITS) + rule
+    token = (sentence << POSITION_BITS) + position
+    return (token << RULE_BITS) + rule
 
 
 def _keys(texts: Sequence[str]) -> Ints:

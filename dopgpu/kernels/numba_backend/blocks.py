@@ -7,6 +7,10 @@ import numpy as np
 
 from dopgpu.kernels.batch import RULE_BITS
 from dopgpu.kernels.numba_backend.layout import (
+    LEFT_SITES,
+    LEFT_STAYS,
+    RIGHT_SITES,
+    RIGHT_STAYS,
     Graph,
     Tokens,
     Values,
@@ -23,32 +27,34 @@ from dopgpu.runtime.jit import subroutine
 from dopgpu.runtime.lanes import LANES, load, load_first, prefetch, splat, store, store_first
 
 _SMALL = 12  # states in a block that is better done one state at a time
+_WORD, _SIGNATURE, _ANY = range(3)  # a token's matches; see `grammar/lexicon.py`
 
 
 @subroutine
-def lexical_block(tokens: Tokens, block: Floats, span: int, rule: int, factor: float) -> None:
-    code = ((span >> 32 << POSITION_BITS) + (span & 0xFFFF) << RULE_BITS) + np.int64(rule)
+def lexical_block(tokens: Tokens, block: Floats, sentence: int, position: int, rule: int, factor: float) -> None:
+    """How well the token matches each state: by its word, by its signature, and as any word."""
+    token = (sentence << POSITION_BITS) + position
+    code = (token << RULE_BITS) + np.int64(rule)  # as `batch.leaf_code`
     leaf = lower_bound(tokens.leaf_code, np.int64(0), len(tokens.leaf_code) - 1, code)
     first = tokens.rule_start[rule]
-    keys = tokens.leaf_keys[leaf]
-    weights = tokens.leaf_weights[leaf]
-    a = np.int32(keys[0])
-    b = np.int32(keys[1])
-    c = np.int32(keys[2])
-    by_a = weights[0] * factor
-    by_b = weights[1] * factor
-    by_c = weights[2] * factor
-    for offset in range(len(block)):  # a word matches a state in three ways
+    word = np.int32(tokens.leaf_keys[leaf, _WORD])
+    signature = np.int32(tokens.leaf_keys[leaf, _SIGNATURE])
+    anything = np.int32(tokens.leaf_keys[leaf, _ANY])
+    by_word = tokens.leaf_weights[leaf, _WORD] * factor
+    by_signature = tokens.leaf_weights[leaf, _SIGNATURE] * factor
+    by_any = tokens.leaf_weights[leaf, _ANY] * factor
+    for offset in range(len(block)):
         state = np.uint64(first + offset)
         block[offset] = (
-            tokens.shares[0, state] * (by_a if tokens.keys[0, state] == a else 0.0)
-            + tokens.shares[1, state] * (by_b if tokens.keys[1, state] == b else 0.0)
-            + tokens.shares[2, state] * (by_c if tokens.keys[2, state] == c else 0.0)
+            tokens.shares[_WORD, state] * (by_word if tokens.keys[_WORD, state] == word else 0.0)
+            + tokens.shares[_SIGNATURE, state] * (by_signature if tokens.keys[_SIGNATURE, state] == signature else 0.0)
+            + tokens.shares[_ANY, state] * (by_any if tokens.keys[_ANY, state] == anything else 0.0)
         )
 
 
 @subroutine
 def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, bundle: int, block: Floats) -> None:
+    """Edge by edge: gather the children's values into the states' order, and multiply them a vector at a time."""
     rule = graph.bundle_rule[bundle]
     first = np.uint64(graph.bundle_edges[bundle])
     size = len(block)
@@ -56,24 +62,29 @@ def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, bu
     for edge in range(first, np.uint64(graph.bundle_edges[bundle + 1])):
         left = child_of(weights, graph, values, rule, 0, graph.edge_left[edge])
         right = child_of(weights, graph, values, rule, 1, graph.edge_right[edge])
-        fetch(weights, values, left, size, room[0], room[2])
-        fetch(weights, values, right, size, room[1], room[3])
+        fetch(weights, values, left, size, room[LEFT_STAYS], room[LEFT_SITES])
+        fetch(weights, values, right, size, room[RIGHT_STAYS], room[RIGHT_SITES])
         left_factor = splat(values.factors[edge, 0])
         right_factor = splat(values.factors[edge, 1])
-        last = (size - 1) & -LANES
-        earlier = edge > first
+        last = (size - 1) & -LANES  # where the last vector starts, which may not be full
+        earlier = edge > first  # whether the block holds a sum already
         for offset in range(0, last, LANES):  # with a constant count, no mask is left in the loop
             prefetch(weights.gamma, state + offset)  # which `inside` reads next
-            term = child_lanes(weights, left, room[0], room[2], offset, 2 * LANES) * left_factor
-            term = term * (child_lanes(weights, right, room[1], room[3], offset, 2 * LANES) * right_factor)
+            term = child_lanes(weights, left, room[LEFT_STAYS], room[LEFT_SITES], offset, 2 * LANES) * left_factor
+            term = term * (
+                child_lanes(weights, right, room[RIGHT_STAYS], room[RIGHT_SITES], offset, 2 * LANES) * right_factor
+            )
             store(block, offset, term + load(block, offset) if earlier else term)
-        term = child_lanes(weights, left, room[0], room[2], last, size - last) * left_factor
-        term = term * (child_lanes(weights, right, room[1], room[3], last, size - last) * right_factor)
+        term = child_lanes(weights, left, room[LEFT_STAYS], room[LEFT_SITES], last, size - last) * left_factor
+        term = term * (
+            child_lanes(weights, right, room[RIGHT_STAYS], room[RIGHT_SITES], last, size - last) * right_factor
+        )
         store_first(block, last, term + load_first(block, last, size - last) if earlier else term, size - last)
 
 
 @subroutine
 def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64, link: np.uint64) -> float:
+    """`alpha * E + beta * u` for one link. If the item lacks the child's rule, place 0 is read and then ignored."""
     block = values.table[np.uint64(graph.item_rules[item]) + weights.child_rank[link]]
     stay = values.states[np.uint64(max(block, 0)) + weights.child_offset[link] * np.uint32(block >= 0)]
     substitute = values.sites[np.uint64(graph.item_sites[item] + weights.child_variant[link])]
@@ -97,6 +108,7 @@ def _small_block(weights: Weights, graph: Graph, values: Values, bundle: int, bl
 
 @subroutine
 def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values, bundle: int, block: Floats) -> None:
+    """From the vectors that `operands.lay_out` has left in `buffer`."""
     rule = np.uint64(graph.bundle_rule[bundle])
     size = len(block)
     summed = splat(0.0)
@@ -104,7 +116,7 @@ def _laid_out_block(plan: Operands, buffer: Floats, graph: Graph, values: Values
     last = np.uint64(graph.bundle_edges[bundle + np.uint64(1)])
     left_place = plan.links.rule_place[rule, 0]
     right_place = plan.links.rule_place[rule, 1]
-    whole = (size - 1) & -LANES
+    whole = (size - 1) & -LANES  # where the last vector starts, whose sum stays in a register
     for edge in range(first, last):
         left = plan.item_place[np.uint64(graph.edge_left[edge]), 0] + left_place
         right = plan.item_place[np.uint64(graph.edge_right[edge]), 1] + right_place

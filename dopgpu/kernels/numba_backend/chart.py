@@ -18,7 +18,7 @@ from dopgpu.kernels.interface import Chart, Counts, Trace, divergence
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, fill, log_items
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, weights
 from dopgpu.kernels.numba_backend.operands import operands
-from dopgpu.kernels.numba_backend.outside import Slopes, WeightCounts, reverse
+from dopgpu.kernels.numba_backend.outside import WAITING, Adjoints, WeightCounts, reverse
 from dopgpu.kernels.numba_backend.sample import by_span
 from dopgpu.kernels.numba_backend.sample.by_sample import keys_of, traces
 from dopgpu.kernels.numba_backend.sample.routes import Routes
@@ -31,7 +31,6 @@ from dopgpu.runtime.threads import over_ranges, thread_count
 
 _SAMPLES_FOR_A_THREAD = 4000
 LEAST_BY_SPAN = 4000
-_NO_EDGE_WEIGHTS: tuple[Ints, Floats] = np.empty(0, np.int64), np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,26 +65,26 @@ class ScaledChart(LeanPickle):
         forest = self.forest
         graph = self.graph
         values = self.values
-        slopes = Slopes(
-            recycled_zeros(forest.state_count),
-            np.zeros(forest.site_count),
-            np.zeros(forest.site_count),
-            np.zeros(forest.site_count),
-            np.zeros(len(self.scale), np.int64),
-            np.zeros(len(graph.edge_left)),
+        adjoints = Adjoints(
+            states=recycled_zeros(forest.state_count),
+            sites=np.zeros(forest.site_count),
+            new_sites=np.zeros(forest.site_count),
+            taken_sites=np.zeros(forest.site_count),
+            waiting=np.zeros(len(self.scale), np.int64),
+            edges=np.zeros(len(graph.edge_left)),
         )
         has_derivation = values.sites[graph.item_sites[forest.roots.numpy()]] > 0
         roots = forest.roots.numpy()[has_derivation]
         root_sites = graph.item_sites[roots]
-        np.add.at(slopes.new_sites, root_sites, root_weight.numpy()[has_derivation] / values.sites[root_sites])
-        slopes.waiting[roots] = 1
+        np.add.at(adjoints.new_sites, root_sites, root_weight.numpy()[has_derivation] / values.sites[root_sites])
+        adjoints.waiting[roots] = WAITING
         table = forest.grammar.derived(weights)
         states = forest.grammar.state_count if by_state else 0
         spare = LANES if by_state else 0
 
         def count(first: int, last: int) -> WeightCounts:
             counts = WeightCounts(*(np.zeros(sides * states + spare) for sides in (2, 2, 1)))
-            reverse(table, graph, values, slopes, counts, first, last)
+            reverse(table, graph, values, adjoints, counts, first, last)
             return counts
 
         # Counts by state are as large as the grammar, so a thread takes one range of sentences and not several.
@@ -94,7 +93,7 @@ class ScaledChart(LeanPickle):
             reduce(np.add, parts) for parts in zip(*over_ranges(count, len(forest.batch), least), strict=True)
         )
         by_weight = (alpha[: 2 * states].reshape(2, states), beta[: 2 * states].reshape(2, states), gamma[:states])
-        return Counts(*map(torch.from_numpy, (slopes.edges, *by_weight, slopes.sites * values.sites)))
+        return Counts(*map(torch.from_numpy, (adjoints.edges, *by_weight, adjoints.sites * values.sites)))
 
     @cached_property
     def _routes(self) -> Routes:
@@ -102,7 +101,8 @@ class ScaledChart(LeanPickle):
 
     def _draw(self, items: Ints, streams: Longs) -> Longs:
         grammar = self.forest.grammar
-        bounds = [0, *((items[1:] != items[:-1]).nonzero()[0] + 1).tolist(), len(items)]
+        changes = np.flatnonzero(items[1:] != items[:-1]) + 1
+        bounds = [0, *changes.tolist(), len(items)]  # of the samples of each root
         chart = (grammar, self.graph, self.values, self._routes)
         if len(items) < LEAST_BY_SPAN * (len(bounds) - 1) or grammar.is_latent:
             return keys_of(*chart, items, streams)
@@ -141,29 +141,35 @@ def fits_float64(grammar: Grammar) -> bool:
     return all(t.nan_to_num(neginf=0.0).abs().max() <= WEIGHT_BITS * math.log(2) for t in logs)
 
 
-def inside_values(
-    grammar: Grammar, tokens: Tokens, graph: Graph, edge_log_weight: Tensor | None = None
-) -> tuple[Values, Ints]:
-    """The stored values, and each item's scale [I]."""
-    factors = recycled(2 * len(graph.edge_left)).reshape(-1, 2)
-    sites = np.zeros(graph.item_sites[-1])
-    values = Values(recycled(graph.bundle_states[-1]), sites, recycled(graph.item_rules[-1], np.int32), factors)
-    scale = np.zeros(len(graph.item_span), np.int64)
-    edge_weights = _NO_EDGE_WEIGHTS
-    if edge_log_weight is not None:
-        bits = edge_log_weight.numpy() / math.log(2)
-        exponent = np.floor(np.maximum(bits, ZERO)).astype(np.int64)
-        edge_weights = exponent, np.exp2(bits - exponent)
-    given = (grammar.derived(weights), tokens, graph, values, scale, edge_weights)
-    plan = operands(grammar, graph)
-    if not all(over_ranges(lambda a, b: fill(*given, plan, recycled(plan.size), a, b), len(graph.sentence_items) - 1)):
-        raise divergence()
-    return values, scale
+def _split_weights(edge_log_weight: Tensor | None) -> tuple[Ints, Floats]:
+    """The edges' weights as base-2 exponents and mantissas [E], or both empty if there are none."""
+    if edge_log_weight is None:
+        return np.empty(0, np.int64), np.empty(0)
+    bits = edge_log_weight.numpy() / math.log(2)
+    exponent = np.floor(np.maximum(bits, ZERO)).astype(np.int64)
+    return exponent, np.exp2(bits - exponent)
 
 
 def inside(forest: Forest) -> Chart:
-    if not forest.grammar.derived(fits_float64):
+    grammar = forest.grammar
+    if not grammar.derived(fits_float64):
         return torch_backend.inside(forest)
+    table = grammar.derived(weights)
     graph = Graph.of(forest)
-    tokens = Tokens.of(forest.grammar, forest.batch.arrays)
-    return ScaledChart(forest, graph, *inside_values(forest.grammar, tokens, graph, forest.edge_log_weight))
+    tokens = Tokens.of(grammar, forest.batch)
+    values = Values(
+        states=recycled(graph.bundle_states[-1]),
+        sites=np.zeros(graph.item_sites[-1]),
+        table=recycled(graph.item_rules[-1], np.int32),
+        factors=recycled(2 * len(graph.edge_left)).reshape(-1, 2),
+    )
+    scale = np.zeros(len(graph.item_span), np.int64)
+    edge_weights = _split_weights(forest.edge_log_weight)
+    plan = operands(grammar, graph)
+
+    def converges(first: int, last: int) -> bool:
+        return fill(table, tokens, graph, values, scale, edge_weights, plan, recycled(plan.size), first, last)
+
+    if not all(over_ranges(converges, len(forest.batch))):
+        raise divergence()
+    return ScaledChart(forest, graph, values, scale)

@@ -1,6 +1,6 @@
 """The backbone's inside pass over one sentence, in float32, with vector lanes across the starts of a width.
 
-`inner[A, span]` sums `weight * inner[B, left] * inner[C, right]` over rules and splits; then unary chains are applied.
+`inside[A, span]` sums `weight * inside[B, left] * inside[C, right]` over rules and splits, and then over unary chains.
 With span scores, that sum and the one over chains are each multiplied by the span's factor for A.
 Values lie by symbol, width and start, each relative to its span's scale.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.kernels.numba_backend.layout import Indices, on_cache_line
-from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
+from dopgpu.kernels.numba_backend.relevance import Leaves, Pcfg
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
 from dopgpu.runtime.lanes import NARROW_LANES as LANES
@@ -23,7 +23,9 @@ from dopgpu.runtime.lanes import load, maximum, positive_lanes, splat, store
 Singles = NDArray[np.float32]
 
 _ZERO = np.float32(0)
+PLACES = 0  # no span has this width, so `Table.row` holds there how many places each symbol has
 _AT_ONCE = 4  # pairs that share the loads of their left child
+_LEFT_WORD, _RIGHT_WORD, _PHRASAL = range(3)  # the kinds of binary rule; see `_Binary`
 
 # `parent` is a place in `Table.level`. The children are places in `Table.values`, or `left` is one in `Table.sums`.
 _TERM = np.dtype([("parent", "u4"), ("left", "u4"), ("right", "u4"), ("weight", "f4")])
@@ -41,21 +43,22 @@ class _Binary(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Room for one sentence. A span's place is `row[width] + start`, and each symbol has `row[0]` places."""
+    """Room for one sentence. A span's place is `row[width] + start`."""
 
-    row: Ints  # [n + 2]
+    row: Ints  # [n + 2] each width's first place
     values: Singles  # [L * places] relative to the span's scale
     log_scale: Floats  # [places]
     starts_here: Ints  # [groups, L] for LANES starts, a bit for each at which the symbol has had a value
-    level: Singles  # [L * LANES] 0 between uses
-    sums: Singles  # [(L + _AT_ONCE) * LANES]
-    factor: Singles  # [n * LANES] by split
-    lefts: Singles  # [n * LANES]
-    right_place: Ints  # [n] by split
+    level: Singles  # [L * LANES] the sums over rules for the starts at hand; 0 between uses
+    sums: Singles  # [(L + _AT_ONCE) * LANES] over splits, by right child; later the values with unary chains
+    factor: Singles  # [n * LANES] by split, what brings the product of its parts to the span's scale
+    lefts: Singles  # [n * LANES] by split, one left child's values times that factor
+    right_place: Ints  # [n] by split, that of the right part
     span_factors: Singles  # [(1 + labels) * LANES] by `factor_column + 1`, for the starts at hand
 
     @staticmethod
     def places(n: int) -> int:
+        """At most, for each symbol. Every width is padded to whole vectors."""
         return n * (n + 2 * LANES) // 2 + 3 * LANES
 
 
@@ -76,46 +79,50 @@ def new_table(symbols: int, n: int, places: int) -> Table:
 
 
 @subroutine
-def factor_column(plain: Plain, symbol: int, columns: int) -> int:
+def factor_column(pcfg: Pcfg, symbol: int, columns: int) -> int:
     """Which of a span's factors a symbol takes, as they are by label or one for all; -1 if it is hidden."""
-    return min(plain.labels[symbol], columns - 1)
+    return min(pcfg.labels[symbol], columns - 1)
 
 
 @routine
-def _binary_rules(plain: Plain, places: int) -> _Binary:
-    size = len(plain.by_children)
+def _binary_rules(pcfg: Pcfg, places: int) -> _Binary:
+    """The rules by their kind, with each symbol turned into its place in a table."""
+    size = len(pcfg.by_children)
     terms = np.empty((3, size), _TERM)
     counts = np.zeros(3, np.int64)
-    left_rules = np.zeros(plain.symbols + 1, np.uint32)
-    left_pairs = np.zeros(plain.symbols + 1, np.uint32)
-    pair_right = np.zeros(size + _AT_ONCE * plain.symbols, np.uint32)
+    left_rules = np.zeros(pcfg.symbols + 1, np.uint32)
+    left_pairs = np.zeros(pcfg.symbols + 1, np.uint32)
+    pair_right = np.zeros(size + _AT_ONCE * pcfg.symbols, np.uint32)
     pairs = 0
     at = 0
-    for left in range(plain.symbols):
+    for left in range(pcfg.symbols):
         right = -1
-        while at < size and plain.rules[plain.by_children[at]].left == left:
-            rule = plain.rules[plain.by_children[at]]
-            kind = rule.wide_left * (1 + rule.wide_last)
+        while at < size and pcfg.rules[pcfg.by_children[at]].left == left:
+            rule = pcfg.rules[pcfg.by_children[at]]
+            kind = (_PHRASAL if rule.wide_last else _RIGHT_WORD) if rule.wide_left else _LEFT_WORD
             term = terms[kind, counts[kind]]
             term.parent = rule.parent * LANES
             term.weight = rule.weight
             term.left = left * places
             term.right = rule.right * places
-            if kind == 2:
-                pairs = pairs + (rule.right != right)
+            if kind == _PHRASAL:
+                pairs += rule.right != right
                 right = rule.right
                 pair_right[pairs - 1] = term.right
                 term.left = (pairs - 1 - left_pairs[left]) * LANES
             counts[kind] += 1
             at += 1
         pairs += -pairs % _AT_ONCE
-        left_rules[left + 1] = counts[2]
+        left_rules[left + 1] = counts[_PHRASAL]
         left_pairs[left + 1] = pairs
-    return _Binary(terms[0, : counts[0]], terms[1, : counts[1]], terms[2], left_rules, left_pairs, pair_right)
+    left_word = terms[_LEFT_WORD, : counts[_LEFT_WORD]]
+    right_word = terms[_RIGHT_WORD, : counts[_RIGHT_WORD]]
+    return _Binary(left_word, right_word, terms[_PHRASAL], left_rules, left_pairs, pair_right)
 
 
 @subroutine
 def _one_split(terms: NDArray, table: Table, width: int, start: int, split: int) -> None:
+    """Add rules to `table.level` for LANES spans from `start`, whose left parts have `split` words."""
     left = table.row[split] + start
     right = table.row[width - split] + start + split
     factor = load(table.factor, split * LANES)
@@ -126,7 +133,8 @@ def _one_split(terms: NDArray, table: Table, width: int, start: int, split: int)
 
 @subroutine
 def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
-    places = table.row[0]
+    """Add the phrasal rules to `table.level`. A pair of children is summed over the splits once for all its rules."""
+    places = table.row[PLACES]
     values = table.values
     for split in range(1, width):
         table.right_place[split] = table.row[width - split] + start + split
@@ -139,7 +147,7 @@ def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
             scaled = load(values, left * places + table.row[split] + start) * load(table.factor, split * LANES)
             store(table.lefts, split * LANES, scaled)
         for pair in range(np.int64(first), np.int64(last), _AT_ONCE):
-            rights = rules.pair_right[pair:]
+            rights = rules.pair_right[pair:]  # unrolled, so that the four sums stay in registers
             a = rights[0]
             b = rights[1]
             c = rights[2]
@@ -161,32 +169,34 @@ def _all_splits(rules: _Binary, table: Table, width: int, start: int) -> None:
 
 
 @subroutine
-def _finish(plain: Plain, table: Table, width: int, start: int, count: int, factors: Singles) -> None:
+def _finish(pcfg: Pcfg, table: Table, width: int, start: int, count: int, factors: Singles) -> None:
     """Apply the `factors` and the unary chains to `table.level`, and store it scaled.
 
     `table.factor[:LANES]` is 1 for allowed spans.
     """
-    places = table.row[0]
+    places = table.row[PLACES]
     place = table.row[width] + start
     closed = table.sums
     columns = factors.shape[2]
     for lane in range(count):
         for column in range(columns):
             table.span_factors[(column + 1) * LANES + lane] = factors[start + lane, start + lane + width, column]
-    for symbol in range(plain.symbols if columns else 0):
-        own = load(table.span_factors, (factor_column(plain, symbol, columns) + 1) * LANES)
-        store(table.level, symbol * LANES, load(table.level, symbol * LANES) * own)
-    for symbol in range(plain.symbols):
+    if columns:
+        for symbol in range(pcfg.symbols):
+            own = load(table.span_factors, (factor_column(pcfg, symbol, columns) + 1) * LANES)
+            store(table.level, symbol * LANES, load(table.level, symbol * LANES) * own)
+    for symbol in range(pcfg.symbols):
         store(closed, symbol * LANES, load(table.level, symbol * LANES))
-    for chain in plain.chains:
+    for chain in pcfg.chains:
         if width > 1 and not chain.wide:
             break
         below = load(table.level, chain.bottom * LANES) * splat(np.float32(chain.weight))
         if columns:
-            below = below * load(table.span_factors, (factor_column(plain, chain.top, columns) + 1) * LANES)
+            below = below * load(table.span_factors, (factor_column(pcfg, chain.top, columns) + 1) * LANES)
         store(closed, chain.top * LANES, load(closed, chain.top * LANES) + below)
+    # Scale each span so that its largest value is 1.
     peaks = splat(_ZERO)
-    for symbol in range(plain.symbols):
+    for symbol in range(pcfg.symbols):
         peaks = maximum(peaks, load(closed, symbol * LANES))
     store(table.lefts, 0, peaks * load(table.factor, 0))
     for lane in range(count):
@@ -195,15 +205,15 @@ def _finish(plain: Plain, table: Table, width: int, start: int, count: int, fact
         table.log_scale[place + lane] += math.log(peak) if peak > 0 else -np.inf
     factor = load(table.factor, 0)
     starts_here = table.starts_here[start // LANES]
-    for symbol in range(plain.symbols):
+    for symbol in range(pcfg.symbols):
         value = load(closed, symbol * LANES) * factor
-        store(table.values, symbol * places + place, maximum(value, splat(_ZERO)))
+        store(table.values, symbol * places + place, maximum(value, splat(_ZERO)))  # which turns NaN into 0
         store(table.level, symbol * LANES, splat(_ZERO))
         starts_here[symbol] |= positive_lanes(value)
 
 
 @routine
-def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bools, factors: Singles) -> None:
+def fill_table(pcfg: Pcfg, table: Table, leaves: Leaves, n: int, allowed: Bools, factors: Singles) -> None:
     """`allowed` and `factors` are the sentence's part of those in `Batch`, or empty.
 
     Lanes past the sentence's end may read anything, NaN included, but no other lane reads from them.
@@ -213,8 +223,8 @@ def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bool
     row[1] = 0
     for width in range(1, n + 1):
         row[width + 1] = row[width] + (n - width + LANES) // LANES * LANES
-    row[0] = (row[n + 1] + LANES) | LANES  # an odd number of cache lines spreads the symbols over the cache
-    rules = _binary_rules(plain, row[0])
+    row[PLACES] = (row[n + 1] + LANES) | LANES  # an odd number of cache lines spreads the symbols
+    rules = _binary_rules(pcfg, row[PLACES])
     table.starts_here.fill(0)
     leaf = 0
     for width in range(1, n + 1):
@@ -222,7 +232,7 @@ def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bool
             count = min(LANES, n - width + 1 - start)
             for split in range(width):
                 store(table.factor, split * LANES, splat(_ZERO))
-            for lane in range(count):
+            for lane in range(count):  # a span takes the scale of its largest split
                 at = start + lane
                 table.factor[lane] = 1.0 if allowed.size == 0 or allowed[at, at + width] else 0.0
                 scale = 0.0 if width == 1 else -1e300
@@ -239,4 +249,4 @@ def fill_table(plain: Plain, table: Table, leaves: Leaves, n: int, allowed: Bool
                 _one_split(rules.left_word, table, width, start, 1)
                 _one_split(rules.right_word, table, width, start, width - 1)
                 _all_splits(rules, table, width, start)
-            _finish(plain, table, width, start, count, factors)
+            _finish(pcfg, table, width, start, count, factors)

@@ -1,7 +1,7 @@
 """The backbone's posteriors, passed down from the root for as long as they are above a threshold.
 
-An anchored rule's posterior is `outer[parent] * weight * inner[left] * inner[right]`, and is added to both children's.
-The inner values are those of `forest_inside.Table`, and the posteriors lie by span and then by symbol.
+An anchored rule's posterior is `outside[parent] * weight * inside[left] * inside[right]`. Both children get it.
+The inside values are those of `forest_inside.Table`, and the posteriors lie by span and then by symbol.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.kernels.numba_backend.forest_inside import LANES, Singles, Table, factor_column
-from dopgpu.kernels.numba_backend.relevance import Leaves, Plain
+from dopgpu.kernels.numba_backend.forest_inside import LANES, PLACES, Singles, Table, factor_column
+from dopgpu.kernels.numba_backend.relevance import Leaves, Pcfg
 from dopgpu.kernels.numba_backend.rule_codes import code_of, with_room
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
@@ -29,7 +29,7 @@ class Posteriors(NamedTuple):
 
     by_symbol: Singles  # [spans * L]
     by_span: Floats  # [spans]
-    outer: Floats  # [L] outside values in the span at hand
+    outside: Floats  # [L] outside values in the span at hand
     arrived: Floats  # [L] those before unary chains, times `own`
     own: Floats  # [L] the span's factors, which are 1 without span scores
     likely: Ints  # [L] the symbols that pass something on there
@@ -40,37 +40,42 @@ class Posteriors(NamedTuple):
 def new_posteriors(symbols: int, n: int) -> Posteriors:
     by_symbol = np.empty(_span(n, n) * symbols, np.float32)
     by_span = np.empty(_span(n, n))
-    outer = np.empty(symbols)
+    outside = np.empty(symbols)
     arrived = np.empty(symbols)
     likely = np.empty(symbols, np.int64)
-    return Posteriors(by_symbol, by_span, outer, arrived, np.ones(symbols), likely, np.empty(n, _SPLIT))
+    return Posteriors(by_symbol, by_span, outside, arrived, np.ones(symbols), likely, np.empty(n, _SPLIT))
 
 
 @subroutine
 def _span(start: int, end: int) -> int:
+    """Its number in the order of end and start. `_span(n, n)` is how many there are."""
     return (end * (end - 1) >> 1) + start
 
 
 @subroutine
-def _outside_values(plain: Plain, table: Table, posteriors: Posteriors, start: int, end: int, factors: Singles) -> None:
+def _outside_values(pcfg: Pcfg, table: Table, posteriors: Posteriors, start: int, end: int, factors: Singles) -> None:
+    """Fill `posteriors.outside` for a span: the mass that has come down over the inside value, then unary chains."""
     place = table.row[end - start] + start
-    mass = posteriors.by_symbol[_span(start, end) * plain.symbols :]
-    for symbol in range(plain.symbols):
-        outer = np.float64(mass[symbol]) / table.values[symbol * table.row[0] + place] if mass[symbol] > 0 else 0.0
-        posteriors.outer[symbol] = posteriors.arrived[symbol] = outer
-    for symbol in range(plain.symbols if factors.size else 0):
-        column = factor_column(plain, symbol, factors.shape[2])
-        posteriors.own[symbol] = factors[start, end, column] if column >= 0 else 1.0
-        posteriors.arrived[symbol] *= posteriors.own[symbol]
-    for chain in plain.chains:
+    mass = posteriors.by_symbol[_span(start, end) * pcfg.symbols :]
+    for symbol in range(pcfg.symbols):
+        outside = (
+            np.float64(mass[symbol]) / table.values[symbol * table.row[PLACES] + place] if mass[symbol] > 0 else 0.0
+        )
+        posteriors.outside[symbol] = posteriors.arrived[symbol] = outside
+    if factors.size:
+        for symbol in range(pcfg.symbols):
+            column = factor_column(pcfg, symbol, factors.shape[2])
+            posteriors.own[symbol] = factors[start, end, column] if column >= 0 else 1.0
+            posteriors.arrived[symbol] *= posteriors.own[symbol]
+    for chain in pcfg.chains:
         if end - start > 1 and not chain.wide:
             break
-        posteriors.outer[np.uint32(chain.bottom)] += posteriors.arrived[np.uint32(chain.top)] * chain.weight
+        posteriors.outside[np.uint32(chain.bottom)] += posteriors.arrived[np.uint32(chain.top)] * chain.weight
 
 
 @subroutine
 def _pass_down(
-    plain: Plain,
+    pcfg: Pcfg,
     table: Table,
     posteriors: Posteriors,
     leaves: Leaves,
@@ -80,8 +85,8 @@ def _pass_down(
     codes: Ints,
 ) -> int:
     """Pass one span's posteriors on to its parts, and write its rules to `codes` in falling order; their number."""
-    symbols = plain.symbols
-    places = table.row[0]
+    symbols = pcfg.symbols
+    places = table.row[PLACES]
     row = table.row
     values = table.values
     width = end - start
@@ -97,37 +102,40 @@ def _pass_down(
         parts.left_mass = _span(start, start + split) * symbols
         parts.right_mass = _span(start + split, end) * symbols
         parts.factor = math.exp(table.log_scale[parts.left] + table.log_scale[parts.right] - table.log_scale[place])
+    # Symbols and codes are listed without a branch: each is written, and counted only if it passes the threshold.
     likely = 0
     for symbol in range(symbols):
         posteriors.likely[np.uint64(likely)] = symbol
-        likely += posteriors.outer[symbol] * values[np.uint64(symbol * places + place)] > threshold
+        likely += posteriors.outside[symbol] * values[np.uint64(symbol * places + place)] > threshold
     for number in range(likely - 1, -1, -1):
         symbol = posteriors.likely[number]
-        outer = posteriors.outer[symbol] * posteriors.own[symbol]
-        for index in range(plain.symbol_rules[symbol + 1] - 1, plain.symbol_rules[symbol] - 1, -1):
-            rule = plain.rules[np.uint64(index)]
+        outside = posteriors.outside[symbol] * posteriors.own[symbol]
+        for index in range(pcfg.symbol_rules[symbol + 1] - 1, pcfg.symbol_rules[symbol] - 1, -1):
+            rule = pcfg.rules[np.uint64(index)]
             if rule.right < 0:
                 mass = 0.0
                 if rule.left >= 0:
-                    mass = outer * rule.weight * values[rule.left * places + place]
-                for leaf in range(len(leaves.rule) if width == 1 and rule.left < 0 else 0):
-                    if leaves.rule[leaf] == rule.number and leaves.position[leaf] == start:
-                        mass = outer * leaves.weight[leaf] * math.exp(-table.log_scale[place])
+                    mass = outside * rule.weight * values[rule.left * places + place]
+                elif width == 1:
+                    for leaf in range(len(leaves.rule)):
+                        if leaves.rule[leaf] == rule.number and leaves.position[leaf] == start:
+                            mass = outside * leaves.weight[leaf] * math.exp(-table.log_scale[place])
                 codes[size] = code_of(rule.number, start, end, end)
                 size += mass > threshold
-            elif starts_here[np.uint64(rule.left)] >> lane & 1:
+            elif (starts_here[np.uint64(rule.left)] >> lane) & 1:  # the left child can start here
                 left = np.uint64(rule.left)
                 right = np.uint64(rule.right)
-                weight = outer * rule.weight
+                weight = outside * rule.weight
                 lefts = left * np.uint64(places)
                 rights = right * np.uint64(places)
                 code = code_of(rule.number, start, 0, end)
+                # The widths of the left part. A child that is never wide leaves one.
                 widest = width - 1 if rule.wide_left else min(1, width - 1)
-                for split in range(widest, 0 if rule.wide_last else max(0, width - 2), -1):
+                narrowest = 1 if rule.wide_last else max(1, width - 1)
+                for split in range(widest, narrowest - 1, -1):
                     parts = posteriors.splits[np.uint64(split)]
-                    mass = (
-                        weight * (np.float64(values[lefts + parts.left]) * values[rights + parts.right]) * parts.factor
-                    )
+                    product = np.float64(values[lefts + parts.left]) * values[rights + parts.right]
+                    mass = weight * product * parts.factor
                     posteriors.by_symbol[parts.left_mass + left] += np.float32(mass)
                     posteriors.by_symbol[parts.right_mass + right] += np.float32(mass)
                     parts.mass += mass
@@ -141,7 +149,7 @@ def _pass_down(
 
 @routine
 def probable_rules(
-    plain: Plain,
+    pcfg: Pcfg,
     table: Table,
     posteriors: Posteriors,
     leaves: Leaves,
@@ -153,17 +161,18 @@ def probable_rules(
     limit: int,
 ) -> tuple[Ints, int, bool]:
     """`codes` and `size` with the sentence's rules added, or enough to pass `limit`; and whether it has a parse."""
-    parsable = table.values[plain.root * table.row[0] + table.row[n]] > 0
+    parsable = table.values[pcfg.root * table.row[PLACES] + table.row[n]] > 0
     most_repeats = 1.001  # how often a unary chain is expected to pass one symbol, at most
-    for chain in plain.chains:
+    for chain in pcfg.chains:
         most_repeats = max(most_repeats, 1.001 + chain.weight * (chain.top == chain.bottom))
-    posteriors.by_symbol[: _span(n, n) * plain.symbols] = 0
+    posteriors.by_symbol[: _span(n, n) * pcfg.symbols] = 0
     posteriors.by_span[:] = 0
-    posteriors.by_symbol[_span(0, n) * plain.symbols + plain.root] = posteriors.by_span[_span(0, n)] = parsable
+    posteriors.by_symbol[_span(0, n) * pcfg.symbols + pcfg.root] = parsable
+    posteriors.by_span[_span(0, n)] = parsable
     for width in range(n, 0, -1):
         for start in range(n - width, -1, -1):
             if posteriors.by_span[_span(start, start + width)] * most_repeats > threshold and size <= limit:
-                codes = with_room(codes, size, len(plain.rules) * width + 1)
-                _outside_values(plain, table, posteriors, start, start + width, factors)
-                size += _pass_down(plain, table, posteriors, leaves, start, start + width, threshold, codes[size:])
+                codes = with_room(codes, size, len(pcfg.rules) * width + 1)
+                _outside_values(pcfg, table, posteriors, start, start + width, factors)
+                size += _pass_down(pcfg, table, posteriors, leaves, start, start + width, threshold, codes[size:])
     return codes, size, parsable

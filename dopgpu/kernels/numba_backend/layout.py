@@ -2,6 +2,8 @@
 
 Values are linear here, with a power of two for each item, which saves an `exp` for each state. Once the inside pass
 is done, an edge's term for a state is the product of its children's stored values and of the edge's two `factors`.
+
+Indexes in inner loops are cast to unsigned types, because numba otherwise tests each for being negative.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dopgpu.grammar.grammar import Grammar, structural
-from dopgpu.kernels.batch import BatchArrays, leaf_code, lexical_states
+from dopgpu.kernels.batch import Batch, leaf_code, lexical_states
 from dopgpu.kernels.forest import Forest
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
@@ -65,7 +67,8 @@ def weights(grammar: Grammar) -> Weights:
     differs = (alpha[1:] != alpha[:-1]) | (beta[1:] != beta[:-1])  # from the next link
     first_link = np.concatenate([table.block_start[:-1], grammar.state_count + table.block_start])
     differs[first_link[1:] - 1] = False
-    stride = np.logical_or.reduceat(differs, first_link)[:-1].reshape(2, -1).T.ravel().astype(np.int64)
+    varies = np.logical_or.reduceat(differs, first_link)[:-1]  # all left sides, and then all right ones
+    stride = varies.reshape(2, -1).T.ravel().astype(np.int64)
     return table._replace(alpha=alpha, beta=beta, gamma=_flat(grammar.log_gamma.exp(), np.float64), stride=stride)
 
 
@@ -85,27 +88,27 @@ def _without_weights(grammar: Grammar) -> Weights:
     run_of_link = run_of_link[order]
     run_entries = np.flatnonzero(np.diff(run_of_link, prepend=-1))
     runs = run_of_link[run_entries]
+    entries = np.empty(len(link), ENTRY)
+    entries["state"] = link - first_link[side[link]]
+    entries["child"] = grammar.child_offset.numpy().ravel()[link]
     return Weights(
-        grammar.is_latent,
-        grammar.state_count,
-        int(grammar.block_size.max()),
-        block_start,
-        grammar.rule_rank.numpy(),
-        np.empty(0),
-        np.empty(0),
-        _flat(grammar.child_rank, np.uint32),
-        _flat(grammar.child_offset, np.uint32),
-        _flat(grammar.child_variant, np.int32),
-        np.empty(0),
-        _flat(grammar.variant, np.int32),
-        np.empty(0, np.int64),
-        np.searchsorted(runs // ranks, np.arange(len(first_link) + 1)).astype(np.uint32),
-        (runs % ranks).astype(np.uint32),
-        np.append(run_entries, len(link)).astype(np.uint32),
-        np.stack([link - first_link[side[link]], grammar.child_offset.numpy().ravel()[link]], 1)
-        .astype(np.uint32)
-        .view(ENTRY)[:, 0]
-        .copy(),
+        latent=grammar.is_latent,
+        state_count=grammar.state_count,
+        largest_block=int(grammar.block_size.max()),
+        block_start=block_start,
+        rule_rank=grammar.rule_rank.numpy(),
+        alpha=np.empty(0),
+        beta=np.empty(0),
+        child_rank=_flat(grammar.child_rank, np.uint32),
+        child_offset=_flat(grammar.child_offset, np.uint32),
+        child_variant=_flat(grammar.child_variant, np.int32),
+        gamma=np.empty(0),
+        variant=_flat(grammar.variant, np.int32),
+        stride=np.empty(0, np.int64),
+        side_runs=np.searchsorted(runs // ranks, np.arange(len(first_link) + 1)).astype(np.uint32),
+        run_rank=(runs % ranks).astype(np.uint32),
+        run_entries=np.append(run_entries, len(link)).astype(np.uint32),
+        entries=entries,
     )
 
 
@@ -120,9 +123,9 @@ class Tokens(NamedTuple):
     leaf_weights: Floats
 
     @staticmethod
-    def of(grammar: Grammar, batch: BatchArrays) -> Tokens:
-        code = leaf_code(batch.leaf_sentence, batch.leaf_position, batch.leaf_rule)
-        return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys, batch.leaf_weights)
+    def of(grammar: Grammar, batch: Batch) -> Tokens:
+        code = leaf_code(batch.leaf_sentence.numpy(), batch.leaf_position.numpy(), batch.leaf_rule.numpy())
+        return Tokens(*grammar.derived(_lexical_arrays), code, batch.leaf_keys.numpy(), batch.leaf_weights.numpy())
 
 
 @structural
@@ -150,10 +153,31 @@ class Graph(NamedTuple):
     @staticmethod
     def of(forest: Forest) -> Graph:
         sentence, start, end, symbol = (column.numpy() for column in forest.items)
-        named = (getattr(forest, name).numpy() for name in Graph._fields[3:-2])
-        arrays = (symbol, *named, *forest.edge_children.numpy())
-        first_items = sentence.searchsorted(np.arange(len(forest.batch) + 1))
-        return Graph(first_items, (sentence << 16 | end) << 16 | start, *map(np.ascontiguousarray, arrays))
+        left, right = forest.edge_children.numpy()
+        own = {
+            "sentence_items": sentence.searchsorted(np.arange(len(forest.batch) + 1)),
+            "item_span": (sentence << 16 | end) << 16 | start,
+            "item_symbol": symbol,
+            "edge_left": left,
+            "edge_right": right,
+        }
+        arrays = (own[name] if name in own else getattr(forest, name).numpy() for name in Graph._fields)
+        return Graph._make(map(np.ascontiguousarray, arrays))
+
+
+@subroutine
+def item_sentence(graph: Graph, item: int) -> int:
+    return graph.item_span[item] >> 32
+
+
+@subroutine
+def item_start(graph: Graph, item: int) -> int:
+    return graph.item_span[item] & 0xFFFF
+
+
+@subroutine
+def item_end(graph: Graph, item: int) -> int:
+    return (graph.item_span[item] >> 16) & 0xFFFF
 
 
 @routine
@@ -167,19 +191,20 @@ def span_order(graph: Graph, sentence: int) -> Ints:
     span = graph.item_span
     longest = 0
     for item in range(first, last):
-        longest = max(longest, span[item] >> 16 & 0xFFFF)
-    place = np.zeros(longest + 2, np.int64)
-    at = 0
+        longest = max(longest, item_end(graph, item))
+    # A counting sort by end. The items come from narrow spans to wide ones, and keep that order.
+    next_place = np.zeros(longest + 2, np.int64)
     for item in range(first, last):
-        place[(span[item] >> 16 & 0xFFFF) + 1] += item == first or span[item] != span[item - 1]
-    accumulate(place)
-    spans = np.empty((place[-1], 2), np.int64)
+        next_place[item_end(graph, item) + 1] += item == first or span[item] != span[item - 1]
+    accumulate(next_place)
+    spans = np.empty((next_place[-1], 2), np.int64)
+    place = 0
     for item in range(first, last):
         if item == first or span[item] != span[item - 1]:
-            at = place[span[item] >> 16 & 0xFFFF]
-            spans[at, 0] = item
-            place[span[item] >> 16 & 0xFFFF] = at + 1
-        spans[at, 1] = item + 1
+            place = next_place[item_end(graph, item)]
+            next_place[item_end(graph, item)] += 1
+            spans[place, 0] = item
+        spans[place, 1] = item + 1
     return spans
 
 
@@ -187,18 +212,25 @@ class Values(NamedTuple):
     states: Floats  # [state_count]
     sites: Floats  # [site_count]
     table: Shorts  # [table_size] like `Forest.bundle_table`, but holding where the bundle's states start
-    factors: Floats  # [E, 2]
+    factors: Floats  # [E, 2] by side, what brings a child's stored values to the scale of the edge's item
 
 
 @routine
 def on_cache_line(size: int, dtype: type) -> NDArray:
+    """An empty array that starts at a multiple of 64 bytes, so that no vector straddles two cache lines."""
     array: NDArray = np.empty(size + 2 * LANES, dtype)
-    return array[-np.int64(array.ctypes.data) % 64 // array.itemsize :][:size]
+    skipped = -np.int64(array.ctypes.data) % 64 // array.itemsize
+    return array[skipped : skipped + size]
+
+
+# The rows of `new_room`: what `fetch` leaves for each child, and one more. The stays are 0 except between `fetch` and
+# `child_lanes`.
+LEFT_STAYS, RIGHT_STAYS, LEFT_SITES, RIGHT_SITES, SPARE = range(5)
 
 
 @routine
 def new_room(weights: Weights) -> Floats:
-    """[5, largest block] for a kernel's own use. Rows 0 and 1 are 0 except between `fetch` and `child_lanes`."""
+    """[5, largest block] scratch space for one kernel."""
     # An odd number of cache lines, so that the parts of the room do not compete for the same sets of the cache.
     size = (weights.largest_block + LANES) // LANES * LANES | LANES
     room = on_cache_line(5 * size, np.float64)
@@ -208,9 +240,12 @@ def new_room(weights: Weights) -> Floats:
 
 @subroutine
 def lower_bound(values: NDArray, low: int, high: int, value: int) -> int:
+    """The first index from `low` to `high` at which the sorted `values` are not below `value`."""
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
+        is_above = values[middle] < value
+        low = middle + 1 if is_above else low
+        high = high if is_above else middle
     return low
 
 

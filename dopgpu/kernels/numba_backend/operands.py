@@ -10,11 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.numba_backend.layout import ENTRY, Graph, Indices, Values, Weights, accumulate, span_order, weights
+from dopgpu.kernels.numba_backend.layout import (
+    ENTRY,
+    Graph,
+    Indices,
+    Values,
+    Weights,
+    accumulate,
+    item_end,
+    span_order,
+    weights,
+)
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import kernel, subroutine
 from dopgpu.runtime.lanes import LANES, load, splat, store
 
+_LEFT, _RIGHT = range(2)
 _LEAST_SPLITS = 2  # that a rule's bundles have on average
 _LEAST_REUSE = 4  # terms for each link that has to be listed
 _MOST_ROOM = 2  # times that of the states
@@ -35,7 +46,7 @@ class _Links(NamedTuple):
 class Operands(NamedTuple):
     """An item has a vector for each side, which holds `alpha * E + beta * u` for the links that lead to its symbol."""
 
-    chosen: Bools  # [R] the rules that are done this way
+    chosen: Bools  # [R] the rules whose operands are laid out
     links: _Links
     item_place: Ints  # [I, 2] of the item's vectors in the buffer, or -1
     size: int  # of the buffer
@@ -61,7 +72,10 @@ def operands(grammar: Grammar, graph: Graph) -> Operands:
     """No rule is chosen where that would not pay."""
     is_dense = len(graph.edge_left) > _LEAST_SPLITS * len(graph.bundle_rule)
     nothing = grammar.derived(_no_operands)
-    if not is_dense or grammar.is_latent or not len(rules := _rules_that_gain(grammar, graph)):
+    if not is_dense or grammar.is_latent:
+        return nothing
+    rules = _rules_that_gain(grammar, graph)
+    if not len(rules):
         return nothing
     chosen = np.bincount(rules, minlength=len(nothing.chosen)) > 0
     children = grammar.rule_children.numpy()
@@ -72,8 +86,10 @@ def operands(grammar: Grammar, graph: Graph) -> Operands:
 
 @kernel
 def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints) -> tuple:
+    """The fields of `_Links`, by two counting sorts: of links by their symbol, and of entries by their child's rule."""
     rule_place = np.zeros((children.shape[1], 2), np.uint32)
     symbol_links = np.zeros(2 * len(symbol_rules) - 1, np.int64)
+    # Counts go two places on and cursors one, so that the cursors end as the starts of the following rules.
     rule_entries = np.zeros(rule_place.size + 2, np.int64)
     for rule in rules:
         for side in range(2):
@@ -86,19 +102,22 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
     accumulate(symbol_links)
     accumulate(rule_entries)
 
-    model = table.block_start[rules[0]]
+    # All links get the weights of the first, and only those that differ are written again.
+    first_link = table.block_start[rules[0]]
+    usual_alpha = table.alpha[first_link]
+    usual_beta = table.beta[first_link]
     stride = 0
     alpha = np.empty(symbol_links[-1] + LANES)
     beta = np.empty(symbol_links[-1] + LANES)
-    alpha[:] = table.alpha[model]
-    beta[:] = table.beta[model]
+    alpha[:] = usual_alpha
+    beta[:] = usual_beta
     entries = np.empty(rule_entries[-1], ENTRY)
     for rule in rules:
         for side in range(2):
             child = children[side, rule]
             link = table.block_start[rule] + side * table.state_count
             place = symbol_links[2 * child + side] + rule_place[rule, side]
-            if table.stride[2 * rule + side] or (table.alpha[link], table.beta[link]) != (alpha[-1], beta[-1]):
+            if table.stride[2 * rule + side] or table.alpha[link] != usual_alpha or table.beta[link] != usual_beta:
                 stride = 1
                 for offset in range(table.block_start[rule + 1] - table.block_start[rule]):
                     alpha[place + offset] = table.alpha[link + offset]
@@ -115,33 +134,37 @@ def _list_links(table: Weights, rules: Ints, children: Ints, symbol_rules: Ints)
 
 @kernel
 def _place_items(graph: Graph, chosen: Bools, symbol_links: Ints) -> tuple[Ints, int]:
-    """`item_place` and `size`. Right children are done with when the spans' end moves on, and left ones when the
-    sentence does, so their room is used again.
+    """`item_place` and `size`. The buffer has the left vectors, and then the right ones.
+
+    Right children are done with when the spans' end moves on, and left ones when the sentence does, so their room is
+    used again.
     """
     item_place = np.full((len(graph.item_span), 2), -1, np.int64)
     symbol = graph.item_symbol
-    for bundle in range(len(graph.bundle_rule)):
+    for bundle in range(len(graph.bundle_rule)):  # a 0 marks the vectors that are needed
         if chosen[graph.bundle_rule[bundle]]:
             for edge in range(np.uint64(graph.bundle_edges[bundle]), np.uint64(graph.bundle_edges[bundle + 1])):
-                item_place[np.uint64(graph.edge_left[edge]), 0] = item_place[np.uint64(graph.edge_right[edge]), 1] = 0
+                item_place[np.uint64(graph.edge_left[edge]), _LEFT] = 0
+                item_place[np.uint64(graph.edge_right[edge]), _RIGHT] = 0
     used = np.zeros(2, np.int64)
     most = np.zeros(2, np.int64)
     for sentence in range(len(graph.sentence_items) - 1):
-        used[0] = end = 0
+        used[_LEFT] = 0
+        end = 0
         for first, last in span_order(graph, sentence):
-            if graph.item_span[first] >> 16 != end:
-                end = graph.item_span[first] >> 16
-                used[1] = 0
+            if item_end(graph, first) != end:
+                end = item_end(graph, first)
+                used[_RIGHT] = 0
             for item in range(first, last):
                 for side in range(2):
                     if item_place[item, side] == 0:
                         links = symbol_links[2 * symbol[item] + side + 1] - symbol_links[2 * symbol[item] + side]
                         item_place[item, side] = used[side]
-                        used[side] = used[side] + links
+                        used[side] += links
                         most[side] = max(most[side], used[side] + LANES)
     for item in range(len(symbol)):
-        item_place[item, 1] += most[0] * (item_place[item, 1] >= 0)
-    return item_place, most[0] + most[1]
+        item_place[item, _RIGHT] += most[_LEFT] * (item_place[item, _RIGHT] >= 0)
+    return item_place, most[_LEFT] + most[_RIGHT]
 
 
 @subroutine
@@ -157,6 +180,7 @@ def lay_out(plan: Operands, graph: Graph, values: Values, buffer: Floats, item: 
         vector = buffer[plan.item_place[item, side] :]
         substitute = splat(values.sites[graph.item_sites[item]])
         beta = links.beta[first:]
+        # First `alpha * E` for all links, and then `beta * u` for those whose child state the item has.
         for offset in range(0, links.by_symbol[own + 1] - links.by_symbol[own], LANES):
             store(vector, offset, load(links.alpha, first + offset * links.stride) * substitute)
         for bundle in range(np.uint64(graph.item_bundles[item]), np.uint64(graph.item_bundles[item + 1])):

@@ -154,8 +154,8 @@ def pack(grammar: Grammar, batch: Batch, rules: AnchoredRules, memory: int) -> F
         AnchoredRules._make(column.contiguous().numpy() for column in rules),
         grammar.derived(_symbols),
         len(grammar.symbols),
-        batch.arrays.length,
-        batch.arrays.start_symbol,
+        batch.length.numpy(),
+        batch.start_symbol.numpy(),
         edge_item,
         edge_children,
     )

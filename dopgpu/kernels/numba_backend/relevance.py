@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopgpu.grammar.backbone import backbone
+from dopgpu.grammar.backbone import LEAST_WEIGHT, backbone
 from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.kernels.numba_backend.layout import Indices, accumulate
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.jit import routine, subroutine
 
-LEAST_WEIGHT = 1e-18  # so that a rule and a chain above it stay within float32
+_STARTS, _ENDS = range(2)  # the columns of a symbol's bounds: a bit for each position at which it can start, or end
 
 # A child that the rule lacks is -1; `last` is the last that it has. A wide child can cover more than one word.
 _RULE = np.dtype(
@@ -26,7 +26,7 @@ _RULE = np.dtype(
 _CHAIN = np.dtype([("top", "i4"), ("bottom", "i4"), ("weight", "f8"), ("wide", "?")], align=True)
 
 
-class Plain(NamedTuple):
+class Pcfg(NamedTuple):
     """The backbone, or a part of it with its symbols numbered anew in the same order."""
 
     symbols: int
@@ -40,27 +40,39 @@ class Plain(NamedTuple):
 
 
 @structural
-def plain_rules(grammar: Grammar) -> Plain:
-    plain = grammar.derived(backbone)
-    children = grammar.rule_children.numpy()
-    rules = np.empty(children.shape[1], _RULE)
+def backbone_arrays(grammar: Grammar) -> Pcfg:
+    pcfg = grammar.derived(backbone)
+    left, right = grammar.rule_children.numpy()
+    is_phrasal = pcfg.is_phrasal.numpy()
+    rules = np.empty(len(left), _RULE)
     rules["number"] = np.arange(len(rules))
     rules["parent"] = grammar.rule_parent.numpy()
-    rules["left"], rules["right"] = children
-    rules["last"] = np.where(children[1] < 0, *children)
-    rules["wide_left"], rules["wide_last"] = plain.is_phrasal.numpy()[[rules["left"], rules["last"]]]
-    rules["weight"] = plain.rule_weight.numpy().clip(min=LEAST_WEIGHT)
-    chains = np.empty(len(plain.closure_weight), _CHAIN)
-    chains["top"], chains["bottom"] = plain.closure_symbols.numpy()
-    chains["weight"] = plain.closure_weight.numpy().clip(min=LEAST_WEIGHT)
-    chains["wide"] = plain.is_phrasal.numpy()[chains["bottom"]]
+    rules["left"] = left
+    rules["right"] = right
+    rules["last"] = np.where(right < 0, left, right)
+    rules["wide_left"] = is_phrasal[left]
+    rules["wide_last"] = is_phrasal[rules["last"]]
+    rules["weight"] = pcfg.rule_weight.numpy().clip(min=LEAST_WEIGHT)
+    chains = np.empty(len(pcfg.closure_weight), _CHAIN)
+    chains["top"], chains["bottom"] = pcfg.closure_symbols.numpy()
+    chains["weight"] = pcfg.closure_weight.numpy()
+    chains["wide"] = is_phrasal[chains["bottom"]]
     chains = chains[np.argsort(~chains["wide"], kind="stable")]
-    indexes = grammar.symbol_rules.numpy(), plain.binary_rule.numpy().astype(np.uint32)
-    by_symbol = plain.symbol_count.numpy(), grammar.symbol_label.numpy()
-    return Plain(len(grammar.symbols), grammar.start, rules, *indexes, chains, *by_symbol)
+    return Pcfg(
+        symbols=len(grammar.symbols),
+        root=grammar.start,
+        rules=rules,
+        symbol_rules=grammar.symbol_rules.numpy(),
+        by_children=pcfg.binary_rule.numpy().astype(np.uint32),
+        chains=chains,
+        symbol_count=pcfg.symbol_count.numpy(),
+        labels=grammar.symbol_label.numpy(),
+    )
 
 
 class Leaves(NamedTuple):
+    """The lexical rules that are open in one sentence."""
+
     position: Ints  # [F] rising
     symbol: Ints
     rule: Ints
@@ -77,16 +89,17 @@ def _bit(position: int) -> int:
 def _widen(bounds: Ints, symbol: int, starts: int, ends: int) -> int:
     """Add to a symbol's row of `bounds` [L, 2]; not 0 if that changed it."""
     row = np.uint32(symbol)
-    new = starts & ~bounds[row, 0] | ends & ~bounds[row, 1]
-    bounds[row, 0] |= starts
-    bounds[row, 1] |= ends
+    new = (starts & ~bounds[row, _STARTS]) | (ends & ~bounds[row, _ENDS])
+    bounds[row, _STARTS] |= starts
+    bounds[row, _ENDS] |= ends
     return new
 
 
 @subroutine
 def _splits(possible: Ints, rule: Any) -> int:
     """Where the left child can end and the right one start; for a unary rule, not 0 if its child is possible."""
-    return possible[np.uint32(rule.left), 1] & (possible[np.uint32(rule.last), 0] | rule.right >> 31)
+    anywhere_if_unary = rule.right >> 31  # all bits for -1, and else none
+    return possible[np.uint32(rule.left), _ENDS] & (possible[np.uint32(rule.last), _STARTS] | anywhere_if_unary)
 
 
 @subroutine
@@ -97,9 +110,9 @@ def _from_words(rules: NDArray, order: Indices, possible: Ints) -> None:
         changed = 0
         for index in order:
             rule = rules[index]
-            if _splits(possible, rule):
-                starts = possible[np.uint32(rule.left), 0] | -np.int64(rule.wide_left)
-                ends = possible[np.uint32(rule.last), 1] | -np.int64(rule.wide_last)
+            if _splits(possible, rule):  # below, the negative of true has all bits set
+                starts = possible[np.uint32(rule.left), _STARTS] | -np.int64(rule.wide_left)
+                ends = possible[np.uint32(rule.last), _ENDS] | -np.int64(rule.wide_last)
                 changed |= _widen(possible, rule.parent, starts, ends)
 
 
@@ -111,24 +124,28 @@ def _from_root(rules: NDArray, order: Indices, possible: Ints, needed: Ints, use
         changed = 0
         for index in order:
             rule = rules[index]
-            starts = needed[np.uint32(rule.parent), 0] & possible[np.uint32(rule.left), 0]
-            ends = needed[np.uint32(rule.parent), 1] & possible[np.uint32(rule.last), 1]
-            used[index] = reached = (starts != 0) & (ends != 0)
+            starts = needed[np.uint32(rule.parent), _STARTS] & possible[np.uint32(rule.left), _STARTS]
+            ends = needed[np.uint32(rule.parent), _ENDS] & possible[np.uint32(rule.last), _ENDS]
+            reached = (starts != 0) & (ends != 0)
+            used[index] = reached
             if reached:
                 splits = _splits(possible, rule)
-                left_ends, last_starts = (ends, starts) if rule.right < 0 else (splits, splits)
-                changed |= _widen(needed, rule.left, starts, left_ends) | _widen(needed, rule.last, last_starts, ends)
+                left_ends = ends if rule.right < 0 else splits
+                last_starts = starts if rule.right < 0 else splits
+                changed |= _widen(needed, rule.left, starts, left_ends)
+                changed |= _widen(needed, rule.last, last_starts, ends)
 
 
 @routine
-def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> Bools:
-    """[R]"""
+def _used_rules(whole: Pcfg, leaves: Leaves, n: int, root: int) -> Bools:
+    """[R] whether a rule can be built from the sentence's words, and be reached from its root."""
     possible = np.zeros((whole.symbols, 2), np.int64)
     needed = np.zeros((whole.symbols, 2), np.int64)
     used = np.zeros(len(whole.rules), np.bool_)
     order = np.empty(len(whole.rules), np.uint32)
     for leaf in range(len(leaves.rule)):
         _widen(possible, leaves.symbol[leaf], _bit(leaves.position[leaf]), _bit(leaves.position[leaf] + 1))
+    # Here and below, a list is filtered without a branch: each element is written, and counted only if it stays.
     size = 0
     for index in range(len(whole.rules)):
         order[size] = index
@@ -146,30 +163,32 @@ def _used_rules(whole: Plain, leaves: Leaves, n: int, root: int) -> Bools:
 
 
 @routine
-def relevant_part(
-    whole: Plain, position: Ints, lexical: Ints, count: Floats, n: int, root: int
-) -> tuple[Plain, Leaves]:
+def relevant_part(whole: Pcfg, position: Ints, lexical: Ints, count: Floats, n: int, root: int) -> tuple[Pcfg, Leaves]:
     """From the columns [F] of a `Batch`'s leaves: the part, which has the root and all of them, and its `Leaves`."""
     leaves = Leaves(position, np.empty(len(lexical), np.int64), lexical, np.empty(len(lexical)))
     for leaf in range(len(lexical)):
         leaves.symbol[leaf] = whole.rules[lexical[leaf]].parent
         leaves.weight[leaf] = max(count[leaf] / whole.symbol_count[leaves.symbol[leaf]], LEAST_WEIGHT)
     used = _used_rules(whole, leaves, n, root)
-    number = np.zeros(whole.symbols + 1, np.int64)
     rules = np.empty_like(whole.rules)
-    place = np.empty(len(used), np.uint32)
+    place = np.empty(len(used), np.uint32)  # of each rule that is used, among those
     size = 0
     for index in range(len(rules)):
         rules[size] = whole.rules[index]
         place[index] = size
         size += used[index]
+
+    # Mark the symbols that are left, and then number them. The last entry answers for a missing child.
+    number = np.zeros(whole.symbols + 1, np.int64)
     for rule in rules[:size]:
         number[rule.parent] = number[rule.left] = number[rule.right] = 1
     number[root] = 1
     number[-1] = 0
     symbols = 0
     for symbol in range(len(number)):
-        number[symbol], symbols = symbols if number[symbol] else -1, symbols + number[symbol]
+        remains = number[symbol]
+        number[symbol] = symbols if remains else -1
+        symbols += remains
     labels = np.empty(symbols, np.int64)
     for symbol in range(whole.symbols):
         if number[symbol] >= 0:
@@ -177,8 +196,10 @@ def relevant_part(
 
     symbol_rules = np.zeros(symbols + 1, np.int64)
     for rule in rules[:size]:
-        rule.parent, rule.left = number[rule.parent], number[rule.left]
-        rule.right, rule.last = number[rule.right], number[rule.last]
+        rule.parent = number[rule.parent]
+        rule.left = number[rule.left]
+        rule.right = number[rule.right]
+        rule.last = number[rule.last]
         symbol_rules[rule.parent + 1] += 1
     accumulate(symbol_rules)
     by_children = np.empty(size + 1, np.uint32)
@@ -198,4 +219,4 @@ def relevant_part(
     for leaf in range(len(lexical)):
         leaves.symbol[leaf] = number[leaves.symbol[leaf]]
     parts = (rules[:size], symbol_rules, by_children[:binary], chains[:kept], whole.symbol_count, labels)
-    return Plain(symbols, number[root], *parts), leaves
+    return Pcfg(symbols, number[root], *parts), leaves

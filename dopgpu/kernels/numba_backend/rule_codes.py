@@ -2,13 +2,20 @@
 
 import numpy as np
 
+from dopgpu.kernels.randomness import POSITION_BITS
 from dopgpu.runtime.arrays import Ints
 from dopgpu.runtime.jit import kernel, routine, subroutine
+
+# Where the parts of a code begin. The end has the lowest bits.
+_SPLIT = POSITION_BITS
+_START = 2 * POSITION_BITS
+_RULE = 3 * POSITION_BITS
+_POSITION_MASK = 2**POSITION_BITS - 1
 
 
 @subroutine
 def code_of(rule: int, start: int, split: int, end: int) -> int:
-    return np.int64(rule) << 36 | start << 24 | split << 12 | end  # type: ignore[return-value]
+    return np.int64(rule) << _RULE | start << _START | split << _SPLIT | end  # type: ignore[return-value]
 
 
 @routine
@@ -23,15 +30,15 @@ def with_room(codes: Ints, size: int, more: int) -> Ints:
 
 
 @kernel
-def unpack(codes: Ints, ends: Ints, first: int, columns: Ints) -> None:
-    """Fill the `columns` [5, E] of `AnchoredRules`. The codes of sentence `first + i` end at `ends[i]`."""
+def unpack(codes: Ints, ends: Ints, first: int, columns: tuple[Ints, Ints, Ints, Ints, Ints]) -> None:
+    """Fill the `columns` [E] of `AnchoredRules`, in reverse. The codes of sentence `first + i` end at `ends[i]`."""
+    sentences, starts, splits, span_ends, rules = columns
+    total = ends[0]
     for sentence in range(len(ends) - 1):
-        low = ends[0] - ends[sentence]
-        high = ends[0] - ends[sentence + 1]
-        for at in range(np.uint64(low), np.uint64(high)):
-            code = codes[np.uint64(ends[0] - 1) - at]
-            columns[0, at] = first + sentence
-            columns[4, at] = code >> 36
-            columns[1, at] = code >> 24 & 4095
-            columns[2, at] = code >> 12 & 4095
-            columns[3, at] = code & 4095
+        for edge in range(np.uint64(total - ends[sentence]), np.uint64(total - ends[sentence + 1])):
+            code = codes[np.uint64(total - 1) - edge]
+            sentences[edge] = first + sentence
+            rules[edge] = code >> _RULE
+            starts[edge] = (code >> _START) & _POSITION_MASK
+            splits[edge] = (code >> _SPLIT) & _POSITION_MASK
+            span_ends[edge] = code & _POSITION_MASK

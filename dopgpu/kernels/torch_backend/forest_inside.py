@@ -1,6 +1,6 @@
 """The backbone's inside pass, for all spans of one width at once.
 
-`inner[A, span]` sums `weight * inner[B, left] * inner[C, right]` over rules and splits; then unary chains are applied.
+`inside[A, span]` sums `weight * inside[B, left] * inside[C, right]` over rules and splits, and then over unary chains.
 """
 
 from collections.abc import Callable
@@ -45,25 +45,26 @@ class _Pairs(NamedTuple):
 @structural
 def _pairs_by_split(grammar: Grammar) -> dict[tuple[bool, bool], _Pairs]:
     """By whether the left and the right part are wider than a word, which most symbols never are."""
-    plain = grammar.derived(backbone)
-    rule_pair = torch.repeat_interleave(plain.pair_rules.diff())
-    phrasal = plain.is_phrasal[plain.pair_children]
+    pcfg = grammar.derived(backbone)
+    rule_pair = torch.repeat_interleave(pcfg.pair_rules.diff())
+    left_phrasal, right_phrasal = pcfg.is_phrasal[pcfg.pair_children]
     groups = {}
     for wide_left, wide_right in ((False, False), (False, True), (True, False), (True, True)):
-        fits = (phrasal[0] | (not wide_left)) & (phrasal[1] | (not wide_right))
-        rules = plain.binary_rule[fits[rule_pair]]
+        fits = (left_phrasal | (not wide_left)) & (right_phrasal | (not wide_right))
+        rules = pcfg.binary_rule[fits[rule_pair]]
         pair = (fits.cumsum(0) - 1)[rule_pair[fits[rule_pair]]]
-        left, right = plain.pair_children[:, fits]
+        left, right = pcfg.pair_children[:, fits]
         rules, order = rules.sort()
         first_rule = torch.searchsorted(rules, grammar.symbol_rules[:-1])
-        (lefts, left) = left.unique(return_inverse=True)
-        (rights, right) = right.unique(return_inverse=True)
-        weight = plain.rule_weight[rules]
+        lefts, left = left.unique(return_inverse=True)
+        rights, right = right.unique(return_inverse=True)
+        weight = pcfg.rule_weight[rules]
         groups[wide_left, wide_right] = _Pairs(lefts, rights, left, right, first_rule, pair[order], weight)
     return groups
 
 
 def as_truth(values: Tensor, exact: Tensor | None) -> Tensor:
+    """`values` [..., B], but 1 for all that is above 0 in the sentences that are `exact` [B]."""
     return values if exact is None else torch.where(exact, values.sign(), values)
 
 
@@ -82,16 +83,16 @@ def backbone_inside(
     grammar: Grammar, batch: Batch, exact: Tensor | None, factors: Factors | None = None
 ) -> BackboneChart:
     """Where `exact` [B] is given and holds, values are 1 for what is possible and 0 for what is not."""
-    plain = grammar.derived(backbone)
+    pcfg = grammar.derived(backbone)
     groups = grammar.derived(_pairs_by_split)
     n = batch.longest
     size = len(batch)
     symbols = len(grammar.symbols)
-    values = plain.rule_weight.new_zeros(symbols, n + 1, n, size)
-    log_scale = plain.rule_weight.new_full((n + 1, n, size), -torch.inf)
+    values = pcfg.rule_weight.new_zeros(symbols, n + 1, n, size)
+    log_scale = pcfg.rule_weight.new_full((n + 1, n, size), -torch.inf)
     leaf_symbol = take(grammar.rule_parent, batch.leaf_rule)
-    leaf_weight = batch.leaf_count / take(plain.symbol_count, leaf_symbol)
-    top, bottom = plain.closure_symbols
+    leaf_weight = batch.leaf_count / take(pcfg.symbol_count, leaf_symbol)
+    top, bottom = pcfg.closure_symbols
 
     for width in range(1, n + 1):
         starts = n - width + 1
@@ -103,18 +104,19 @@ def backbone_inside(
             split_scale = split_scales(log_scale, width)
             scale = split_scale.amax(0)
             factor = log_ratio(split_scale, scale).exp()
+            # The first split has one word on its left, the last one on its right, and those between on neither side.
             for first, last in sorted({(0, 1), (1, width - 2), (width - 2, width - 1)}):
                 pairs = groups[first > 0, last < width - 1]
                 if first < last and len(pairs.right):
                     lefts = take(values[:, 1 + first : 1 + last, :starts], pairs.left_symbols) * factor[first:last]
-                    rights = take(
-                        _right_parts(values, width)[:, width - 1 - last : width - 1 - first], pairs.right_symbols
-                    )
+                    right_parts = _right_parts(values, width)[:, width - 1 - last : width - 1 - first]
+                    rights = take(right_parts, pairs.right_symbols)
                     sums = _pair_sums(pairs, lefts.flip(1).flatten(2), rights.flatten(2))
+                    # `embedding_bag` is the product of a sparse matrix, from pairs to parents, with the sums.
                     level += embedding_bag(
                         pairs.pair, sums, pairs.first_rule, mode="sum", per_sample_weights=pairs.weight
                     ).view_as(level)
-        chain_weight = plain.closure_weight[:, None, None]
+        chain_weight = pcfg.closure_weight[:, None, None]
         if factors is not None:
             own = factors(width).to(level.dtype)
             level = level * own
@@ -122,7 +124,7 @@ def backbone_inside(
         level.index_add_(0, top, take(level, bottom) * chain_weight)
         if batch.allowed is not None:
             level *= batch.allowed.diagonal(width, 1, 2).T
-        largest = level.amax(0)
+        largest = level.amax(0)  # each span is scaled so that this is 1
         level /= torch.where(largest > 0, largest, 1)
         values[:, width, :starts] = as_truth(level, exact)
         scale = scale + largest.log()
@@ -142,8 +144,9 @@ def _pair_sums(pairs: _Pairs, lefts: Tensor, rights: Tensor) -> Tensor:
 
 def _right_parts(chart: Tensor, width: int) -> Tensor:
     """[..., splits, starts, B] from [..., n + 1, n, B]: the right parts of the spans of `width`, narrowest first."""
-    *outer, _, n, size = chart.shape
-    shape = (*outer, width - 1, n - width + 1, size)
+    *leading, _, n, size = chart.shape
+    shape = (*leading, width - 1, n - width + 1, size)
+    # A part that is one word wider starts one word earlier: one row down and one column back.
     strides = (*chart.stride()[:-3], (n - 1) * size, size, 1)
     return chart.as_strided(shape, strides, (n + width - 1) * size)
 

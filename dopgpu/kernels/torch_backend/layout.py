@@ -15,6 +15,8 @@ from dopgpu.kernels.segments import expand, offsets, ranges, take
 
 LEXICAL, UNARY, BINARY = range(3)
 
+_KINDS = 3  # of bundle within a width: with one edge, with several, and unary
+_UNARY_KIND = 2
 _CHUNK = 2**21  # terms at once, give or take a bundle: this bounds the temporaries of an exact forest
 
 
@@ -33,21 +35,27 @@ def steps(forest: Forest) -> list[Step]:
     """The bundles from narrow to wide. Within a width, those with one edge are first, and unary ones last."""
     width = take(forest.items.end - forest.items.start, forest.bundle_item)
     arity = take(forest.grammar.rule_arity, forest.bundle_rule)
-    kind = torch.where(arity == UNARY, 2, forest.bundle_edges.diff() > 1)
-    stage, order = (3 * width + kind).sort(stable=True)
+    kind = torch.where(arity == UNARY, _UNARY_KIND, forest.bundle_edges.diff() > 1)
+    stage, order = (_KINDS * width + kind).sort(stable=True)
     edges = take(forest.bundle_edges.diff(), order)
     states = take(forest.bundle_states.diff(), order)
-    totals = torch.stack([offsets(edges), offsets(edges * states), offsets(states)])
-    before = totals[1, :-1] - take(totals[1], torch.searchsorted(stage, stage))
-    chunk = (before // _CHUNK) * (stage % 3 < 2)
-    cuts = offsets(torch.unique_consecutive((stage << 32) + chunk, return_counts=True)[1])
-    ends = torch.stack([take(take(arity, order), cuts[:-1]), cuts[:-1], cuts[1:]])
-    rows = torch.cat([ends, totals[:, cuts].diff(), take(stage, cuts[:-1])[None] // 3])
-    return [Step(kind, order[first:last], *counts) for kind, first, last, *counts in rows.T.tolist()]
+    terms_before = offsets(edges * states)
+    counts_before = torch.stack([offsets(edges), terms_before, offsets(states)])
+
+    # A stage is cut into chunks by its terms, unless it is unary.
+    terms_within_stage = terms_before[:-1] - take(terms_before, torch.searchsorted(stage, stage))
+    chunk = (terms_within_stage // _CHUNK) * (stage % _KINDS < _UNARY_KIND)
+    _, step_sizes = torch.unique_consecutive((stage << 32) + chunk, return_counts=True)
+    cuts = offsets(step_sizes)
+    firsts = cuts[:-1]
+    step_arity = take(take(arity, order), firsts)
+    step_width = take(stage, firsts) // _KINDS
+    rows = torch.stack([step_arity, firsts, cuts[1:], *counts_before[:, cuts].diff(), step_width])  # for one read
+    return [Step(own_arity, order[first:last], *counts) for own_arity, first, last, *counts in rows.T.tolist()]
 
 
 class Link(NamedTuple):
-    """The way from some states to their children on one side, over given items."""
+    """What leads from some states to their children on one side, over given items."""
 
     site: Tensor  # where the value of a substitution is
     entry: Tensor  # in `bundle_table`, of the bundle that holds the child's state, if there is one
@@ -116,6 +124,7 @@ class Terms(NamedTuple):
             sites, site = site.unique_consecutive(return_inverse=True)
             site = take(site, owner)
 
+        # With one edge to a bundle, a state has one term. Otherwise each edge repeats its bundle's states.
         term_edge = owner
         target = None
         term_state = state

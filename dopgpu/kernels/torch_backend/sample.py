@@ -14,10 +14,10 @@ from dopgpu.kernels.interface import Trace
 from dopgpu.kernels.segments import expand, log_ratio, log_sums, ranges, take
 from dopgpu.kernels.torch_backend.layout import BINARY, Link, links
 
-_UNIT = 2.0**40
+_UNIT = 2.0**40  # a probability of 1 in fixed point
 
 
-class Lottery(NamedTuple):
+class Categoricals(NamedTuple):
     """S distributions over X sorted outcomes. Sums in fixed point are exact, and so the same in any batch."""
 
     cumulative: Tensor  # [X + 1]
@@ -25,25 +25,27 @@ class Lottery(NamedTuple):
     log_probability: Tensor  # [X]
 
     @staticmethod
-    def of(log_weight: Tensor, segment: Tensor, size: int, log_totals: Tensor | None = None) -> Lottery:
+    def of(log_weight: Tensor, segment: Tensor, size: int, log_totals: Tensor | None = None) -> Categoricals:
         log_totals = log_sums(log_weight, segment, size) if log_totals is None else log_totals
         log_probability = log_ratio(log_weight, take(log_totals, segment))
         first = torch.searchsorted(segment, torch.arange(size + 1, device=segment.device))
         cumulative = segment.new_zeros(len(segment) + 1)
         cumulative[1:] = log_probability.exp().mul_(_UNIT).round_()
-        return Lottery(cumulative.cumsum_(0), first, log_probability)
+        return Categoricals(cumulative.cumsum_(0), first, log_probability)
 
     def pick(self, segment: Tensor, draw: Tensor) -> Tensor:
         """The outcome of each `segment` that the low 32 bits of `draw` select."""
         low, high = (take(self.cumulative, take(self.first, index)) for index in (segment, segment + 1))
-        target = low + (((high - low) >> 10) * (draw & randomness.LOW_BITS) >> 22)
+        # The total times the draw over 2**32, in two shifts so that the product fits in 63 bits.
+        scaled_total = (high - low) >> 10
+        target = low + ((scaled_total * (draw & randomness.LOW_BITS)) >> 22)
         return torch.searchsorted(self.cumulative, target, right=True) - 1
 
 
 class Starts(NamedTuple):
     """For each site, the distribution of the state at which a fragment starts."""
 
-    lottery: Lottery
+    categoricals: Categoricals
     bundle: Tensor  # [state_count] of each outcome
     state: Tensor  # [state_count]
 
@@ -61,7 +63,7 @@ class Starts(NamedTuple):
             bundle = take(bundle, order)
             state = take(state, order)
             log_weight = take(log_weight, order)
-        return Starts(Lottery.of(log_weight, site, forest.site_count, log_totals), bundle, state)
+        return Starts(Categoricals.of(log_weight, site, forest.site_count, log_totals), bundle, state)
 
 
 class Visits(NamedTuple):
@@ -103,7 +105,11 @@ class Descent(NamedTuple):
         sample = torch.arange(len(item), device=item.device)
         one = torch.ones_like(item)
         draw = self._draw(sample, item, one)
-        return Arrivals(sample, one, draw, site, one.bool(), one - 1, one - 1, self.states.new_zeros(len(item)))
+        zero = torch.zeros_like(item)
+        certain = self.states.new_zeros(len(item))
+        return Arrivals(
+            sample, salt=one, draw=draw, site=site, substituted=one.bool(), bundle=zero, state=zero, log_choice=certain
+        )
 
     def _draw(self, sample: Tensor, item: Tensor, salt: Tensor) -> Tensor:
         return randomness.mix(take(self.streams, sample) + take(self.forest.item_key, item) * salt)
@@ -112,26 +118,26 @@ class Descent(NamedTuple):
         """Choose a state where a sample substitutes, and then a split."""
         forest = self.forest
         starts = self.starts
-        fresh = arrivals.substituted.nonzero()[:, 0]
-        outcome = starts.lottery.pick(take(arrivals.site, fresh), take(arrivals.draw, fresh))
-        bundle = arrivals.bundle.scatter(0, fresh, take(starts.bundle, outcome))
-        state = arrivals.state.scatter(0, fresh, take(starts.state, outcome))
-        log_choice = arrivals.log_choice.index_add(0, fresh, take(starts.lottery.log_probability, outcome))
+        substituting = arrivals.substituted.nonzero()[:, 0]
+        outcome = starts.categoricals.pick(take(arrivals.site, substituting), take(arrivals.draw, substituting))
+        bundle = arrivals.bundle.scatter(0, substituting, take(starts.bundle, outcome))
+        state = arrivals.state.scatter(0, substituting, take(starts.state, outcome))
+        log_choice = arrivals.log_choice.index_add(0, substituting, take(starts.categoricals.log_probability, outcome))
 
         edge = take(forest.bundle_edges, bundle)
         splits = take(forest.bundle_edges, bundle + 1) - edge
-        unsure = (splits > 1).nonzero()[:, 0]
-        owner, rank = expand(take(splits, unsure))
-        option = take(take(edge, unsure), owner) + rank
-        left, right = links(forest, option, take(take(state, unsure), owner), BINARY)
+        ambiguous = (splits > 1).nonzero()[:, 0]
+        owner, rank = expand(take(splits, ambiguous))
+        option = take(take(edge, ambiguous), owner) + rank
+        left, right = links(forest, option, take(take(state, ambiguous), owner), BINARY)
         log_weight = left.value(self.states, self.sites) + right.value(self.states, self.sites)
         if forest.edge_log_weight is not None:
             log_weight += take(forest.edge_log_weight, option)
-        lottery = Lottery.of(log_weight, owner, len(unsure))
-        each = torch.arange(len(unsure), device=unsure.device)
-        outcome = lottery.pick(each, randomness.mix(take(arrivals.draw, unsure)))
-        edge.scatter_(0, unsure, take(option, outcome))
-        log_choice.index_add_(0, unsure, take(lottery.log_probability, outcome))
+        categoricals = Categoricals.of(log_weight, owner, len(ambiguous))
+        each = torch.arange(len(ambiguous), device=ambiguous.device)
+        outcome = categoricals.pick(each, randomness.mix(take(arrivals.draw, ambiguous)))
+        edge.scatter_(0, ambiguous, take(option, outcome))
+        log_choice.index_add_(0, ambiguous, take(categoricals.log_probability, outcome))
         return Visits(arrivals.sample, arrivals.salt, edge, state, arrivals.substituted, log_choice)
 
     def arrive(self, visits: Visits, entered: Tensor | None = None) -> Arrivals:
@@ -151,9 +157,8 @@ class Descent(NamedTuple):
         substituted = randomness.high_uniform(draw, total.dtype) < (substitute - total).exp()
         log_choice = torch.where(substituted, substitute, stay) - total
         child = take(forest.grammar.child.view(-1), index)
-        return Arrivals(
-            sample, salt, draw, link.site, substituted, take(forest.bundle_table, link.entry), child, log_choice
-        )
+        bundle = take(forest.bundle_table, link.entry)
+        return Arrivals(sample, salt, draw, link.site, substituted, bundle, child, log_choice)
 
     def levels(self, items: Tensor, entered: Tensor | None = None) -> Iterator[Visits]:
         arrivals = self.enter(items, take(self.forest.item_sites, items))
@@ -173,11 +178,10 @@ class Descent(NamedTuple):
         edge = first_edge[:-1].clamp(max=len(forest.edge_bundle) - 1)
         is_leaf = (first_edge.diff() == 1) & (take(children[0], edge) < 0)
         skipped = is_leaf[children] & (children[1] >= 0)
-        constant = (take(forest.edge_key, edge)[children] * skipped).sum(0)
+        skipped_keys = (take(forest.edge_key, edge)[children] * skipped).sum(0)
         for visits in self.levels(items, (children >= 0) & ~skipped):
-            keys.index_add_(
-                0, visits.sample, take(forest.edge_key, visits.edge) * visits.salt + take(constant, visits.edge)
-            )
+            node_keys = take(forest.edge_key, visits.edge) * visits.salt
+            keys.index_add_(0, visits.sample, node_keys + take(skipped_keys, visits.edge))
         return keys
 
     def trace(self, items: Tensor) -> Trace:

@@ -11,8 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.kernels.numba_backend.layout import Graph, Indices, Shorts, Values, Weights, accumulate, weights
-from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, end_of, left_queue, start_of
+from dopgpu.kernels.numba_backend.layout import (
+    Graph,
+    Indices,
+    Shorts,
+    Values,
+    Weights,
+    accumulate,
+    item_end,
+    item_start,
+    weights,
+)
+from dopgpu.kernels.numba_backend.sample.routes import LOW, SALT_STEP, Routes, left_queue
 from dopgpu.kernels.numba_backend.sample.starts import Starts, find_group, find_lane, list_site, room_for_starts
 from dopgpu.kernels.randomness import Longs, mixed
 from dopgpu.runtime.arrays import Bools, Floats, Ints
@@ -320,7 +330,7 @@ def _descend(
     longest = 0
     for sample, root in enumerate(roots):
         keys[sample] = routes.start_key[root]
-        longest = max(longest, end_of(graph, root))
+        longest = max(longest, item_end(graph, root))
     starts = room_for_starts(table, graph, values)
     queues = _Queues(np.full(2 * len(graph.item_span), -1, np.int32), np.empty((longest, _AT_ONCE), _WAITING))
     chosen = _room_for_choices(table, graph)
@@ -342,7 +352,7 @@ def _descend(
             own_keys = keys[first:]
             for sample in range(min(_AT_ONCE, end_sample - first)):
                 root = roots[first + sample]
-                _enqueue(queues, 2 * root, start_of(graph, root), np.uint32(sample), root_link)
+                _enqueue(queues, 2 * root, item_start(graph, root), np.uint32(sample), root_link)
 
             # Each round passes the span whose items end at `span_end`, for the samples at one depth of unary chains.
             span_end = end_item
@@ -350,7 +360,7 @@ def _descend(
             salt = np.uint64(1)
             while span_end > first_item:
                 span = graph.item_span[span_end - 1]
-                start = start_of(graph, span_end - 1)
+                start = item_start(graph, span_end - 1)
                 busy = False
                 item = span_end
                 while item > first_item and graph.item_span[item - 1] == span:

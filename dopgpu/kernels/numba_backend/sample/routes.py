@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopgpu.kernels import randomness
-from dopgpu.kernels.numba_backend.layout import Graph
+from dopgpu.kernels.numba_backend.layout import Graph, item_end, item_start
 from dopgpu.kernels.randomness import POSITION_BITS, Longs, mixed
 from dopgpu.runtime.jit import kernel, subroutine
 
@@ -27,16 +27,6 @@ _ROUTE = np.dtype(
         ("unary", "i4"),
     ]
 )
-
-
-@subroutine
-def start_of(graph: Graph, item: int) -> int:
-    return graph.item_span[item] & 0xFFFF
-
-
-@subroutine
-def end_of(graph: Graph, item: int) -> int:
-    return (graph.item_span[item] >> 16) & 0xFFFF
 
 
 @subroutine
@@ -86,15 +76,15 @@ def _plan(graph: Graph, whole: bool) -> tuple[NDArray, Longs, Longs]:
         bundle = graph.item_bundles[item]
         first_edge = graph.bundle_edges[bundle]
         end_edge = graph.bundle_edges[graph.item_bundles[item + 1]]
-        start = start_of(graph, item)
-        end = end_of(graph, item)
+        start = item_start(graph, item)
+        end = item_end(graph, item)
         routes.item_key[item] = _span_key(start, end)
         for edge in range(first_edge, end_edge):
             route = routes.edges[edge]
             left = graph.edge_left[edge]
             right = graph.edge_right[edge]
             bundle += edge == graph.bundle_edges[bundle + 1]
-            route.split = start_of(graph, right) if right >= 0 else end
+            route.split = item_start(graph, right) if right >= 0 else end
             route.key = _edge_key(graph.bundle_rule[bundle], start, route.split, end)
             route.unsalted = 0
             route.left = -1
