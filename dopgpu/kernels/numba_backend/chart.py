@@ -56,7 +56,7 @@ class ScaledChart(LeanPickle):
             )
 
     def linear_values(self) -> tuple[Floats, Floats, Floats]:
-        return self.values.states, self.values.sites, self.scale * math.log(2)
+        return self.values.states, self.values.sites, self.scale.astype(np.float64) * math.log(2)
 
     def edge_posteriors(self) -> Tensor:
         return self.expected_counts(torch.ones_like(self.forest.roots), by_state=False).edges
