@@ -32,6 +32,7 @@ from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch, exact_scores
 from dopgpu.inference.potential import ModelPotential
+from dopgpu.inference.potentials.given_trees import as_given, map_given, with_given
 from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.inference.potentials.span_scores import Scorer, SpanScores, one_at_a_time
 from dopgpu.kernels.batch import MAX_WORDS, Batch
@@ -181,6 +182,7 @@ class Model:
         prune_with_scores: bool | None = None,
         lazy: bool = False,
         clean: bool | None = None,
+        given_trees: bool = False,
     ) -> Posterior:
         """Parse one batch, and give the distribution over each sentence's trees.
 
@@ -193,23 +195,33 @@ class Model:
         them; that is the default for a function. If `lazy`, an unpruned forest is listed only when something needs it.
         The slice sampler does not, and so can draw from a forest that does not fit in memory.
 
+        A tree lends only its words and tags. With `given_trees`, the distribution is over the derivations of exactly
+        that tree, nothing is pruned, and `log_partition` is the tree's `score`.
+
         >>> model.posterior(["he slept .", "she slept ."]).log_partition.shape
         torch.Size([2])
         """
-        listed = list(cleaned_sentences(sentences, clean, self.labels))
+        engine = self._engine(start)
+        threshold = self._threshold(prune)
+        if given_trees:
+            trees = as_given(sentences, clean, self.labels)
+            listed = [tree.sentence for tree in trees]
+            engine = with_given(engine, trees)
+            threshold = 0.0
+        else:
+            listed = list(cleaned_sentences(sentences, clean, self.labels))
         if not listed:
             raise DopError("a posterior needs at least one sentence")
         for number, sentence in enumerate(listed, 1):
             if not 0 < len(sentence) <= MAX_WORDS:
                 size = "too many" if isinstance(sentence, OverlongLine) else len(sentence)
                 raise DopError(f"sentence {number} has {size} words; a posterior takes from 1 to {MAX_WORDS}")
-        engine = self._engine(start)
         if span_scores is not None:
             prunes = callable(span_scores) if prune_with_scores is None else prune_with_scores
             engine = engine.under(SpanScores(span_scores, prunes))
         engine = constrained(engine, constraints, len(listed))
         check_closure_fits(engine.grammar, engine.memory)
-        parsed = ParsedBatch(engine, Batch.of(engine.grammar, listed), self._threshold(prune))
+        parsed = ParsedBatch(engine, Batch.of(engine.grammar, listed), threshold)
         if not lazy:
             _ = parsed.forest
         return Posterior(parsed)
@@ -276,17 +288,18 @@ class Model:
         clean: bool | None = None,
         samples: int = 0,
         default: Any = ...,
+        given_trees: bool = False,
     ) -> Iterator[R | None]:
         """Call `function` on the posteriors of batches that fit in memory, and yield its answer for each sentence.
 
         An empty sentence gets None. So does one that is too long or does not fit in memory, with a warning. If a
         `default` is given, they get that, and no warning. `samples` is how many the function draws, to leave room for.
+        `given_trees` is as in `posterior`.
 
         >>> list(model.map(lambda posterior: posterior.parse_counts(), ["he slept .", ""]))[1] is None
         True
         """
         engine = self._scoring(start, span_scores, prune_with_scores)
-        listed = cleaned_sentences(sentences, clean, self.labels)
         prune = self._threshold(prune)
 
         def run(parsed: ParsedBatch) -> list[tuple[R]]:
@@ -299,7 +312,14 @@ class Model:
                 warn(f"sentence {number} gets None: {_TOO_LONG}", TooLongWarning)
             return None
 
-        pairs = enumerate(map_parsed(engine, listed, run, prune, samples, constraints), 1)
+        if given_trees and (constraints is not None or span_scores is not None):
+            raise DopError("with given_trees, map takes no constraints or span_scores; posterior does")
+        if given_trees:
+            answers = map_given(engine, sentences, clean, run, samples)
+        else:
+            listed = cleaned_sentences(sentences, clean, self.labels)
+            answers = map_parsed(engine, listed, run, prune, samples, constraints)
+        pairs = enumerate(answers, 1)
         return (answer[0] if answer else unanswered(number, sentence) for number, (sentence, answer) in pairs)
 
     @public

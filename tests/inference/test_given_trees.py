@@ -1,0 +1,149 @@
+"""The derivations of known trees, against DOP by its definition."""
+
+import importlib
+import math
+import pickle
+from collections import Counter
+
+import oracle
+import pytest
+import torch
+from enumeration import case, fragment_uses
+from helpers import chi_square_p, exact_model, on_backend
+
+import dopgpu
+from dopgpu import Constraints, DopError, Tree
+
+TREES = dopgpu.demo_treebank()
+CHAINS = ["(S (A (B (A x))) (B y))", "(S (A (A (A x))) (A y))", "(S (A x) (B (A (B (A y)))))", "(S (B (A (A x))))"]
+
+
+def derivations_of(truth, tree):
+    """Each derivation, as its fragments in leftmost order, with its weight."""
+    found = {}
+    for fragment, weight in truth.weights.items():
+        if (rest := oracle._match(fragment, tree)) is not None:
+            partial = {(oracle.show(fragment),): weight}
+            for below in (derivations_of(truth, subtree) for subtree in rest):
+                partial = {(*one, *other): p * q for one, p in partial.items() for other, q in below.items()}
+            found |= partial
+    return found
+
+
+def check_against_enumeration(model, truth, trees, **sampler):
+    texts = list(map(oracle.show, trees))
+    posterior = model.posterior(texts, given_trees=True)
+    assert posterior.log_partition.exp().tolist() == pytest.approx([float(truth.probability(tree)) for tree in trees])
+    assert [count.count for count in posterior.parse_counts()] == [1] * len(trees)
+    samples = posterior.sample(1000, seed=1, **sampler)
+    assert samples.counts() == [{Tree.parse(text): 1000} for text in texts]
+    fragments = list(truth.weights)
+    counts = posterior.fragment_counts(map(oracle.show, fragments)).tolist()
+    for tree, own_counts, drawn in zip(trees, counts, samples.derivations(), strict=True):
+        uses = fragment_uses(truth, {tree: 1.0})
+        assert own_counts == pytest.approx([uses[fragment] for fragment in fragments], abs=1e-9)
+        weights = derivations_of(truth, tree)
+        listed = [tuple(map(str, derivation.fragments)) for derivation in drawn]
+        assert [math.exp(one.log_prob) for one in drawn] == pytest.approx([float(weights[one]) for one in listed])
+        shares = {derivation: weight / truth.probability(tree) for derivation, weight in weights.items()}
+        assert chi_square_p(Counter(listed), shares) > 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_derivations_of_random_trees(seed, backend):
+    model, _, truth, posteriors = case(seed, backend)
+    check_against_enumeration(model, truth, [tree for trees in posteriors for tree in list(trees)[-2:]])
+
+
+def test_unary_chains_are_not_gone_round_again(backend):
+    model, _, truth, _ = case(0, backend, cycles=True)
+    check_against_enumeration(model, truth, list(map(oracle.read, CHAINS)))
+
+
+def test_on_the_triton_kernels(triton):
+    model, _, truth, _ = case(0, triton, cycles=True)
+    check_against_enumeration(model, truth, [oracle.read(CHAINS[1])])
+
+
+@pytest.mark.parametrize("method", ["naive", "bottom-up", "subset", "slice"])
+def test_every_sampler_gives_only_that_tree(method):
+    model, *_ = case(0, "numba", cycles=True)
+    samples = model.posterior(CHAINS, given_trees=True).sample(16, method=method)
+    assert samples.counts() == [{Tree.parse(text): 16} for text in CHAINS]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"markov": 0, "direction": "left"}, {"heads": "collins"}, {"max_sites": 2}, {"ensemble": True}],
+    ids=str,
+)
+def test_log_partition_is_the_score(settings):
+    model = dopgpu.train(TREES[::2], **settings)
+    expected = model.score(TREES)
+    assert -math.inf in expected and sum(map(math.isfinite, expected)) > 30
+    posterior = model.posterior(TREES, given_trees=True, prune=0.5)
+    assert posterior.log_partition.tolist() == pytest.approx(expected)
+    assert posterior.argmax == [tree if score > -math.inf else None for tree, score in zip(TREES, expected)]  # noqa: B905
+    small = model.to(memory=2**22).map(lambda one: one.log_partition.tolist(), iter(TREES), given_trees=True)
+    assert list(small) == pytest.approx(expected)
+
+
+def test_all_the_binarizations_of_a_tree_count():
+    model = dopgpu.from_fragments({"(S (A) (A) (A))": 1, "(A a)": 1})
+    assert model.posterior(["(S (A a) (A a) (A a))"], given_trees=True).log_partition.tolist() == [0.0]
+
+
+def test_other_trees_have_no_probability():
+    model = exact_model(CHAINS)
+    given, other = "(S (A (A x)) (A y))", "(S (A x) (A y))"
+    posterior = pickle.loads(pickle.dumps(model.posterior([given, given], given_trees=True)))
+    assert posterior.log_prob([given, other]).tolist() == [pytest.approx(0, abs=1e-12), -math.inf]
+    assert {span[:3]: round(span.expected_count, 9) for span in posterior.spans()[0]} == Counter(
+        Tree.parse(given).spans()
+    )
+    ruled_out = model.posterior([given], given_trees=True, constraints=[Constraints(forbidden=[("A", 0, 1)])])
+    assert ruled_out.log_partition.tolist() == [-math.inf]
+
+
+def test_gradients_are_those_of_the_trees(backend):
+    model = on_backend(dopgpu.train(TREES), backend)
+    weights = [weight.requires_grad_() for weight in model.weights.values()]
+    scores = torch.zeros(6, 20, 21, len(model.labels), dtype=torch.float64)
+    n = max(len(tree.leaves()) for tree in TREES[:6])
+    scores = scores[:, :n, : n + 1].requires_grad_()
+    given = model.posterior(TREES[:6], given_trees=True, span_scores=scores).log_partition
+    joint = model.posterior(TREES[:6], span_scores=scores).log_joint(TREES[:6])
+    ours, theirs = (torch.autograd.grad(value.sum(), [scores, *weights]) for value in (given, joint))
+    assert ours[0].sum().item() == pytest.approx(sum(len(tree.spans()) for tree in TREES[:6]))
+    torch.testing.assert_close(ours, theirs)
+
+
+def test_trees_that_the_model_lacks_and_bad_input():
+    model = dopgpu.train(TREES)
+    good = "(S (NP (PRP he)) (VP (VBD slept)) (. .))"  # it gets TOP
+    trees = [good, "(TOP (ZZ (PRP he)))", "(TOP (S (NP) (VP (VBD slept)) (. .)))", "(TOP (VBD slept) (PRP he))"]
+    posterior = model.posterior(trees, given_trees=True)
+    assert posterior.log_partition.tolist() == pytest.approx([*model.score([good]), -math.inf, -math.inf, -math.inf])
+    assert posterior.sample(2).parsed.tolist() == [True, False, False, False]
+    assert list(model.map(lambda one: one.sentences, ["(TOP)"], given_trees=True)) == [None]
+    with pytest.raises(DopError, match="given_trees needs a tree for each sentence"):
+        model.posterior(["he slept ."], given_trees=True)
+    with pytest.raises(DopError, match="a list of trees"):
+        model.posterior(TREES[0], given_trees=True)
+    with pytest.raises(DopError, match="takes no constraints"):
+        model.map(len, TREES, given_trees=True, constraints=[None] * len(TREES))
+    with pytest.raises(DopError, match="needs a single model"):
+        dopgpu.train(TREES, ensemble=True).posterior(TREES[:1], given_trees=True).top_fragments()
+
+
+def test_all_stays_on_the_device():
+    pytest.importorskip("triton")
+    model = dopgpu.train(TREES)
+    expected = model.posterior(TREES[:4], given_trees=True).sample(5).derivations()
+    with importlib.import_module("mock_gpu").mock_gpu():
+        posterior = model.to("cuda").posterior(TREES[:4], given_trees=True)
+        samples = posterior.sample(5)
+        assert {posterior.log_partition.device.type, samples.keys.device.type} == {"cuda"}
+        assert [[one.fragments for one in row] for row in samples.derivations()] == [
+            [one.fragments for one in row] for row in expected
+        ]
