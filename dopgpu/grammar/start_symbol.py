@@ -37,7 +37,7 @@ class _Start:
 
     def _joined(self, grammar: Grammar, symbols: list[int]) -> Grammar:
         """Add a symbol that has the rules of all the label's parts, each part weighted by how often it occurs."""
-        host = grammar.host
+        host = grammar.host_structure
         rule = torch.isin(host.rule_parent, host.rule_parent.new_tensor(symbols)).nonzero()[:, 0]
         rule = rule[(host.rule_arity[rule] == 1).argsort(stable=True)]
         state = torch.cat([torch.arange(*host.block_start[r : r + 2].tolist(), device="cpu") for r in rule.tolist()])
