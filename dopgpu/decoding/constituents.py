@@ -18,7 +18,7 @@ from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.repeats import indirect_repeats
 from dopgpu.kernels.randomness import POSITION_BITS
-from dopgpu.kernels.segments import run_starts, take, to_host
+from dopgpu.kernels.segments import run_starts, take, to_device, to_host
 from dopgpu.runtime.arrays import Bools, Floats, Ints
 from dopgpu.runtime.devices import widest_float
 from dopgpu.runtime.jit import kernel, subroutine
@@ -89,7 +89,7 @@ def _is_first_greatest(values: Tensor, slot: Tensor) -> Tensor:
 
 def _worth_having(
     evidence: Evidence, label_count: int, length: Tensor, roots: Tensor, threshold: float, required: Tensor
-) -> list[np.ndarray]:
+) -> list[Tensor]:
     """Each word's best tag, and each span's labels that gain anything. `required` [3, Q] are spans that need a node.
 
     For each, its `_slot`, its label, its gain, and its *lead*: how much more often it stands right over another label
@@ -127,7 +127,7 @@ def _worth_having(
     # Goodman takes the best label. Another that is more likely than not is no rival, but in a unary chain with it.
     is_chosen = torch.where(is_best, is_tag | (once > price), ~is_tag & (once > price.clamp(min=0.5)))
     chosen = is_chosen.nonzero()[:, 0]
-    return to_host(*(take(column, chosen) for column in (slot, label, once - price, over - under)))
+    return [take(column, chosen) for column in (slot, label, once - price, over - under)]
 
 
 @subroutine
@@ -183,16 +183,15 @@ def best_trees(
     """
     if not len(evidence.p):
         return {}
-    length = np.array([len(sentence) for sentence in sentences])
-    required_spans = roots.new_tensor(required).view(-1, 3).T
-    slot, label, gain, lead = _worth_having(
-        evidence, len(labels), roots.new_tensor(length), roots, threshold, required_spans
-    )
+    length = np.array([len(sentence) for sentence in sentences], np.int64)
+    required_spans = to_device(torch.from_numpy(np.array(required, np.int64)), roots.device).view(-1, 3).T
+    lengths = to_device(torch.from_numpy(length), roots.device)
+    columns = _worth_having(evidence, len(labels), lengths, roots, threshold, required_spans)
+    slot, label, gain, lead, root = to_host(*columns, roots)
     order = np.lexsort((-gain, -lead, slot))
     slot = slot[order]
     label = label[order]
     gain = gain[order]
-    (root,) = to_host(roots)
 
     # The root goes in front of each sentence's nodes, as a span of its own.
     first = np.flatnonzero(np.diff(_sentence_of(slot), prepend=-1))

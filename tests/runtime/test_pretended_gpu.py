@@ -118,10 +118,11 @@ def usage_of(run, usage):
     return dataclasses.replace(usage)
 
 
-def test_a_default_batch_waits_at_most_10_times(model, mock_gpu):
+@pytest.mark.parametrize("objective", ["mpp", "mcp"])
+def test_a_default_batch_waits_at_most_10_times(objective, model, mock_gpu):
     with mock_gpu() as usage:
         there = model.to("cuda", backend="triton")
-        used = usage_of(lambda: there.parse(SENTENCES[:2]), usage)
+        used = usage_of(lambda: there.parse(SENTENCES[:2], objective=objective), usage)
         assert all(str(tree).startswith("(TOP (S") for tree in there.parse(SENTENCES[:2]))
     assert used.batches == 1
     assert 0 < used.waits <= 10
