@@ -7,6 +7,7 @@ from .conversion.sent_cfg import to_torch_struct as to_torch_struct
 from .data import demo_treebank as demo_treebank
 from .decoding.result import Parse as Parse
 from .dense.input import from_dense as from_dense
+from .dense.low_rank.posterior import from_low_rank as from_low_rank
 from .errors import DopError as DopError
 from .errors import DopWarning as DopWarning
 from .evaluation.bootstrap import paired_bootstrap as paired_bootstrap

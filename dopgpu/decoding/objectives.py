@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from dopgpu.arguments import check_choice
-from dopgpu.decoding import constituents, max_rule, pcfg, risk
+from dopgpu.decoding import constituents, max_rule, max_spans, pcfg, risk
 from dopgpu.decoding.derivations import best
 from dopgpu.decoding.fallback import without_parse
 from dopgpu.decoding.mpp import certify, estimated, fixed_size, sequential
@@ -61,6 +61,7 @@ OBJECTIVES = {
         best.simplest_of_likeliest, pcfg.most_probable, ("samples", "k_best", "budget"), of_derivations=True
     ),
     "max-rule": Objective(max_rule.max_rule, pcfg.max_rule),
+    "max-spans": Objective(max_spans.max_spans, pcfg.max_spans),
     "mbr": Objective(risk.minimum_risk, pcfg.minimum_risk, (*_SAMPLING, "k_best", "loss")),
 }
 

@@ -36,7 +36,7 @@ class Options:
         "mpp",
         "Say which tree is best: the most probable one (mpp), the one with the most brackets right in expectation "
         "(mcp), or that of the most probable derivation (mpd). The manual explains viterbi, shortest, sl-dop, "
-        "max-rule and mbr.",
+        "max-rule, max-spans and mbr.",
         metavar="NAME",
     )
     mpp: str = option(

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Size, Tensor
 
-from dopgpu.arguments import check_choice, check_samples, checked_seed, public
+from dopgpu.arguments import check_choice, check_samples, check_whole, checked_seed, public
 from dopgpu.decoding.arguments import DecodeArguments
 from dopgpu.decoding.objectives import OBJECTIVES, warn_of_ignored
 from dopgpu.decoding.pcfg import Pcfg
 from dopgpu.decoding.result import Parse
-from dopgpu.dense import k_best
+from dopgpu.dense import generation, k_best
 from dopgpu.dense.chart import dense_chart, expected_counts, in_full_precision, log_partition
 from dopgpu.dense.descent import PcfgDescent
 from dopgpu.dense.potentials import PcfgPotentials
@@ -22,6 +22,7 @@ from dopgpu.dense.source import DenseSource, log_weights
 from dopgpu.distribution import M, TreeDistribution
 from dopgpu.errors import DopError
 from dopgpu.inference.gradients import conditional
+from dopgpu.kernels.batch import MAX_WORDS
 from dopgpu.runtime.arrays import Floats
 from dopgpu.sampling.samples import Samples
 from dopgpu.trees.binarize import unbinarize
@@ -152,6 +153,10 @@ class PcfgDistribution(TreeDistribution[M]):
             total = total.masked_fill(((count > 0) & impossible).flatten(1).any(1), torch.inf)
         return total.clamp(min=0).masked_fill(self.log_partition.isinf(), torch.nan)
 
+    @property
+    def _has_exact_best(self) -> bool:
+        return True
+
     @torch.no_grad()
     def best_trees(self) -> list[Tree | None]:
         """The most probable tree of each sentence; None if it has none."""
@@ -178,7 +183,15 @@ class PcfgDistribution(TreeDistribution[M]):
     @torch.no_grad()
     def _decode(self, arguments: DecodeArguments) -> list[Parse]:
         warn_of_ignored(arguments, of_pcfg=True)
-        pcfg = Pcfg(self.labels, self.sentences, self._span_counts, self.best_trees, self._ranked, self.sample)
+        pcfg = Pcfg(
+            self.labels,
+            self.sentences,
+            self._span_counts,
+            self.best_trees,
+            self._ranked,
+            self.sample,
+            self._has_exact_best,
+        )
         chosen = OBJECTIVES[arguments.objective].pcfg_decoder(pcfg, arguments)
         # The tree of mcp need not be binary, and then has no weight.
         scored = {
@@ -229,3 +242,36 @@ class PcfgDistribution(TreeDistribution[M]):
         keys = parsed.new_zeros(len(self), samples)
         keys[parsed] = descent.keys(parsed.repeat_interleave(samples), number).view(-1, samples)
         return Samples(keys, has_parse, DenseSource(descent, self.log_partition))
+
+    @public
+    @torch.no_grad()
+    def generate(
+        self,
+        count: int = 1,
+        *,
+        seed: int = 0,
+        max_words: int = 40,
+        emissions: Tensor | None = None,
+        vocabulary: Sequence[str] | None = None,
+        row: int = 0,
+    ) -> list[Tree]:
+        """Draw `count` trees from the grammar itself, exactly, among those of at most `max_words` words.
+
+        `terms` plays no part. Words come from `emissions` [T, V], the log weight of each word of the `vocabulary` under
+        each preterminal. Without them, a preterminal's word is its label. If each sentence has its own grammar, `row`
+        says which is meant. It takes about as long as parsing `max_words` words in logs.
+        """
+        check_samples(count, "count", least=0)
+        check_whole("max_words", max_words, 2, MAX_WORDS)
+        check_whole("row", row, 0, len(self) - 1)
+        terms = self._potentials.terms
+        preterminals = terms.shape[2]
+        if emissions is None:
+            emissions = terms.new_ones(preterminals).diag().log()
+            vocabulary = self._labels[-preterminals:] if vocabulary is None else vocabulary
+        emissions = generation.checked_emissions(emissions, terms)
+        vocabulary = generation.checked_vocabulary(vocabulary, emissions.shape[1])
+        blanks = generation.over_blanks(self._potentials, row, emissions, max_words)
+        tables = self._chart.log_kind()(blanks).tables()
+        descent = self._descent_kind(blanks, tables, checked_seed(seed), self._labels, (), any_length=True)
+        return generation.generate(descent, count, emissions, vocabulary)

@@ -49,6 +49,7 @@ class BatchPotential(ABC):
 
     keeps_fragments = True  # whether the grammar's fragments still explain the trees' weights
     impossible: Collection[int] = ()  # the sentences that it leaves no tree, under any grammar
+    constrained: Collection[int] = ()  # the sentences whose trees must have or lack some brackets
     required_spans: Sequence[tuple[int, int, int]] = ()  # the sentence, start and end of spans that all trees have
 
     @abstractmethod

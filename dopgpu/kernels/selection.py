@@ -5,7 +5,7 @@ import importlib.util
 import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import cache
 from typing import cast
@@ -52,15 +52,20 @@ def choose_backend(name: str, device: torch.device, dtype: torch.dtype) -> str:
 
 @cache
 def _triton_agrees(device: torch.device, dtype: torch.dtype) -> bool:
+    advice = 'start again with --backend torch, or in a new Python with backend="torch"'
+    return passes_first_check(lambda: probe.difference(load_backend("triton"), device, dtype), device, advice)
+
+
+def passes_first_check(difference: Callable[[], str | None], device: torch.device, advice: str) -> bool:
+    """Whether some Triton kernels run without a `difference` from torch's. `advice` is for a ruined device."""
     try:
         with _without_compiler_dumps():
-            problem = probe.difference(load_backend("triton"), device, dtype)
+            problem = difference()
     except Exception as error:  # the compiler, the driver and the C toolchain each raise their own
         problem = brief_cause(error)
     if problem and fault(device):
         raise DopError(
-            f"the Triton kernels fail on {device}, and leave it unusable in this process: {problem}; "
-            'start again with --backend torch, or in a new Python with backend="torch"'
+            f"the Triton kernels fail on {device}, and leave it unusable in this process: {problem}; {advice}"
         )
     if problem:
         warn(f"using torch, as the Triton kernels fail on {device}: {problem}")

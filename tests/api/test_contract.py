@@ -13,6 +13,7 @@ import oracle
 import pytest
 import torch
 from api.test_distribution import dense_case
+from dense.test_low_rank import low_rank_case
 from ensembles.test_ensemble import defined_weights, exact_ensemble
 from enumeration import case, normalized, span_marginals
 from helpers import chi_square_p
@@ -48,6 +49,8 @@ KINDS = {
     "dop with unary cycles": lambda: dop("numba", cycles=True),
     "ensemble": ensemble,
     "dense": lambda: Case(*dense_case(0, shared=False)),
+    "low-rank": lambda: Case(*low_rank_case(rank=3)),
+    "simple PCFG": lambda: Case(*low_rank_case(rank=None)),
 }
 
 
@@ -58,6 +61,14 @@ def made(kind):
 
 def listed(tree):
     return oracle.read(str(tree))
+
+
+def bracketings(start, end):
+    """The spans of more than one word of each binary tree."""
+    if end - start == 1:
+        return [set()]
+    splits = range(start + 1, end)
+    return [{(start, end)} | a | b for k in splits for a in bracketings(start, k) for b in bracketings(k, end)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -134,6 +145,18 @@ class TestContract:
             p = truth.get(listed(parse.tree), 0.0)
             assert parse.status == "ok" and math.exp(parse.log_prob - parse.log_z) == pytest.approx(p, abs=tolerance)
             assert objective != "mpp" or p == pytest.approx(max(truth.values()), abs=tolerance)
+
+    def test_max_spans_is_the_binary_tree_with_the_most_right_spans(self, kind):
+        distribution, truths, tolerance, _ = made(kind)
+        for parse, truth in zip(distribution.decode(objective="max-spans"), truths, strict=True):
+            posteriors = Counter()
+            for tree, p in truth.items():
+                posteriors.update(dict.fromkeys({span[1:] for span in oracle.spans(tree)}, p))
+            found = {(start, end) for _, start, end in parse.tree.spans() if end - start > 1}
+            binary = bracketings(0, len(parse.tree.leaves()))
+            assert found in binary
+            most = max(sum(posteriors[span] for span in spans) for spans in binary)
+            assert sum(posteriors[span] for span in found) == pytest.approx(most, abs=10 * tolerance)
 
     def test_options_are_checked(self, kind):
         distribution = made(kind).distribution

@@ -58,7 +58,10 @@ def test_tags_soften_first():
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_every_objective_backs_off(model, objective):
     parses = list(model.results(tagged(NEW_ORDER, NO_CLAUSE), objective=objective))
-    assert str(parses[0].tree) == "(S (NP (D the) (N dog) (A old)) (VP (V sleep)))"
+    if objective == "max-spans":  # its trees are binary
+        assert str(parses[0].tree) == "(S (NP (D the) (NP (N dog) (A old))) (V sleep))"
+    else:
+        assert str(parses[0].tree) == "(S (NP (D the) (N dog) (A old)) (VP (V sleep)))"
     assert (parses[1].backoff, parses[1].tree.tags()) == ("permissive", ["A", "D", "A"])
 
 

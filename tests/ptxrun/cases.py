@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 
 import dopgpu
-from dopgpu.kernels import probe, segments, selection
+from dopgpu.kernels import probe, segments, selection, split_sums
 from ptxrun.gpu import Gpu, emulated
 
 
@@ -29,7 +29,12 @@ def _demo_trees(dtype: torch.dtype) -> None:
     assert model.to(backend="triton", dtype=dtype).parse(sentences) == expected, "the trees differ from torch's"
 
 
-CASES = [_first_check, _demo_trees]
+def _low_rank(dtype: torch.dtype) -> None:
+    problem = split_sums.difference(torch.device("cpu"), dtype)
+    assert problem is None, problem
+
+
+CASES = [_low_rank, _first_check, _demo_trees]
 
 
 def declared_kernels(package: Path = Path(dopgpu.__file__).parent) -> set[str]:

@@ -114,6 +114,7 @@ class Restriction(BatchPotential):
         self._constraints = constraints
         self._tables = _Tables.of(grammar, longest, constraints, impossible)
         self.impossible = impossible
+        self.constrained = [sentence for sentence, own in enumerate(constraints) if own != Constraints()]
         self.required_spans = [
             (sentence, bracket[-2], bracket[-1]) for sentence, own in enumerate(constraints) for bracket in own.required
         ]
