@@ -56,7 +56,7 @@ def load(
         if os.path.isfile(name) and looks_like_model(name):  # a pipe cannot be read twice
             if stray := [option for option, value in options.items() if value is not None]:
                 raise DopError(f"this is a model file, and {stray[0]} is an option for grammar files", name)
-            grammar, settings, members = read_model(name)
+            grammar, settings, members, _ = read_model(name)
             if unusable := grammar.derived(unusable_weights):
                 warn(DopError(unusable, name))
             return Model(started(grammar, start), settings, potentials=Voters.of(members, settings))

@@ -4,8 +4,8 @@ import dataclasses
 import json
 import os
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors
@@ -20,11 +20,27 @@ from dopgpu.grammar.lexicon import Lexicon
 from dopgpu.grammar.tagger import Tagger
 from dopgpu.grammar.training_trees import TrainingTrees
 
-FORMAT_VERSION = 3  # a field or setting that an older file lacks takes its default
-_SINGLE_VERSION = 2  # version 3 only adds settings of ensembles, so older releases can still read a single model
+FORMAT_VERSION = 4  # a field, setting or extra that an older file lacks takes its default
+
+# A file gets the oldest version whose readers serve its model rightly. Those of version 3 would ignore these settings.
+_SETTINGS_OF_VERSION_4 = ("discontinuous", "function_tags", "encoder")
+_EXTRA = "extra/"
 
 _VERSION_KEY = "dopgpu_format_version"  # the only metadata, as safetensors writes several keys in no fixed order
 _PARTS = {"grammar": Grammar, "lexicon": Lexicon, "tagger": Tagger, "training": TrainingTrees}
+
+
+class StoredModel(NamedTuple):
+    grammar: Grammar
+    settings: dict[str, Any]
+    members: list[Grammar]  # of an ensemble
+    extras: dict[str, Any]  # what else the model holds: arrays, and values that JSON can write
+
+
+def _version(settings: Mapping[str, Any], members: Sequence[Grammar]) -> int:
+    if any(map(settings.get, _SETTINGS_OF_VERSION_4)):
+        return 4
+    return 3 if members else 2
 
 
 def _checksum(arrays: dict[str, NDArray]) -> int:
@@ -62,7 +78,11 @@ def _prefixes(member_count: int) -> list[str]:
 
 
 def write_model(
-    path: str | os.PathLike[str], grammar: Grammar, settings: dict[str, Any], members: Sequence[Grammar] = ()
+    path: str | os.PathLike[str],
+    grammar: Grammar,
+    settings: dict[str, Any],
+    members: Sequence[Grammar] = (),
+    extras: Mapping[str, Any] | None = None,
 ) -> None:
     header: dict[str, Any] = {"settings": settings, "members": len(members)}
     arrays: dict[str, NDArray] = {}
@@ -73,14 +93,18 @@ def write_model(
                 arrays[name] = array.astype(np.int32) if array.dtype == np.int64 else array
             else:
                 header[name] = value
+    for name, value in (extras or {}).items():
+        if isinstance(value, np.ndarray):
+            arrays[_EXTRA + name] = np.ascontiguousarray(value)
+        else:
+            header[_EXTRA + name] = value
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     arrays["checksum"] = np.array([_checksum(arrays)], np.int64)
     with atomic_write(path) as file:
-        file.write(safetensors.numpy.save(arrays, {_VERSION_KEY: str(FORMAT_VERSION if members else _SINGLE_VERSION)}))
+        file.write(safetensors.numpy.save(arrays, {_VERSION_KEY: str(_version(settings, members))}))
 
 
-def read_model(path: str | os.PathLike[str]) -> tuple[Grammar, dict[str, Any], list[Grammar]]:
-    """The grammar, its settings and, for an ensemble, its members."""
+def read_model(path: str | os.PathLike[str]) -> StoredModel:
     try:
         with safetensors.safe_open(path, "np") as file:
             version = (file.metadata() or {}).get(_VERSION_KEY)
@@ -100,5 +124,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Grammar, dict[str, Any], l
         raise DopError("the model file is damaged: its checksum is wrong; copy or train it again", path)
 
     header = json.loads(arrays["header"].tobytes())
-    grammar, *members = (_grammar(header | arrays, prefix) for prefix in _prefixes(header.get("members", 0)))
-    return grammar, header["settings"], members
+    stored = header | arrays
+    grammar, *members = (_grammar(stored, prefix) for prefix in _prefixes(header.get("members", 0)))
+    extras = {name.removeprefix(_EXTRA): value for name, value in stored.items() if name.startswith(_EXTRA)}
+    return StoredModel(grammar, header["settings"], members, extras)
