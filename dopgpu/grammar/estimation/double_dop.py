@@ -30,7 +30,7 @@ class _Treebank(NamedTuple):
 
     production: Ints  # [N]
     child: Ints  # [N, 2] or -1
-    count: Floats  # [N]
+    occurrences: Floats  # [N]
     witness_tree: Ints  # [N, _WITNESSES] the trees of some occurrences; -1 where there are fewer
     witness_place: Ints  # [N, _WITNESSES] and their places
     only_place: Ints  # [N] the place of all occurrences; if they have several, a number that no other subtree has
@@ -222,7 +222,7 @@ def _largest_fragments(bank: _Treebank, matches: _Matches, tally: Ints) -> tuple
         if node == node_count:
             frequency = 0.0
             for member in members:
-                frequency += bank.count[nodes[member]]
+                frequency += bank.occurrences[nodes[member]]
             pairs.append((nodes[first], nodes[second]))
             frequencies.append(frequency)
             continue
@@ -279,7 +279,7 @@ def _search(subtrees: Subtrees, bank: _Treebank) -> tuple[Ints, Floats]:
     for group in subtrees.by_height():
         node_count[group] = 1 + node_count[bank.child[group]].sum(1)
     is_phrase = (bank.child[:, 0] >= 0) & ~subtrees.glue[subtrees.symbol]
-    recurs = np.bincount(bank.production, bank.count)[bank.production] > 1
+    recurs = np.bincount(bank.production, bank.occurrences)[bank.production] > 1
     order = np.flatnonzero(is_phrase & recurs)
     order = order[np.argsort(bank.production[order], kind="stable")]
     productions = np.split(order, np.flatnonzero(np.diff(bank.production[order])) + 1) if len(order) else []

@@ -75,7 +75,7 @@ def reduction_rules(grammar: Grammar, max_rules: int = MAX_RULES) -> Reduction:
 
     # A nonterminal is a variant of a symbol, or a state at which some fragment goes on.
     first_site = np.append(0, host.variants.numpy().cumsum())
-    interior = np.isin(np.arange(len(rule)), child[beta > 0])
+    interior = np.isin(np.arange(len(rule)), child[beta > 0]).astype(np.float64)
     first_interior = first_site[-1]
     sites = first_site[child_symbol] + host.child_variant.numpy()
     parent = [

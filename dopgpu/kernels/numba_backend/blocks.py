@@ -26,7 +26,6 @@ from dopgpu.runtime.arrays import Floats
 from dopgpu.runtime.jit import subroutine
 from dopgpu.runtime.lanes import LANES, load, load_first, prefetch, splat, store, store_first
 
-_SMALL = 12  # states in a block that is better done one state at a time
 _WORD, _SIGNATURE, _ANY = range(3)  # a token's matches; see `grammar/lexicon.py`
 
 
@@ -53,7 +52,7 @@ def lexical_block(tokens: Tokens, block: Floats, sentence: int, position: int, r
 
 
 @subroutine
-def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, bundle: int, block: Floats) -> None:
+def _gathered_block(weights: Weights, graph: Graph, values: Values, room: Floats, bundle: int, block: Floats) -> None:
     """Edge by edge: gather the children's values into the states' order, and multiply them a vector at a time."""
     rule = graph.bundle_rule[bundle]
     first = np.uint64(graph.bundle_edges[bundle])
@@ -80,30 +79,6 @@ def _wide_block(weights: Weights, graph: Graph, values: Values, room: Floats, bu
             child_lanes(weights, right, room[RIGHT_STAYS], room[RIGHT_SITES], last, size - last) * right_factor
         )
         store_first(block, last, term + load_first(block, last, size - last) if earlier else term, size - last)
-
-
-@subroutine
-def _child_value(weights: Weights, graph: Graph, values: Values, item: np.uint64, link: np.uint64) -> float:
-    """`alpha * E + beta * u` for one link. If the item lacks the child's rule, place 0 is read and then ignored."""
-    block = values.table[np.uint64(graph.item_rules[item]) + weights.child_rank[link]]
-    stay = values.states[np.uint64(max(block, 0)) + weights.child_offset[link] * np.uint32(block >= 0)]
-    substitute = values.sites[np.uint64(graph.item_sites[item] + weights.child_variant[link])]
-    return weights.alpha[link] * substitute + weights.beta[link] * (stay if block >= 0 else 0.0)
-
-
-@subroutine
-def _small_block(weights: Weights, graph: Graph, values: Values, bundle: int, block: Floats) -> None:
-    """Without branches, the cache misses of several edges overlap, which counts for more here than vectors do."""
-    for offset in range(len(block)):
-        link = weights.block_start[graph.bundle_rule[bundle]] + offset
-        summed = 0.0
-        for edge in range(np.uint64(graph.bundle_edges[bundle]), np.uint64(graph.bundle_edges[bundle + 1])):
-            left = _child_value(weights, graph, values, np.uint64(graph.edge_left[edge]), np.uint64(link))
-            right = _child_value(
-                weights, graph, values, np.uint64(graph.edge_right[edge]), np.uint64(link + weights.state_count)
-            )
-            summed += (left * values.factors[edge, 0]) * (right * values.factors[edge, 1])
-        block[offset] = summed
 
 
 @subroutine
@@ -144,7 +119,5 @@ def binary_block(
     """From the children's values and the edges' `factors`."""
     if plan.chosen[np.uint64(graph.bundle_rule[bundle])]:
         _laid_out_block(plan, buffer, graph, values, bundle, block)
-    elif len(block) <= _SMALL:
-        _small_block(weights, graph, values, np.int64(bundle), block)
     else:
-        _wide_block(weights, graph, values, room, np.int64(bundle), block)
+        _gathered_block(weights, graph, values, room, np.int64(bundle), block)
