@@ -12,6 +12,7 @@ from .errors import DopError as DopError
 from .errors import DopWarning as DopWarning
 from .evaluation.bootstrap import paired_bootstrap as paired_bootstrap
 from .evaluation.evalb import evalb as evalb
+from .evaluation.sentence_f1 import sentence_f1 as sentence_f1
 from .formats.pairs import read_pairs as read_pairs
 from .formats.sentences import read_sentences as read_sentences
 from .formats.treebanks.reading import read_treebank as read_treebank

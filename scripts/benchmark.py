@@ -29,14 +29,14 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from timing import host_time, stage_times, tensor_times
+from timing import host_time, low_rank, stage_times, tensor_times
 from timing.clocks import median_seconds, seconds, wall_seconds
 from timing.markdown_table import table
 from timing.parser_process import Parser
 
 import dopgpu
 
-SECTIONS = "speed,objectives,host,threads,stages,sampling,tensors,dense,training,startup,compiling"
+SECTIONS = "speed,objectives,host,threads,stages,sampling,tensors,dense,low_rank,training,startup,compiling"
 
 
 class Benchmark:
@@ -211,6 +211,9 @@ class Benchmark:
             [(task, peer, f"{1000 * a:,.1f}", f"{1000 * b:.1f}", f"{a / b:.0f}") for task, peer, a, b in rows],
         )
 
+    def low_rank(self) -> None:
+        low_rank.report(self.arguments.tn_pcfg, self.rounds)
+
     def commands(self, *commands: Sequence[object], rounds: int, attempts: int = 1, text: str = "") -> list[float]:
         """The median seconds of Python with each list of arguments. They take turns, after one that is not counted."""
 
@@ -282,6 +285,7 @@ def main() -> None:
     parser.add_argument("--gum", help="a second treebank to time training on")
     parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
     parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host, tensors and compiling")
+    parser.add_argument("--tn-pcfg", type=Path, help="a clone of sustcsonglin/TN-PCFG, for low_rank to compare with")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--reduction-sentences", type=int, default=6)
     parser.add_argument("--only", default=SECTIONS, help="of: %(default)s")

@@ -62,6 +62,12 @@ def score(**flags: Any) -> None:
     help="Score by this parameter file of the program EVALB.  [default: Collins's parameters]",
 )
 @click.option("--unlabelled", "--unlabeled", is_flag=True, help="Count a bracket as right whatever its label.")
+@click.option(
+    "--sentence-f1",
+    is_flag=True,
+    help="Give the measure of grammar induction instead: the mean of each sentence's unlabelled F1, without "
+    "punctuation, beside that of left- and right-branching trees.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
 @click.option("--by-label", is_flag=True, help="Add a table with a row for each label.")
 @click.option("--by-sentence", is_flag=True, help="Add a table with a row for each sentence.")
@@ -79,6 +85,15 @@ def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> Non
     """Compare PREDICTED trees with the correct GOLD ones. The figures are those of the program EVALB."""
     reading = pick(flags, "encoding", "treebank_format", *options.TOKEN_FLAGS)
     settings = as_params(params, flags["encoding"])
+    if flags["sentence_f1"]:
+        if flags["by_label"] or flags["compare"]:
+            raise click.UsageError("--sentence-f1 does not go with --by-label or --compare")
+        if params:
+            reading["punctuation"] = settings.delete_labels
+        means = dopgpu.sentence_f1(gold, predicted, **reading)
+        report = means.report(per_sentence=flags["by_sentence"])
+        print(json_line(dataclasses.asdict(means)) if flags["as_json"] else report)
+        return
     if flags["unlabelled"]:
         settings = dataclasses.replace(settings, labeled=False)
     scores = dopgpu.evalb(gold, predicted, settings, **reading)
