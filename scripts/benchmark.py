@@ -1,4 +1,4 @@
-"""Time dopgpu beside disco-dop, torch-struct and NLTK in one run, and print Markdown.
+"""Time dopgpu beside disco-dop, the Berkeley parser, torch-struct and NLTK in one run, and print Markdown.
 
     python scripts/benchmark.py PEER_PYTHON --train wsj/train --dev wsj/dev [--baseline CHECKOUT] [--only speed,host]
 
@@ -6,8 +6,8 @@ PEER_PYTHON is an interpreter that has disco-dop; without it the ratios to disco
 checkout of dopgpu, such as the one before your change.
 
 Kernels are compiled before any timing. Each round times every system once, so that drift of the machine hits them
-alike, and the median round is shown. A parser runs in a process of its own and gets each sentence once: they are dealt
-out over the rounds.
+alike. The section `speed` shows totals over held-out blocks (see timing/blocks.py), and the others the median round. A
+parser runs in a process of its own and gets each sentence once: they are dealt out over the rounds.
 
 The host of a virtual machine can take its cores away for a while. So work on one thread is timed as CPU time, on both
 sides. Threads and start-up need the wall clock, and are run again if the host took too much.
@@ -25,18 +25,18 @@ import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import torch
-from timing import host_time, low_rank, stage_times, tensor_times
+from timing import blocks, host_time, low_rank, stage_times, tensor_times
 from timing.clocks import median_seconds, seconds, wall_seconds
 from timing.markdown_table import table
 from timing.parser_process import Parser
 
 import dopgpu
 
-SECTIONS = "speed,objectives,host,threads,stages,sampling,tensors,dense,low_rank,training,startup,compiling"
+SECTIONS = "speed,others,objectives,host,threads,stages,sampling,tensors,dense,low_rank,training,startup,compiling"
 
 
 class Benchmark:
@@ -51,7 +51,10 @@ class Benchmark:
         self.by_length = sorted(range(len(self.dev)), key=lambda index: len(self.words[index]))
         for name, trees in (("train", self.train), ("dev", self.dev)):
             (folder / f"{name}.mrg").write_text("".join(f"{tree}\n" for tree in trees), "utf-8")
-        self.model = dopgpu.train(self.train)
+
+    @cached_property
+    def model(self) -> dopgpu.Model:
+        return dopgpu.train(self.train)
 
     def spread(self, count: int) -> list[int]:
         """Sentences of all lengths, evenly."""
@@ -62,10 +65,9 @@ class Benchmark:
         order = [*range(self.rounds), *reversed(range(self.rounds))]
         return [index for place, index in enumerate(indexes) if order[place % len(order)] == turn]
 
-    def ours(self, *flags: str, baseline: bool = False) -> Parser | None:
-        checkout = self.arguments.baseline if baseline else Path(__file__).parents[1]
-        own = [*flags, "--model", self.folder / ("baseline.dop" if baseline else "now.dop")]
-        return checkout and Parser(sys.executable, "timed_parser.py", own, self.folder, PYTHONPATH=str(checkout))
+    def ours(self, *flags: str) -> Parser:
+        own = [*flags, "--model", self.folder / "default.dop"]
+        return Parser(sys.executable, "timed_parser.py", own, self.folder, PYTHONPATH=str(Path(__file__).parents[1]))
 
     def theirs(self, system: str) -> Parser | None:
         flags = ["--system", system, "--cache", self.arguments.cache or self.folder]
@@ -99,12 +101,14 @@ class Benchmark:
         table(("system", "sentences", "F1", "ms a sentence", "range", "time" if slower else "speed"), rows)
 
     def speed(self) -> None:
-        tags = "Double-DOP, gold tags"
+        blocks.report(self.arguments, self.train + dopgpu.read_treebank(self.arguments.dev), self.folder)
+
+    def others(self) -> None:
+        """What is too slow for the blocks."""
+        tags = "dopgpu mpp, gold tags"
         words = "Double-DOP, words"
         systems = {
-            tags: (self.theirs("double-dop"), None),
-            "dopgpu mpp, gold tags": (self.ours(), tags),
-            "the same, baseline": (self.ours(baseline=True), "dopgpu mpp, gold tags"),
+            tags: (self.ours(), None),
             "the same, torch back end": (self.ours("--backend=torch"), tags),
             "dopgpu exact inside, gold tags": (self.ours("--exact-inside", "--alone"), tags),
             words: (self.theirs("double-dop-words"), None),
@@ -283,7 +287,9 @@ def main() -> None:
     parser.add_argument("--train", default="../shared/data/wsj/train")
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
-    parser.add_argument("--cache", type=Path, help="a folder in which disco-dop's grammars are kept between runs")
+    parser.add_argument("--blocks", default="300-699,1500-1899,2600-2999", help="of --train and --dev, for speed")
+    parser.add_argument("--berkeley", type=Path, metavar="JAR", help="the Berkeley parser, for speed")
+    parser.add_argument("--cache", type=Path, help="a folder in which the peers' grammars are kept between runs")
     parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host, tensors and compiling")
     parser.add_argument("--tn-pcfg", type=Path, help="a clone of sustcsonglin/TN-PCFG, for low_rank to compare with")
     parser.add_argument("--rounds", type=int, default=5)
@@ -293,7 +299,7 @@ def main() -> None:
     if unknown := set(arguments.only.split(",")) - set(SECTIONS.split(",")):
         parser.error(f"there is no section {unknown.pop()}")
     torch.set_num_threads(1)
-    print(f"{processor()}, {os.cpu_count()} cores; torch {torch.__version__}; median of {arguments.rounds} rounds\n")
+    print(f"{processor()}, {os.cpu_count()} cores; torch {torch.__version__}; {arguments.rounds} rounds\n")
     with tempfile.TemporaryDirectory() as folder:
         benchmark = Benchmark(arguments, Path(folder))
         for section in arguments.only.split(","):

@@ -1,7 +1,7 @@
 """One way of parsing with dopgpu, in a process of its own, for benchmark.py. It runs under any release.
 
-It warms up on a few training sentences and prints "ready". Then, for each line that lists indexes of test trees, it
-prints a line with their parses and the CPU time from tokens to printed trees.
+It loads its kernels by parsing with a tiny model, then loads the real one, and prints "ready". For each line that lists
+indexes of test trees, it then prints a line with their parses and the CPU time from tokens to printed trees.
 """
 
 import argparse
@@ -13,14 +13,16 @@ from typing import Any
 
 import dopgpu
 
-WARM_UP = 8  # training sentences
+WARM_UP = 8  # short sentences for the tiny model
+TINY = 40  # training trees, which are so few that it also backs off
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--train", required=True)
     parser.add_argument("--test", required=True)
-    parser.add_argument("--model", type=Path, required=True, help="where the default model is kept, once trained")
+    parser.add_argument("--model", type=Path, required=True, help="where the model is kept, once trained")
+    parser.add_argument("--ensemble", action="store_true")
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--words", action="store_true", help="without gold tags")
     parser.add_argument("--alone", action="store_true", help="one call for each sentence")
@@ -31,8 +33,7 @@ def main() -> None:
     train = dopgpu.read_treebank(arguments.train)
     test = dopgpu.read_treebank(arguments.test)
     if not arguments.model.exists():
-        dopgpu.train(train).save(arguments.model)
-    model = dopgpu.load(arguments.model).to(backend=arguments.backend)
+        dopgpu.train(train, ensemble=arguments.ensemble).save(arguments.model)
 
     def tokens(tree: dopgpu.Tree) -> list[Any]:
         return tree.leaves() if arguments.words else list(zip(tree.leaves(), tree.tags(), strict=True))
@@ -50,8 +51,10 @@ def main() -> None:
         lines = [line for call in calls for line in parse(call)]
         return {"cpu_seconds": [time.process_time() - start], "trees": lines}
 
-    timed([tree for tree in train if len(tree.leaves()) <= 40][:WARM_UP])
+    model = dopgpu.train(train[:TINY], ensemble=arguments.ensemble).to(backend=arguments.backend)
+    timed([tree for tree in train[TINY:] if len(tree.leaves()) <= 20][:WARM_UP])
     del train
+    model = dopgpu.load(arguments.model).to(backend=arguments.backend)
     print("ready", flush=True)
     for line in sys.stdin:
         print(json.dumps(timed([test[index] for index in json.loads(line)])), flush=True)
