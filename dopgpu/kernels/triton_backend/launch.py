@@ -15,6 +15,8 @@ import torch
 import triton
 import triton.language as tl
 
+from dopgpu.errors import DopError
+
 FLOATS = {torch.float32: tl.float32, torch.float64: tl.float64}
 WARP = tl.constexpr(32)  # lanes
 
@@ -55,10 +57,21 @@ def launch(function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 1
         function.used_global_vals = {}
 
 
+def can_interpret(triton_version: str, numpy_version: str) -> bool:
+    """The interpreter of Triton 3.2 cannot negate a mask, and until 3.7 it converts arrays as NumPy 2.4 forbids."""
+    release, numpy_release = (tuple(map(int, each.split(".")[:2])) for each in (triton_version, numpy_version))
+    return release >= (3, 7) or (release >= (3, 3) and numpy_release < (2, 4))
+
+
 @contextmanager
 def launching(tensor: torch.Tensor) -> Iterator[None]:
     """Launch on the device of `tensor`: Triton takes the current one, wherever the arguments are."""
     if INTERPRETED:
+        if not can_interpret(triton.__version__, np.__version__):
+            raise DopError(
+                f"the interpreter of Triton {triton.__version__} cannot run the kernels under NumPy {np.__version__}; "
+                "unset TRITON_INTERPRET, or install Triton 3.7 or later"
+            )
         with _interpreter, np.errstate(all="ignore"):  # lanes that are masked off may divide by 0
             yield
     else:

@@ -10,6 +10,7 @@ import tomllib
 import types
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from gpu_fixtures import import_ptxrun
@@ -118,8 +119,25 @@ def test_a_triton_without_knobs(value, interpreted, monkeypatch):
     assert selection.is_interpreted() == interpreted
 
 
+def test_an_interpreter_that_would_fail_is_refused(monkeypatch):
+    triton = pytest.importorskip("triton")
+    from dopgpu.kernels.triton_backend import launch
+
+    releases = ["3.2.0", "3.6.0", "3.7.0", "3.10.0+git1"]
+    assert [launch.can_interpret(each, "2.3.5") for each in releases] == [False, True, True, True]
+    assert [launch.can_interpret(each, "2.4.0rc1") for each in releases] == [False, False, True, True]
+    monkeypatch.setattr(launch, "INTERPRETED", True)
+    monkeypatch.setattr(triton, "__version__", "3.2.0")
+    with pytest.raises(dopgpu.DopError, match=r"install Triton 3\.7 or later"):
+        probe.difference(selection.load_backend("triton"), CPU, torch.float64)
+
+
 def test_the_interpreter():
-    pytest.importorskip("triton")
+    triton = pytest.importorskip("triton")
+    from dopgpu.kernels.triton_backend.launch import can_interpret
+
+    if not can_interpret(triton.__version__, np.__version__):
+        pytest.skip("the interpreter of this Triton fails under this NumPy")
     code = """
 import dopgpu, torch
 model = dopgpu.train(["(S (A x) (B (A y)))", "(S (B x) (B y))"], estimator="dop1")
