@@ -58,9 +58,9 @@ def launch(function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 1
 
 
 def can_interpret(triton_version: str, numpy_version: str) -> bool:
-    """The interpreter of Triton 3.2 cannot negate a mask, and until 3.7 it converts arrays as NumPy 2.4 forbids."""
+    """Before 3.4 the interpreter cannot negate a mask, and before 3.7 it converts arrays as NumPy 2.4 forbids."""
     release, numpy_release = (tuple(map(int, each.split(".")[:2])) for each in (triton_version, numpy_version))
-    return release >= (3, 7) or (release >= (3, 3) and numpy_release < (2, 4))
+    return release >= (3, 7) or (release >= (3, 4) and numpy_release < (2, 4))
 
 
 @contextmanager

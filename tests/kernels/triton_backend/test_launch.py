@@ -147,4 +147,5 @@ assert found.sample(20).keys.equal(expected.sample(20).keys) and len(found.sampl
 """
     environment = os.environ | {"PYTHONPATH": str(ROOT), "TRITON_INTERPRET": "1"}
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=environment)
-    assert (run.returncode, run.stderr) == (0, "")
+    complaints = re.sub(r"dopgpu: compiling kernels for this CPU.*\n", "", run.stderr)  # if no other test did so first
+    assert (run.returncode, complaints) == (0, "")
