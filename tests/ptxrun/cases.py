@@ -7,6 +7,7 @@ is then compiled and checked under each release by scripts/gpu/check_tritons.py,
 from __future__ import annotations
 
 import ast
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -43,7 +44,7 @@ def declared_kernels(package: Path = Path(dopgpu.__file__).parent) -> set[str]:
     called = set()
     for path in package.rglob("*.py"):
         source = path.read_text()
-        if "triton" not in source:
+        if not re.search(r"^\s*(import|from) triton\b", source, re.MULTILINE):  # numba's decorator is `kernel` too
             continue
         for function in ast.walk(ast.parse(source)):
             if isinstance(function, ast.FunctionDef) and any(map(_compiles, function.decorator_list)):

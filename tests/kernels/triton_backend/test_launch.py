@@ -49,9 +49,9 @@ def test_every_kernel_compiles_once_and_takes_no_tuple():
 
 def test_a_kernel_that_no_case_launches_is_caught(tmp_path, monkeypatch):
     cases = import_cases()
-    (tmp_path / "new.py").write_text(
-        "@triton.jit\ndef helper(): ...\n@triton.jit(debug=True)\ndef bare(): new.helper()\n@kernel\ndef usual(): ..."
-    )
+    functions = ["@triton.jit\ndef helper(): ...", "@triton.jit()\ndef bare(): helper()", "@kernel\ndef usual(): ..."]
+    (tmp_path / "new.py").write_text("\n".join(["import triton", *functions]))
+    (tmp_path / "by_numba.py").write_text("@kernel\ndef on_the_cpu(): 'as in triton_backend'")
     assert cases.declared_kernels(tmp_path) == {"bare", "usual"}
     monkeypatch.setattr(cases, "CASES", [])
     with pytest.raises(AssertionError, match=r"no case .* launches .*descend"):
