@@ -46,7 +46,9 @@ class States:
         mass = np.where(old > 0, np.bincount(self.symbol[starts], np.exp(self.log_gamma[starts]), size), 1)
         total = old + np.bincount(symbol, count, size)
         log_gamma = self.log_gamma.copy()
-        log_gamma[starts] += np.log(old[self.symbol[starts]] / total[self.symbol[starts]])
+        # Under limits, a symbol's counts may all lie with states that start no fragment.
+        shrinks = starts & (total > old)[self.symbol]
+        log_gamma[shrinks] += np.log(old[self.symbol[shrinks]] / total[self.symbol[shrinks]])
         added = {
             "symbol": symbol,
             "child_symbol": child_symbol,
