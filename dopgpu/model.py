@@ -39,6 +39,8 @@ from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.kernels.selection import choose_backend, load_backend
 from dopgpu.module import TrainableModel
 from dopgpu.posterior import Posterior
+from dopgpu.prefixes.measures import as_prefixes, next_words, surprisals
+from dopgpu.prefixes.reading import DEFAULT_THRESHOLD, PrefixReader
 from dopgpu.runtime.devices import choose_device, default_budget, widest_float
 from dopgpu.sampling.generation import generate
 from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentence
@@ -346,6 +348,39 @@ class Model:
         unscored = (torch.nan if sentence else -torch.inf for sentence in sentences)
         return [default if score is None else score for score, default in zip(scores, unscored, strict=True)]
 
+    @public
+    def surprisal(
+        self,
+        sentences: Iterable[Any],
+        *,
+        prune: float | None = None,
+        start: str | None = None,
+        spelling: bool = False,
+        clean: bool | None = None,
+    ) -> list[Tensor]:
+        """For each sentence [words + 1], the bits that each word and the end cost, given the words before them.
+
+        The model's probabilities must sum to 1. Analyses that the words so far give a probability of at most `prune`
+        are dropped; 0 is exact. An unknown word costs its class, and with `spelling` its characters too.
+
+        >>> dopgpu.train(trees, unknown="classes").surprisal(["he slept ."])[0].shape
+        torch.Size([4])
+        """
+        reader = prefix_reader_of(self, prune, start)
+        return surprisals(reader, cleaned_sentences(sentences, clean, self.labels), spelling)
+
+    @public
+    def next_words(
+        self, prefixes: Iterable[Any], *, top: int | None = None, prune: float | None = None, start: str | None = None
+    ) -> list[list[tuple[str, float]]]:
+        """For each prefix, the `top` next words with their probabilities, best first. "</s>" is the sentence's end.
+
+        >>> dopgpu.train(trees, unknown="classes").next_words(["he slept ."], top=1)[0][0][0]
+        '</s>'
+        """
+        reader = prefix_reader_of(self, prune, start)
+        return next_words(reader, cleaned_sentences(as_prefixes(prefixes), None, self.labels), top)
+
     def module(self) -> TrainableModel:
         """A `torch.nn.Module` whose finite parameters shift this model's weights. This model is unchanged.
 
@@ -405,6 +440,13 @@ def single_engine_of(model: Model, purpose: str, start: str | None = None) -> En
     if potentials := model._potentials:  # noqa: SLF001
         raise DopError(_needs_single_model(purpose, potentials[0]))
     return engine_of(model, start)
+
+
+def prefix_reader_of(model: Model, prune: float | None, start: str | None = None) -> PrefixReader:
+    """By default it prunes if the model's parses are pruned, but at a threshold of its own."""
+    threshold = model._threshold(prune)  # noqa: SLF001
+    threshold = DEFAULT_THRESHOLD if threshold and prune is None else threshold
+    return PrefixReader(engine_of(model, start), model.backend, threshold)
 
 
 def _needs_single_model(purpose: str, potential: ModelPotential) -> str:

@@ -7,6 +7,7 @@ from dopgpu.imports import Late
 if TYPE_CHECKING:
     from dopgpu import model
     from dopgpu.inference import batching, constraints
+    from dopgpu.prefixes import measures
     from dopgpu.runtime import devices, ranks
     from dopgpu.sampling import samples
     from dopgpu.studies import experiments, selfcheck, tables
@@ -14,6 +15,7 @@ else:
     batching = Late("dopgpu.inference.batching")
     constraints = Late("dopgpu.inference.constraints")
     devices = Late("dopgpu.runtime.devices")
+    measures = Late("dopgpu.prefixes.measures")
     model = Late("dopgpu.model")
     ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
@@ -21,4 +23,15 @@ else:
     selfcheck = Late("dopgpu.studies.selfcheck")
     tables = Late("dopgpu.studies.tables")
 
-__all__ = ["batching", "constraints", "devices", "experiments", "model", "ranks", "samples", "selfcheck", "tables"]
+__all__ = [
+    "batching",
+    "constraints",
+    "devices",
+    "experiments",
+    "measures",
+    "model",
+    "ranks",
+    "samples",
+    "selfcheck",
+    "tables",
+]

@@ -31,13 +31,15 @@ _TROUBLE = {
     "fallback": "no parse; wrote a fallback tree",
     "no-parse": "no parse",
     "too-long": "too long for the limit on words, or for --memory",
+    "impossible": "a word or the end has an infinite surprisal",
 }
 
 
 class Line(NamedTuple):
     status: str
-    text: str
+    text: str | None  # None writes nothing
     missing_words: Sequence[str] = ()  # for the warning about a status of trouble
+    cause: str = ""  # for that warning, if there is more to say than the status does
 
 
 def _input_waits() -> bool:
@@ -142,12 +144,17 @@ def stream(
     answer: Callable[[dopgpu.Model, list[T], int], Iterable[Line]],
     prune: float | None = None,
     samples: int = 0,
+    header: str | None = None,
+    kind: str = "parser output",
 ) -> None:
-    """Write the lines that `answer(model, window, number of its first line)` gives for each window of `inputs`."""
+    """Write the lines that `answer(model, window, number of its first line)` gives for each window of `inputs`.
+
+    A `header` comes before them. `kind` is what an older output file must hold, to be replaced without --force.
+    """
     source = flags["source"]
     files = _input_files(command, flags)
     paths = [path for named in files.values() for path in named]
-    refuse_to_overwrite(flags["output"], "parser output", paths, flags["force"])
+    refuse_to_overwrite(flags["output"], kind, paths, flags["force"])
     model = open_model(flags).to(**placement(flags))
     list(answer(model, [], 1))  # wrong values are reported even where the input is empty
     trouble: Counter[str] = Counter()
@@ -163,12 +170,13 @@ def stream(
         progress = tqdm(unit=" lines", initial=kept.answers, delay=1, disable=True if quiet else None, leave=False)
 
         def write(inputs: list[T], lines: list[Line], first: int) -> None:
+            texts = [header if first == 1 else None, *(line.text for line in lines)]
             if writer is not None:
-                writer.write(inputs, [line.text for line in lines])
+                writer.write(inputs, [text for text in texts if text is not None])
             for number, line in enumerate(lines, first):
                 trouble[line.status] += 1
                 if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
-                    cause = _TROUBLE[line.status] + lacking(line.missing_words)
+                    cause = line.cause or _TROUBLE[line.status] + lacking(line.missing_words)
                     warn(DopError(cause, "<stdin>" if source == "-" else source, number))
             progress.update(len(lines))
 
@@ -177,6 +185,8 @@ def stream(
         with progress:
             windows = _windows(remaining, size, source == "-")
             _answer_all(windows, kept.answers + 1, partial(answer, model), write, overlaps=overlaps)
+        if not (kept.answers or trouble):  # an empty input still gets its header
+            write([], [], 1)
         if writer is not None:
             writer.finish()
         ranks.gather(None)  # no rank reports success before the file is whole

@@ -23,7 +23,7 @@ from dopgpu.trees.sentence import OverlongLine, Sentence
 
 Input = tuple[Sentence, "dopgpu.Constraints | None"]
 
-reading = options.together(
+text_input = options.together(
     options.grammar,
     click.argument("source", metavar="[INPUT]", default="-"),
     click.option(
@@ -34,6 +34,9 @@ reading = options.together(
         "CoNLL-U, or the words and tags of trees.",
     ),
     click.option("--tokenize", is_flag=True, help="Split each line of raw English into tokens first. This needs NLTK."),
+)
+reading = options.together(
+    text_input,
     click.option(
         "--constraints", metavar="FILE", help="Require or forbid brackets. FILE has a line of JSON for each sentence."
     ),

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from dopgpu.arguments import public
 from dopgpu.errors import DopError, warn
@@ -18,7 +19,7 @@ from dopgpu.trees.sentence import (
     normalized_sentence,
     split_sentence,
 )
-from dopgpu.trees.tokenize import looks_untokenized, raw_sentences
+from dopgpu.trees.tokenize import first_tokens, looks_untokenized, raw_sentences
 from dopgpu.trees.tokenize import tokenize as tokens_of
 
 INPUT_FORMATS = ("text", "paragraphs", "tagged", "conllu", "trees")
@@ -77,6 +78,27 @@ def read_sentences(
     return (normalized_sentence(tree.leaves(), tree.tags()) for tree in trees)
 
 
+class WrittenSentence(NamedTuple):
+    """A sentence's tokens, with the words that it has between its spaces."""
+
+    sentence: Sentence
+    words: list[str]
+    first_token: list[int]  # of each word
+
+
+def read_written(source: Source, input_format: str, encoding: str | None) -> Iterator[WrittenSentence]:
+    """The sentences of raw text, which are its lines unless the `input_format` is "paragraphs"."""
+    if input_format not in ("text", "paragraphs"):
+        raise DopError(f"--by-word applies to raw text, not to --input-format {input_format}")
+    lines = read_lines(source, encoding)
+    for number, text in enumerate(lines, 1) if input_format == "text" else _paragraph_texts(lines):
+        if len(text) > MAX_CHARACTERS:
+            yield WrittenSentence(_overlong(text, source_name(source), number), [], [])
+        else:
+            tokens = tokens_of(text)
+            yield WrittenSentence(normalized_sentence(tokens, None), text.split(), first_tokens(text.split(), tokens))
+
+
 def _overlong(line: str, path: str, number: int) -> Sentence:
     warn(
         DopError(
@@ -115,6 +137,13 @@ def _doubt(line: str, tokenize: bool) -> str | None:
 
 
 def _paragraph_sentences(lines: Iterable[str], path: str) -> Iterator[Sentence]:
+    for number, text in _paragraph_texts(lines):
+        is_overlong = len(text) > MAX_CHARACTERS
+        yield _overlong(text, path, number) if is_overlong else normalized_sentence(tokens_of(text), None)
+
+
+def _paragraph_texts(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Each raw sentence, with the number of the last line read."""
     text = ""
     for number, line in enumerate(itertools.chain(lines, [""]), 1):
         text = f"{text} {line}"
@@ -122,9 +151,7 @@ def _paragraph_sentences(lines: Iterable[str], path: str) -> Iterator[Sentence]:
             continue
         finished = raw_sentences(text)
         text = finished.pop() if line.strip() and len(finished[-1]) < _LONG_PARAGRAPH else ""  # which may go on
-        for each in finished:
-            is_overlong = len(each) > MAX_CHARACTERS
-            yield _overlong(each, path, number) if is_overlong else normalized_sentence(tokens_of(each), None)
+        yield from ((number, each) for each in finished)
 
 
 def _tagged_sentences(lines: Iterable[str], path: str) -> Iterator[Sentence]:

@@ -66,7 +66,7 @@ def unary_closure(grammar: Grammar, rule_weight: Floats) -> Closure:
     else:
         step = np.zeros((size, size))
         step[graph.parent, graph.child] = weight
-    sums = _sum_of_powers(step)
+    sums = sum_of_powers(step)
     if isinstance(sums, np.ndarray):
         bottom, top = sums.T.nonzero()
         return Closure(graph.symbols[top], graph.symbols[bottom], sums[top, bottom])
@@ -85,7 +85,7 @@ def _without_underflow(matrix: Any) -> Any:
     return matrix
 
 
-def _sum_of_powers(step: Any) -> Any:
+def sum_of_powers(step: Any) -> Any:
     """step + step**2 + ..., by squaring: unlike an inverse, this leaves exact zeros where there is no chain."""
     total = step
     power = step

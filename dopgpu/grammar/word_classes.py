@@ -24,6 +24,10 @@ def _nested_classes(word: str) -> list[str]:
     return [ANY_CLASS, f"<class:{outline}>", *(f"<class:{outline}:{end}>" for end in endings if end.isalpha())]
 
 
+def is_class(word: str) -> bool:
+    return word.startswith("<class:")
+
+
 def class_of(word: str, classes: Container[str]) -> str:
     """The narrowest of `classes` that holds `word`."""
     return next(name for name in reversed(_nested_classes(word)) if name in classes)

@@ -2,6 +2,9 @@
 
 import functools
 import re
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, Literal, overload
 
 from dopgpu.arguments import public
@@ -42,6 +45,19 @@ def tokenize(text: str, *, split_sentences: bool = False) -> list[str] | list[li
         return [tokenize(each) for paragraph in re.split(r"\n\s*\n", text) for each in raw_sentences(paragraph)]
     # The tokenizer's rules look for single ASCII spaces.
     return _nltk().NLTKWordTokenizer().tokenize(" ".join(text.translate(_TYPOGRAPHY).split()))
+
+
+def first_tokens(words: Sequence[str], tokens: Sequence[str]) -> list[int]:
+    """Where each word of a text starts among the `tokens` that `tokenize` makes of it.
+
+    No token crosses a space, and tokenizing changes only the spelling of marks. So counting characters is enough.
+    """
+    token_starts = [0, *accumulate(map(_width, tokens))]
+    return [bisect_left(token_starts, start) for start in [0, *accumulate(map(_width, words))][:-1]]
+
+
+def _width(text: str) -> int:
+    return len(text.translate(_TYPOGRAPHY).replace('"', "''").replace(" ", ""))
 
 
 def raw_sentences(paragraph: str) -> list[str]:

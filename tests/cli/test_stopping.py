@@ -29,6 +29,7 @@ COMMANDS = {
     "parse": "m.dop text.txt --constraints free.jsonl --samples 20",
     "sample": "m.dop text.txt --samples 20",
     "analyze": "m.dop text.txt",
+    "surprisal": "classes.dop text.txt",
     "explain": "m.dop text.txt --jsonl --samples 20 --top 1",
     "score": "m.dop bank.mrg --skip-broken",
     "experiment": "bank.mrg --splits 3 --no-timing --grid samples=20 --grid estimator=pcfg",
@@ -56,13 +57,14 @@ def write(name, lines):
 def model(tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "m.dop"
     dopgpu.train(TREES).save(path)
+    dopgpu.train(TREES, unknown="classes").save(path.with_name("classes.dop"))
     return path
 
 
 @pytest.fixture(autouse=True)
 def _folder(model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(model, "m.dop")
+    shutil.copytree(model.parent, ".", dirs_exist_ok=True)
     write("bank.mrg", TREES)
     write("bank.export", ["#BOS 1\ndogs N -- HD 500\n#500 NP -- -- 0\n#EOS 1"] * 100)
     write("text.txt", SENTENCES)
@@ -130,7 +132,8 @@ def test_signals_at_random_moments(name):
 
         OUT.unlink()
         if streams:
-            write("out", ["(S (A another) (B run))"] * 2)
+            header = whole.decode().splitlines()[:1] if name == "surprisal" else []
+            write("out", [*header, *["(S (A another) (B run))"] * 2])
         status, message = in_a_fork(arguments, partial(at_each_call, stop, moment))
         assert status == STATUS[number], message
         assert "Traceback" not in message

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -38,14 +39,24 @@ def job(tmp_path, monkeypatch):
     return ["--samples", "100", "--seed", "7", "--memory", "8M", "--threads", "1"]
 
 
-@pytest.mark.parametrize("command", [["parse", "--jsonl"], ["sample"]])
-def test_two_ranks_write_the_same_bytes_as_one(job, tmp_path, command):
-    arguments = [*command, "m.dop", "few.txt", *job]
+def same_alone_and_on_two_ranks(arguments):
     main([*arguments, "-o", "one"])
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
     place = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
     subprocess.run([*torchrun, *place, "-m", "dopgpu", *arguments, "-o", "two"], env=os.environ | LOOPBACK, check=True)
-    assert (tmp_path / "two").read_bytes() == (tmp_path / "one").read_bytes()
+    return Path("two").read_bytes() == Path("one").read_bytes()
+
+
+def test_two_ranks_write_one_table_of_surprisals(job):
+    """The threshold is so high that many sentences are read again."""
+    dopgpu.train(dopgpu.demo_treebank(), unknown="classes").save("m.dop")
+    assert same_alone_and_on_two_ranks(["surprisal", "m.dop", "few.txt", "--prune", "0.3", "--threads", "1"])
+    assert Path("two").read_text().count("</s>") == 151
+
+
+@pytest.mark.parametrize("command", [["parse", "--jsonl"], ["sample"]])
+def test_two_ranks_write_the_same_bytes_as_one(job, tmp_path, command):
+    assert same_alone_and_on_two_ranks([*command, "m.dop", "few.txt", *job])
     assert [json.loads(line)["line"] for line in (tmp_path / "two").read_text().splitlines()] == list(range(1, 153))
 
 
