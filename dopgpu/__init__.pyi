@@ -28,6 +28,7 @@ from .studies.plots import plot_bks as plot_bks
 from .studies.plots import plot_convergence as plot_convergence
 from .studies.plots import plot_marginals as plot_marginals
 from .studies.plots import plot_parses as plot_parses
+from .studies.plots import plot_surprisal as plot_surprisal
 from .studies.reordering import reorder as reorder
 from .studies.reordering import score_reordering as score_reordering
 from .training import list_fragments as list_fragments

@@ -29,14 +29,16 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import torch
-from timing import blocks, host_time, low_rank, stage_times, tensor_times
+from timing import blocks, host_time, low_rank, stage_times, surprisal_times, tensor_times
 from timing.clocks import median_seconds, seconds, wall_seconds
 from timing.markdown_table import table
 from timing.parser_process import Parser
 
 import dopgpu
 
-SECTIONS = "speed,others,objectives,host,threads,stages,sampling,tensors,dense,low_rank,training,startup,compiling"
+SECTIONS = (
+    "speed,others,objectives,host,threads,stages,sampling,tensors,dense,low_rank,surprisal,training,startup,compiling"
+)
 
 
 class Benchmark:
@@ -218,6 +220,9 @@ class Benchmark:
     def low_rank(self) -> None:
         low_rank.report(self.arguments.tn_pcfg, self.rounds)
 
+    def surprisal(self) -> None:
+        surprisal_times.report(self.arguments, self.train + dopgpu.read_treebank(self.arguments.dev), self.folder)
+
     def commands(self, *commands: Sequence[object], rounds: int, attempts: int = 1, text: str = "") -> list[float]:
         """The median seconds of Python with each list of arguments. They take turns, after one that is not counted."""
 
@@ -287,8 +292,9 @@ def main() -> None:
     parser.add_argument("--train", default="../shared/data/wsj/train")
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
     parser.add_argument("--gum", help="a second treebank to time training on")
-    parser.add_argument("--blocks", default="300-699,1500-1899,2600-2999", help="of --train and --dev, for speed")
+    parser.add_argument("--blocks", default="300-699,1500-1899,2600-2999", help="of --train and --dev, to hold out")
     parser.add_argument("--berkeley", type=Path, metavar="JAR", help="the Berkeley parser, for speed")
+    parser.add_argument("--roark", type=Path, help="a built clone of Roark's top-down parser, for surprisal")
     parser.add_argument("--cache", type=Path, help="a folder in which the peers' grammars are kept between runs")
     parser.add_argument("--baseline", type=Path, help="another checkout, for speed, host, tensors and compiling")
     parser.add_argument("--tn-pcfg", type=Path, help="a clone of sustcsonglin/TN-PCFG, for low_rank to compare with")

@@ -1,9 +1,10 @@
-"""Plots of one sentence's posterior. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of one sentence's posterior, and of surprisal. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import torch
 from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_samples, public
 from dopgpu.decoding.mpp.sequential import bks_statistics
 from dopgpu.errors import DopError
+from dopgpu.formats.treebanks.python_trees import cleaned_sentences
 from dopgpu.imports import require
 from dopgpu.posterior import parsed_batch_of
+from dopgpu.prefixes.measures import END_OF_SENTENCE
 from dopgpu.runtime.arrays import Floats
 from dopgpu.sampling.samples import Samples, distinct_trees
 
@@ -29,6 +32,7 @@ _LONGEST_WITH_FIGURES = 16  # words; beyond them a cell has room for a label alo
 _NAMED_DIFFERENCES = 3
 _BARS_WIDTH = 5.0  # inches
 _LETTER_WIDTH = 0.075
+_DASHES = ("-", "--", ":", "-.")
 
 
 def _posterior(model: Model, sentence: Any, prune: float | None) -> Posterior:
@@ -208,4 +212,40 @@ def plot_bks(
     ax.set(yscale="log", xlabel="samples", ylabel=f"BKS statistic Z at θ = {theta:g}", xlim=(0, None))
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
+    return ax
+
+
+@public
+def plot_surprisal(
+    model: Model | Mapping[str, Model],
+    sentences: Any,
+    *,
+    prune: float | None = None,
+    spelling: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each word's surprisal along one string or a list of sentences, under a model or several with their names.
+
+    Sentences are aligned at their ends, so that a garden path meets its control. An infinite value leaves a gap.
+
+    >>> axes = dopgpu.plot_surprisal(dopgpu.train(trees, unknown="classes"), ["he slept .", "the dog slept ."])
+    """
+    models = model if isinstance(model, Mapping) else {"": model}
+    listed = list(cleaned_sentences([sentences] if isinstance(sentences, str) else sentences, None, ()))
+    if not (listed and models):
+        raise DopError("a plot of surprisal needs at least one model and one sentence")
+    tokens = [(*sentence.words, END_OF_SENTENCE) for sentence in listed]
+    columns = list(zip_longest(*map(reversed, tokens), fillvalue=""))[::-1]
+    width = sum(2 + max(map(len, column)) for column in columns) * _LETTER_WIDTH
+    ax = _axes(ax, max(6.4, 1.5 * width))
+    for colour, (name, each) in enumerate(models.items()):
+        for number, bits in enumerate(each.surprisal(listed, prune=prune, spelling=spelling)):
+            label = ", ".join(filter(None, [name, f"sentence {number + 1}" if len(listed) > 1 else ""]))
+            style = {"color": f"C{colour if len(models) > 1 else number}", "linestyle": _DASHES[number % len(_DASHES)]}
+            ax.plot(range(len(columns) - len(bits), len(columns)), bits.tolist(), marker="o", label=label, **style)
+    ax.set_xticks(range(len(columns)), map("\n".join, columns), parse_math=False)
+    ax.set_ylabel("surprisal, in bits")
+    ax.set_ylim(bottom=0)
+    if len(models) * len(listed) > 1:
+        ax.legend(frameon=False)
     return ax

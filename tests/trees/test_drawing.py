@@ -135,6 +135,18 @@ def test_the_bks_curves_end_where_parsing_stops(model):
         assert z[-1] <= 0.05 / 0.95 < min(z[:-1])
 
 
+def test_surprisal_is_plotted_with_sentences_aligned_at_their_ends():
+    model = dopgpu.from_fragments({"(S (A a) (B $b$))": 0.25, "(S (B $b$))": 0.75})
+    ax = dopgpu.plot_surprisal({"mine": model}, ["a $b$", "$b$"])
+    assert [list(line.get_xdata()) for line in ax.lines] == [[0, 1, 2], [1, 2]]
+    assert [y for line in ax.lines for y in line.get_ydata()] == pytest.approx([2, 0, 0, np.log2(4 / 3), 0])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a\n", "$b$\n$b$", "</s>\n</s>"]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["mine, sentence 1", "mine, sentence 2"]
+    assert dopgpu.plot_surprisal(model, "a $b$").get_legend() is None
+    with pytest.raises(DopError, match="at least one"):
+        dopgpu.plot_surprisal(model, [])
+
+
 def test_plots_say_what_is_missing(model, monkeypatch):
     with pytest.raises(DopError, match="no parse"):
         dopgpu.plot_marginals(model, "x x")
