@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from dopgpu.arguments import public
+from dopgpu.encoders.scorer import SpanScorer
 from dopgpu.ensembles.votes import Voters
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.model_file import read_model
@@ -56,10 +57,11 @@ def load(
         if os.path.isfile(name) and looks_like_model(name):  # a pipe cannot be read twice
             if stray := [option for option, value in options.items() if value is not None]:
                 raise DopError(f"this is a model file, and {stray[0]} is an option for grammar files", name)
-            grammar, settings, members, _ = read_model(name)
+            grammar, settings, members, extras = read_model(name)
             if unusable := grammar.derived(unusable_weights):
                 warn(DopError(unusable, name))
-            return Model(started(grammar, start), settings, potentials=Voters.of(members, settings))
+            scorers = SpanScorer.of(extras, settings, os.path.dirname(name))
+            return Model(started(grammar, start), settings, potentials=(*Voters.of(members, settings), *scorers))
     except OSError as error:
         raise DopError(f"cannot read: {error.strerror or error}", name) from None
 

@@ -87,11 +87,9 @@ class Model:
 
     def __repr__(self) -> str:
         info = self.info()
-        if self._potentials:
-            described = f"{self._potentials[0].kind}, {len(self._members)} members"
-        else:
-            described = f"{info.get('estimator', 'grammar')}, {info['rules']:,} rules"
-        return f"<dopgpu.Model: {described}, {info['states']:,} states, {self.backend} on {self.device}>"
+        kinds = ", ".join(potential.kind for potential in self._potentials) or info.get("estimator", "grammar")
+        size = f"{len(self._members)} members" if self._members else f"{info['rules']:,} rules"
+        return f"<dopgpu.Model: {kinds}, {size}, {info['states']:,} states, {self.backend} on {self.device}>"
 
     @property
     def device(self) -> torch.device:
@@ -170,7 +168,8 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` reads. If writing fails, no partial file is left."""
-        write_model(path, self._grammar, self._settings, self._members)
+        extras = {name: value for potential in self._potentials for name, value in potential.extras.items()}
+        write_model(path, self._grammar, self._settings, self._members, extras)
 
     @public
     def posterior(

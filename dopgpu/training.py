@@ -6,6 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from dopgpu.arguments import check_choice, check_whole, public
+from dopgpu.encoders.scorer import check_encoder, train_scorer
 from dopgpu.ensembles.members import frame_binarization, likely_heads, member_binarizations
 from dopgpu.ensembles.votes import VOTING, Voters
 from dopgpu.errors import DopError, warn
@@ -18,6 +19,7 @@ from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.lexicon import TrainedUnknownWords
 from dopgpu.imports import Late
+from dopgpu.inference.potential import ModelPotential
 from dopgpu.model import Model
 from dopgpu.runtime.arrays import Floats
 from dopgpu.runtime.garbage import without_collection
@@ -179,6 +181,8 @@ def train(
     heads: Heads | None = None,
     mark_heads: bool | None = None,
     ensemble: bool = False,
+    encoder: str | os.PathLike[str] | None = None,
+    fine_tune: bool = False,
     clean: bool | None = None,
 ) -> Model:
     """The DOP model of `trees`, which are `Tree`s, bracket strings or NLTK trees.
@@ -194,6 +198,9 @@ def train(
         heads: Binarize outward from each phrase's head, as found by collins, treebank, guess or a file of rules.
         mark_heads: Whether labels are told apart by their head word's tag, as they are by default with `heads`.
         ensemble: Whether to train three models that binarize differently, which then parse as one.
+        encoder: A pretrained encoder, by its name at Hugging Face or its folder. A network over it learns to score
+            spans, and becomes part of the model. It is trained on a CUDA device if there is one.
+        fine_tune: Whether the encoder's own weights are trained too.
         clean: Whether trees lose their traces and function tags, as in files. By default NLTK's trees do.
 
     >>> dopgpu.train(["(S (NP dogs) (VP bark))"], estimator="dop1").labels
@@ -204,6 +211,7 @@ def train(
     estimator = default_estimator(heads, ensemble, limited) if estimator is None else estimator
     checked_beta = _checked_beta(estimator, beta)
     check_choice("unknown", unknown, get_args(TrainedUnknownWords))
+    check_encoder(encoder, fine_tune)
     for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
         if limit is not None:
             check_whole(name, limit, 0)
@@ -254,7 +262,12 @@ def train(
         "prune": DEFAULT_PRUNE,
     }
     settings |= VOTING if members else {}
-    return Model(grammar, settings, potentials=Voters.of(members, settings))
+    potentials: list[ModelPotential] = [*Voters.of(members, settings)]
+    if encoder is not None:
+        scorer = train_scorer(listed, encoder, fine_tune)
+        settings |= scorer.settings
+        potentials.append(scorer)
+    return Model(grammar, settings, potentials=potentials)
 
 
 @public

@@ -89,6 +89,13 @@ def _read(flags: Flags, kind: str) -> list[Tree]:
     "--ensemble", is_flag=True, help="Train several models that parse as one. This is slower, and more accurate."
 )
 @click.option(
+    "--encoder",
+    metavar="NAME",
+    help="Also train a network that scores phrases, over this pretrained encoder: a name at Hugging Face, such as "
+    "FacebookAI/roberta-base, or a folder. This is the most accurate, and much slower.",
+)
+@click.option("--fine-tune", is_flag=True, help="With --encoder, train the encoder's own weights too.")
+@click.option(
     "--max-sites", type=int, metavar="S", help="Use only fragments with at most S open places for other fragments."
 )
 @click.option("--max-words", type=int, metavar="W", help="Use only fragments with at most W words.")
@@ -107,7 +114,7 @@ def train(**flags: Any) -> None:
     shape = pick(
         flags, "markov", "direction", "parent_annotation", "split_labels", "max_depth", "max_sites", "max_words"
     )
-    method = pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble")
+    method = pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble", "encoder", "fine_tune")
     with showing_progress():
         model = dopgpu.train(trees, **method, **shape)
     model.save(flags["output"])

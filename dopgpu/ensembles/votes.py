@@ -111,6 +111,10 @@ class Voters(NamedTuple):
     def kind(self) -> str:
         return "an ensemble"
 
+    @property
+    def extras(self) -> dict[str, Any]:
+        return {}
+
     def to(self, device: torch.device, dtype: torch.dtype) -> Voters:
         return self._replace(grammars=tuple(member.to(device, dtype) for member in self.grammars))
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -39,7 +39,11 @@ class ModelPotential(Potential, Protocol):
 
     @property
     def grammars(self) -> tuple[Grammar, ...]:
-        """What the model's file must hold of it, beside the model's settings."""
+        """The grammars that the model's file must hold for it, beside the model's settings."""
+
+    @property
+    def extras(self) -> Mapping[str, Any]:
+        """What else that file must hold: arrays, and values that JSON can write, under names of its own."""
 
     def to(self, device: torch.device, dtype: torch.dtype) -> ModelPotential: ...
 

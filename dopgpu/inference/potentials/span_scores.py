@@ -1,5 +1,6 @@
 """Scores from outside the grammar, added for each node that a tree shows."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -95,6 +96,8 @@ class _BatchScores(BatchPotential):
         scores = self._scores.detach().float()
         by_label = scores if scores.dim() == 4 else scores[..., None]
         factors = by_label.clamp(-_MOST_SCORE, _MOST_SCORE).exp_().masked_fill_(by_label.isneginf(), 0)
+        if batch.span_factors is not None:  # those of another potential
+            factors = (factors * batch.span_factors).clamp_(max=math.exp(_MOST_SCORE))
         return forest_pass(replace(batch, span_factors=factors), threshold)
 
     def differentiable_weights(self, forest: Forest) -> Tensor | None:
