@@ -78,7 +78,9 @@ class LazyTree(Tree):
 
 
 @kernel
-def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces: Bytes, bounds: Ints) -> Bytes:
+def _spell(
+    nodes: Nodes, first_node: Ints, first_word: Ints, first_site: int, which: Ints, pieces: Bytes, bounds: Ints
+) -> Bytes:
     """A line for each tree. Piece i of the labels and the words, with what goes in front, starts at `bounds[i]`."""
     label = nodes[1]
     start = nodes[2]
@@ -95,7 +97,8 @@ def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces
         depth = 0
         line = size
         for node in range(first_node[tree], first_node[tree + 1]):
-            has_word = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
+            is_leaf = node + 1 == first_node[tree + 1] or start[node + 1] > start[node]
+            has_word = is_leaf and label[node] < first_site
             for piece in (np.int64(label[node]), first_word[tree] + start[node] if has_word else -1):
                 if piece >= 0:
                     low = bounds[piece] + (size == line)  # a line starts without the space
@@ -105,7 +108,7 @@ def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces
                     size += count
             open_ends[depth] = end[node]
             depth += label[node] >= 0
-            while has_word and depth and open_ends[depth - 1] == end[node]:
+            while is_leaf and depth and open_ends[depth - 1] == end[node]:
                 text[size] = _CLOSING
                 size = size + 1
                 depth = depth - 1
@@ -115,10 +118,21 @@ def _spell(nodes: Nodes, first_node: Ints, first_word: Ints, which: Ints, pieces
 
 
 class TreeTable:
-    """T trees on the host, over the `sentences` at `sentence` [T]. They share the subtrees that they have in common."""
+    """T trees on the host, over the `sentences` at `sentence` [T]. They share the subtrees that they have in common.
 
-    def __init__(self, labels: Sequence[str], sentences: Sequence[Sentence], sentence: Ints, nodes: Nodes) -> None:
+    They may be fragments: a node whose label is one of those from `first_site` on is a substitution site.
+    """
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        sentences: Sequence[Sentence],
+        sentence: Ints,
+        nodes: Nodes,
+        first_site: int | None = None,
+    ) -> None:
         self._labels = labels
+        self._first_site = len(labels) if first_site is None else first_site
         self._sentences = sentences
         self._sentence = sentence
         self._nodes = nodes
@@ -140,7 +154,7 @@ class TreeTable:
         pieces = np.frombuffer(lines.encode(errors="surrogatepass"), np.uint8)
         bounds = (pieces == _NEWLINE).nonzero()[0] + 1
         first_word = self._first_word + len(self._labels)
-        text = _spell(self._nodes, self._first_node, first_word, which, pieces, bounds)
+        text = _spell(self._nodes, self._first_node, first_word, self._first_site, which, pieces, bounds)
         printed = str(text.data, "utf-8", "surrogatepass")
         # Many samples make a long text, and the words tell more quickly whether it needs guarding.
         return (guard_backslashes(printed) if "\\\n" in lines else printed).split("\n")[:-1]
@@ -161,8 +175,9 @@ class TreeTable:
                 closing = end
             if following == start:
                 continue
-            key.append(~(first_word + start))
-            siblings.append(words[start])
+            if label < self._first_site:
+                key.append(~(first_word + start))
+                siblings.append(words[start])
             while closing == end:
                 node = self._subtrees.get(whole := tuple(key))
                 if node is None:

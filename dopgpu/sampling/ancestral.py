@@ -13,7 +13,7 @@ from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.interface import Chart, Trace
 from dopgpu.kernels.segments import take, to_device
 from dopgpu.runtime.caching import LeanPickle, cached_property
-from dopgpu.sampling.derivations import DerivationReader
+from dopgpu.sampling.derivations.reading import read_derivations
 from dopgpu.sampling.samples import Samples, by_sentence
 from dopgpu.sampling.sources import Derivation, ForestSource, trace_pieces
 from dopgpu.trees.tree import Tree
@@ -90,11 +90,11 @@ class Ancestral(LeanPickle):
 
     def derivations(self, sentence: Tensor, number: Tensor, forest: Forest | None = None) -> list[Derivation]:
         """They are weighed by the grammar of `forest`, which is the chart's unless that is a proposal."""
-        reader = DerivationReader(forest or self.chart.forest)
         found = []
         for piece in trace_pieces(self.chart.forest, sentence, number):
             trace = self.trace(*piece)
-            found += reader.read(trace.sample, trace.edge, starts_fragment(self.chart.forest, trace))
+            substituted = starts_fragment(self.chart.forest, trace)
+            found += read_derivations(forest or self.chart.forest, trace.sample, trace.edge, substituted)
         return found
 
 

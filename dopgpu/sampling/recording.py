@@ -7,7 +7,7 @@ from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import expand, offsets, take
 from dopgpu.runtime.caching import LeanPickle
-from dopgpu.sampling.derivations import DerivationReader
+from dopgpu.sampling.derivations.reading import read_derivations
 from dopgpu.sampling.sources import Derivation, trace_pieces
 from dopgpu.sampling.subforests import Drawn
 
@@ -48,9 +48,8 @@ class Recording(LeanPickle):
         return drawn.subforest, drawn.edge
 
     def derivations(self, sentence: Tensor, number: Tensor) -> list[Derivation]:
-        reader = DerivationReader(self._forest)
         pieces = trace_pieces(self._forest, sentence, number)
-        return [derivation for piece in pieces for derivation in reader.read(*self._recall(*piece))]
+        return [derivation for piece in pieces for derivation in read_derivations(self._forest, *self._recall(*piece))]
 
     def _recall(self, sentence: Tensor, number: Tensor) -> Drawn:
         sample, rank = expand(self._size[sentence, number])

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from dopgpu.trees.binarize import label_of, markov_symbol, remembered, unbinarize
-from dopgpu.trees.tree import Tree
+from dopgpu.trees.tree import Tree, escape
 
 MarkedNode = tuple[str, int, int, bool]  # symbol, start, end, whether a fragment starts here
 
@@ -12,11 +12,11 @@ MarkedNode = tuple[str, int, int, bool]  # symbol, start, end, whether a fragmen
 def fragments_of(nodes: Iterable[MarkedNode], words: Sequence[str]) -> tuple[Tree, ...]:
     """The fragments, in leftmost order, of the derivation whose `nodes` are given in preorder."""
     listed = list(nodes)
-    members = cut([(start, end, substituted) for _, start, end, substituted in listed])
+    members = _cut([(start, end, substituted) for _, start, end, substituted in listed])
     return tuple(fragment([listed[index] for index in indexes], words) for indexes in members)
 
 
-def cut(nodes: Iterable[tuple[int, int, bool]]) -> list[list[int]]:
+def _cut(nodes: Iterable[tuple[int, int, bool]]) -> list[list[int]]:
     """From preorder `(start, end, substituted)`, the indexes of each fragment's nodes, its sites among them."""
     members: list[list[int]] = []
     open_fragments: list[list[int]] = []
@@ -42,7 +42,7 @@ def fragment(nodes: Sequence[MarkedNode], words: Sequence[str]) -> Tree:
     for index, (symbol, start, end, substituted) in enumerate(nodes):
         is_root = index == 0
         is_site = substituted and not is_root
-        label = _boundary_label(symbol) if is_root or is_site else label_of(symbol)
+        label = boundary_label(symbol) if is_root or is_site else label_of(symbol)
         labelled.append((label, start - offset, end - offset))
         if is_site:
             shown[start] = ""
@@ -50,11 +50,11 @@ def fragment(nodes: Sequence[MarkedNode], words: Sequence[str]) -> Tree:
 
 
 @lru_cache(maxsize=4096)
-def _boundary_label(symbol: str) -> str:
+def boundary_label(symbol: str) -> str:
     """A root or a site cannot be left out, so a hidden one is named after what it remembers, as in `NP|<JJ>`."""
     if label := label_of(symbol):
         return label
     if not symbol.startswith(markov_symbol("")):
-        return f"|<{'-'.join(symbol.split())}>"
+        return escape(f"|<{'-'.join(symbol.split())}>")
     parent, *siblings = remembered(symbol)
-    return f"{parent}|<{'-'.join(siblings)}>"
+    return escape(f"{parent}|<{'-'.join(siblings)}>")

@@ -61,8 +61,9 @@ def test_unary_chains_are_not_gone_round_again(backend):
 
 
 def test_on_the_triton_kernels(triton):
-    model, _, truth, _ = case(0, triton, cycles=True)
-    check_against_enumeration(model, truth, [oracle.read(CHAINS[1])])
+    emulated, plain = (case(0, name, cycles=True)[0].posterior(CHAINS, given_trees=True) for name in (triton, "numba"))
+    assert emulated.log_partition.tolist() == pytest.approx(plain.log_partition.tolist())
+    assert emulated.sample(4).keys.tolist() == plain.sample(4).keys.tolist()
 
 
 @pytest.mark.parametrize("method", ["naive", "bottom-up", "subset", "slice"])
@@ -83,14 +84,19 @@ def test_log_partition_is_the_score(settings):
     assert -math.inf in expected and sum(map(math.isfinite, expected)) > 30
     posterior = model.posterior(TREES, given_trees=True, prune=0.5)
     assert posterior.log_partition.tolist() == pytest.approx(expected)
-    assert posterior.argmax == [tree if score > -math.inf else None for tree, score in zip(TREES, expected)]  # noqa: B905
+    pairs = zip(TREES, expected, strict=True)
+    assert posterior.argmax == [tree if score > -math.inf else None for tree, score in pairs]
     small = model.to(memory=2**22).map(lambda one: one.log_partition.tolist(), iter(TREES), given_trees=True)
     assert list(small) == pytest.approx(expected)
 
 
-def test_all_the_binarizations_of_a_tree_count():
-    model = dopgpu.from_fragments({"(S (A) (A) (A))": 1, "(A a)": 1})
-    assert model.posterior(["(S (A a) (A a) (A a))"], given_trees=True).log_partition.tolist() == [0.0]
+def test_all_the_binarizations_of_a_tree_count(tmp_path):
+    rules = "0.2 S X|<> A\n0.3 S A X|<>\n0.5 S A B\n1 X|<> A A\n1 B A A\n"
+    (tmp_path / "g.rules").write_text(rules)
+    (tmp_path / "g.lex").write_text("a\tA 1\n")
+    posterior = dopgpu.load(tmp_path / "g.rules", start="S").posterior(["(S (A a) (A a) (A a))"], given_trees=True)
+    assert posterior.log_partition.exp().tolist() == pytest.approx([0.2 + 0.3])
+    assert posterior.sample(50).counts() == [{Tree.parse("(S (A a) (A a) (A a))"): 50}]
 
 
 def test_other_trees_have_no_probability():
@@ -108,9 +114,8 @@ def test_other_trees_have_no_probability():
 def test_gradients_are_those_of_the_trees(backend):
     model = on_backend(dopgpu.train(TREES), backend)
     weights = [weight.requires_grad_() for weight in model.weights.values()]
-    scores = torch.zeros(6, 20, 21, len(model.labels), dtype=torch.float64)
     n = max(len(tree.leaves()) for tree in TREES[:6])
-    scores = scores[:, :n, : n + 1].requires_grad_()
+    scores = torch.zeros(6, n, n + 1, len(model.labels), dtype=torch.float64, requires_grad=True)
     given = model.posterior(TREES[:6], given_trees=True, span_scores=scores).log_partition
     joint = model.posterior(TREES[:6], span_scores=scores).log_joint(TREES[:6])
     ours, theirs = (torch.autograd.grad(value.sum(), [scores, *weights]) for value in (given, joint))

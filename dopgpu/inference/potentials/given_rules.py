@@ -47,9 +47,9 @@ def surround(first_place: Ints, sentence: Ints, start: Ints, end: Ints) -> tuple
 class _Rules(NamedTuple):
     parent: Ints  # [R]
     label: Ints  # [R] of the parent; -1 if it is hidden
-    right: Ints  # [R] the right child, or -1
-    by_left: Ints  # [R] the rules in the order of their left child
-    first_by_left: Ints  # [symbols + 1] where each symbol's start in `by_left`
+    by_children: Ints  # [R] the rules in the order of their left child, and then of their right
+    right: Ints  # [R] in that order, the right child or -1
+    first_by_left: Ints  # [symbols + 1] where each left child's rules start in that order
 
 
 @structural
@@ -57,15 +57,32 @@ def _rules(grammar: Grammar) -> _Rules:
     host = grammar.host_structure
     parent = host.rule_parent.numpy()
     left, right = host.rule_children.numpy()
-    by_left = np.argsort(left, kind="stable")
-    first = left[by_left].searchsorted(np.arange(len(grammar.symbols) + 1))
-    return _Rules(parent, host.symbol_label.numpy()[parent], right.copy(), by_left, first)
+    order = np.lexsort((right, left))
+    first = left[order].searchsorted(np.arange(len(grammar.symbols) + 1))
+    return _Rules(parent, host.symbol_label.numpy()[parent], order, right[order], first)
 
 
 @subroutine
-def _fits(label: int, chain: Ints) -> bool:
-    for own in chain:
-        if own == label:
+def _with_children(rules: _Rules, left: int, right: int) -> range:
+    """The places in `by_children` of the rules over these symbols. `right` is -1 for unary rules."""
+    first = rules.first_by_left[left]
+    end = rules.first_by_left[left + 1]
+    high = end
+    while first < high:
+        middle = (first + high) >> 1
+        if rules.right[middle] < right:
+            first = middle + 1
+        else:
+            high = middle
+    while high < end and rules.right[high] == right:
+        high += 1
+    return range(first, high)
+
+
+@subroutine
+def _fits(label: int, outline: Outline, first_node: int, last_node: int) -> bool:
+    for node in range(first_node, last_node):
+        if outline.node_label[node] == label:
             return True
     return label < 0
 
@@ -94,7 +111,6 @@ def _recognized(rules: _Rules, outline: Outline, sentence: int, leaves: Ints, it
             lowest = node
             while node < len(outline.node_cell) and outline.node_cell[node] == cell:
                 node += 1
-            chain = outline.node_label[lowest:node]
 
             while width == 1 and leaf < leaves.shape[1] and leaves[0, leaf] == start:
                 found.append((leaves[1, leaf], _NO_ITEM, _NO_ITEM, end))
@@ -102,22 +118,20 @@ def _recognized(rules: _Rules, outline: Outline, sentence: int, leaves: Ints, it
             for split in range(start + 1, end):
                 for right in range(first_item[split, end], last_item[split, end]):
                     for left in range(first_item[start, split], last_item[start, split]):
-                        for at in range(rules.first_by_left[symbols[left]], rules.first_by_left[symbols[left] + 1]):
-                            if rules.right[rules.by_left[at]] == symbols[right]:
-                                found.append((rules.by_left[at], left, right, split))
+                        for at in _with_children(rules, symbols[left], symbols[right]):
+                            found.append((rules.by_children[at], left, right, split))
 
             first_item[start, end] = len(symbols)
             while found:
                 rule, left, right, split = found.pop()
                 parent = rules.parent[rule]
-                if not _fits(rules.label[rule], chain):
+                if not _fits(rules.label[rule], outline, lowest, node):
                     continue
                 if item_of[parent] == _NO_ITEM:
                     item_of[parent] = len(symbols)
                     symbols.append(parent)
-                    for at in range(rules.first_by_left[parent], rules.first_by_left[parent + 1]):
-                        if rules.right[rules.by_left[at]] < 0:
-                            found.append((rules.by_left[at], item_of[parent], _NO_ITEM, end))
+                    for at in _with_children(rules, parent, np.int64(-1)):
+                        found.append((rules.by_children[at], item_of[parent], _NO_ITEM, end))
                 edges.append((item_of[parent], left, right, start, split, end, rule))
             last_item[start, end] = len(symbols)
             for item in range(first_item[start, end], len(symbols)):

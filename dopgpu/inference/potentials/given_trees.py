@@ -24,6 +24,7 @@ from dopgpu.inference.potentials.given_rules import Outline, rules_of, surround
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest, Items
 from dopgpu.kernels.segments import expand, offsets, take, to_device
+from dopgpu.runtime.garbage import without_collection
 from dopgpu.trees.sentence import Sentence, normalized_sentence
 from dopgpu.trees.tree import ROOT_LABEL, Tree, is_tree
 
@@ -82,7 +83,8 @@ def as_given(trees: Iterable[Any], clean: bool | None, labels: Collection[str]) 
     """From whatever `Model.score` takes."""
     listed = list(_unread(trees))
     if not clean and all(isinstance(tree, Tree) for tree in listed):
-        given = list(map(Given.of, listed))
+        with without_collection():
+            given = list(map(Given.of, listed))
         if set(labels).issuperset(chain.from_iterable(each.labels for each in given)):  # so they need no other check
             return given
     try:

@@ -1,0 +1,1 @@
+"""From sampled nodes to derivations: their fragments, and what those weigh."""
