@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dopgpu.grammar.grammar import Grammar
+from dopgpu.grammar.grammar import Grammar, structural
 
 _MOST_PAIRS = 2_000_000  # of rules; a grammar with more is taken to be ambiguous, which only costs time
 
 
+@structural
 def binarizes_one_way(grammar: Grammar) -> bool:
     """Call as `grammar.derived(binarizes_one_way)`. It may miss a grammar that does, but never errs the other way.
 
     If hidden nodes all branch to one side, a tree has one binary shape. Two derivations then differ only in symbols,
     so it is enough to look for a pair of different symbols that can stand at the same place of the same tree.
     """
-    host = grammar.host
+    host = grammar.host_structure
     size = len(grammar.symbols)
     parent = host.rule_parent.numpy()
     left, right = host.rule_children.numpy()
