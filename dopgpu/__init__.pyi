@@ -24,6 +24,7 @@ from .model import Model as Model
 from .posterior import Posterior as Posterior
 from .sampling.samples import Samples as Samples
 from .studies.experiments import experiment as experiment
+from .studies.fragment_counts import count_fragments as count_fragments
 from .studies.plots import plot_bks as plot_bks
 from .studies.plots import plot_convergence as plot_convergence
 from .studies.plots import plot_marginals as plot_marginals

@@ -89,7 +89,7 @@ def _checked_beta(estimator: str, beta: float | None) -> float:
     return float(beta or 0.5)
 
 
-def _subtrees(trees: list[Tree], binarization: Binarization) -> Subtrees:
+def checked_subtrees(trees: list[Tree], binarization: Binarization) -> Subtrees:
     subtrees = Subtrees.of(trees, binarization)
     is_site = (subtrees.child_symbol >= 0) & (subtrees.child < 0)
     if is_site.any() or (subtrees.roots < 0).any():
@@ -242,11 +242,13 @@ def train(
         binarization = Binarization(markov, direction, parent_annotation, splits, rules, marks)
         members = []
         if ensemble and marks:
-            members = [estimation.grammar(_subtrees(listed, own), start) for own in member_binarizations(listed, marks)]
+            members = [
+                estimation.grammar(checked_subtrees(listed, own), start) for own in member_binarizations(listed, marks)
+            ]
             # The ensemble's own grammar is a plain one, whose trees the members vote on.
             binarization = frame_binarization(marks)
             estimation = _Estimation("pcfg", 0.5, max_depth=None, max_sites=None, max_words=None, unknown=unknown)
-        whole = _subtrees(listed, binarization)
+        whole = checked_subtrees(listed, binarization)
         grammar = estimation.grammar(whole, start).replace(training=whole.training_trees())
     settings = {
         "estimator": estimator,
@@ -299,11 +301,16 @@ def list_fragments(
     check_whole("max_fragments", max_fragments, 1)
     with without_collection():
         listed, start = checked_trees(trees)
-        subtrees = _cut(_subtrees(listed, Binarization(None)), estimator, max_depth)
-        listing.check_size(subtrees, max_fragments)
+        subtrees = _cut(checked_subtrees(listed, Binarization(None)), estimator, max_depth)
+        if min_count == 1:
+            listing.check_size(subtrees, max_fragments)
+        # So that a seed picks the same fragments whatever `min_count` is, rare ones get their draw too, if they fit.
+        least = 1 if share < 1 and listing.fits(subtrees, max_fragments) else min_count
         states = ESTIMATORS[estimator].weigh(subtrees, checked_beta)
         counts = subtrees.count if subtrees.frequency is None else subtrees.frequency
-        fragments = listing.all_fragments(states, counts)
+        fragments = listing.frequent_fragments(
+            states, counts[:, None], min_count=least, keep_depth=keep_depth, max_fragments=max_fragments
+        )
         return listing.filtered(
             fragments, start, share=share, seed=int(seed), min_count=min_count, keep_depth=keep_depth
         )

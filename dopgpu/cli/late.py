@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from dopgpu.prefixes import measures
     from dopgpu.runtime import devices, ranks
     from dopgpu.sampling import samples
-    from dopgpu.studies import experiments, selfcheck, tables
+    from dopgpu.studies import experiments, fragment_counts, selfcheck, tables
 else:
     batching = Late("dopgpu.inference.batching")
     constraints = Late("dopgpu.inference.constraints")
@@ -20,6 +20,7 @@ else:
     ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
     experiments = Late("dopgpu.studies.experiments")
+    fragment_counts = Late("dopgpu.studies.fragment_counts")
     selfcheck = Late("dopgpu.studies.selfcheck")
     tables = Late("dopgpu.studies.tables")
 
@@ -28,6 +29,7 @@ __all__ = [
     "constraints",
     "devices",
     "experiments",
+    "fragment_counts",
     "measures",
     "model",
     "ranks",

@@ -2,16 +2,18 @@
 
 import os
 import sys
+from itertools import chain
 from typing import Any
 
 import click
 
 import dopgpu
-from dopgpu.cli import options
+from dopgpu.cli import late, options
 from dopgpu.cli.options import Flags, pick
 from dopgpu.errors import DopError
 from dopgpu.formats.grammars.companions import lexicon_name
 from dopgpu.formats.json_lines import json_line
+from dopgpu.formats.line_output import write_lines
 from dopgpu.formats.overwriting import refuse_to_overwrite
 from dopgpu.formats.textfile import expand_paths
 from dopgpu.formats.treebanks.reading import read_treebank
@@ -39,12 +41,17 @@ _treebank_in_file_out = options.together(
 )
 
 
-def _read(flags: Flags, kind: str) -> list[Tree]:
+def _checked_paths(flags: Flags, kind: str) -> list[str]:
+    """The files of the treebanks, once it is known that the output can be written."""
     paths = expand_paths(flags["treebanks"])
     refuse_to_overwrite(flags["output"], kind, [*paths, flags.get("heads")], flags["force"])
     if not os.path.isdir(os.path.dirname(flags["output"]) or "."):
         raise DopError("cannot write: its folder does not exist", flags["output"])
-    return read_treebank(paths, **pick(flags, *options.TREEBANK_FLAGS))
+    return paths
+
+
+def _read(flags: Flags, kind: str) -> list[Tree]:
+    return read_treebank(_checked_paths(flags, kind), **pick(flags, *options.TREEBANK_FLAGS))
 
 
 @click.command()
@@ -132,18 +139,44 @@ def train(**flags: Any) -> None:
     default=1,
     help="Keep all fragments of up to this many levels, whatever --share and --min-count say.",
 )
+@click.option("--max-fragments", default=2_000_000, help="Refuse to list more fragments than this.")
+@click.option(
+    "--counts",
+    is_flag=True,
+    help="Write a tab-separated table of how often each fragment occurs, with a column for each TREEBANK.",
+)
 @options.seed
 @options.treebank
 def fragments(**flags: Any) -> None:
     """List a treebank's fragments with their weights. The file can serve as a MODEL."""
+    if flags["counts"]:
+        _write_counts(flags)
+        return
     trees = _read(flags, "a list of fragments")
     warn_if_misread(trees)
 
-    filters = pick(flags, "max_depth", "share", "min_count", "keep_depth", "seed")
+    filters = pick(flags, "max_depth", "share", "min_count", "keep_depth", "max_fragments", "seed")
     with showing_progress():
         listed = dopgpu.list_fragments(trees, **pick(flags, "estimator", "beta"), **filters)
     dopgpu.write_fragments(listed, flags["output"])
     print(f"dopgpu: wrote {flags['output']}: {len(listed):,} fragments", file=sys.stderr)
+
+
+def _write_counts(flags: Flags) -> None:
+    source_of = click.get_current_context().get_parameter_source
+    for name in ("estimator", "beta", "share", "keep_depth"):
+        if source_of(name) != click.core.ParameterSource.DEFAULT:
+            raise DopError(f"--counts gives no weights, so it takes no --{name.replace('_', '-')}")
+    _checked_paths(flags, "a table of fragments")
+    treebanks = [read_treebank(name, **pick(flags, *options.TREEBANK_FLAGS)) for name in flags["treebanks"]]
+    for trees in treebanks:
+        warn_if_misread(trees)
+    limits = pick(flags, "max_depth", "min_count", "max_fragments")
+    with showing_progress():
+        texts, counts = late.fragment_counts.count_table(treebanks, **limits)
+    rows = ("\t".join(map(str, [text, *row.tolist()])) for text, row in zip(texts, counts, strict=True))
+    write_lines(flags["output"], chain(["\t".join(["fragment", *flags["treebanks"]])], rows))
+    print(f"dopgpu: wrote {flags['output']}: {len(texts):,} fragments", file=sys.stderr)
 
 
 @click.command()

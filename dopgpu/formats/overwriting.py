@@ -40,6 +40,8 @@ def kind_of(path: str) -> str | None:
         return "binary data"
     if lines and lines[0].startswith("condition,"):
         return "a table of results"
+    if lines and lines[0].startswith("fragment\t"):
+        return "a table of fragments"
     if lines and lines[0].startswith("sentence_id\ttoken_id\t"):
         return "a table of surprisals"
     kinds = (kind for kind, pattern in _KINDS.items() if all(re.fullmatch(pattern, line) for line in lines))

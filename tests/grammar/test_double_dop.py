@@ -19,7 +19,8 @@ from dopgpu.trees.binarize import Binarization
 
 def counts_of(trees):
     parts = recurring(Subtrees.of([dopgpu.Tree.parse(oracle.show(tree)) for tree in trees], Binarization(None)))
-    return {text: one.count for text, one in listing.all_fragments(weights.listed(parts, 0), parts.frequency).items()}
+    found = listing.frequent_fragments(weights.listed(parts, 0), parts.frequency[:, None])
+    return dict(zip(found.texts, found.counts[:, 0].tolist(), strict=True))
 
 
 def binary(tree):

@@ -11,6 +11,7 @@ from agreement import assert_agrees
 from helpers import EXACT, number, treebank_cases
 
 import dopgpu
+from dopgpu.cli import main
 from dopgpu.conversion.exporting import write_fragments
 from dopgpu.conversion.importing import from_fragments
 from dopgpu.training import list_fragments
@@ -143,3 +144,55 @@ def test_ways_to_write_fragments(text, tmp_path):
 def test_bad_fragments_are_refused(fragments, message):
     with pytest.raises(dopgpu.DopError, match=message):
         from_fragments(fragments)
+
+
+def occurrences(trees, depth):
+    return Counter(oracle.show(f) for tree in trees for node in oracle.nodes(tree) for f, _ in oracle.cuts(node, depth))
+
+
+@pytest.mark.parametrize(("seed", "depth", "least"), [(0, None, 1), (1, 2, 3), (2, None, 2), (3, 3, 4), (4, 1, 100)])
+def test_counts_of_treebanks_side_by_side(seed, depth, least):
+    banks = {name: oracle.random_treebank(10 * seed + size, size, cycles=True) for name, size in (("a", 9), ("b", 30))}
+    total = occurrences(banks["a"] + banks["b"], depth)
+    frequent = {fragment: count for fragment, count in total.items() if count >= least}
+    texts = {name: list(map(oracle.show, trees)) for name, trees in banks.items()}
+    together = dopgpu.count_fragments(texts["a"] + texts["b"], max_depth=depth, min_count=least)
+    assert list(together.items()) == sorted(frequent.items(), key=lambda pair: (-pair[1], pair[0]))
+    assert dopgpu.count_fragments(texts, max_depth=depth, min_count=least) == {
+        name: {fragment: count for fragment, count in occurrences(trees, depth).items() if fragment in frequent}
+        for name, trees in banks.items()
+    }
+
+
+@pytest.mark.parametrize("estimator", ["bonnema", "equal-weights", "adaptive-beta", "double-dop"])
+def test_frequent_fragments_keep_their_proportions(estimator):
+    trees = oracle.random_treebank(2, size=40)
+    depth = 3 if estimator in ("bonnema", "equal-weights") else None
+    counts = occurrences(trees, depth)
+    settings = {"estimator": estimator, "max_depth": depth}
+    whole = list_fragments(map(oracle.show, trees), **settings)
+    kept = {text: p for text, p in whole.items() if counts[text] >= 3 or depth_of(oracle.read(text)) == 1}
+    truth = {text: p / sum(q for other, q in kept.items() if other[1] == text[1]) for text, p in kept.items()}
+    assert list_fragments(map(oracle.show, trees), min_count=3, **settings) == pytest.approx(truth)
+    assert len(kept) < len(whole)
+
+
+def test_rare_fragments_do_not_count_against_the_limit():
+    trees = ["(S" + "".join(f" (A {word}{place})" for place in range(100)) + ")" for word in "xy"]
+    assert dopgpu.count_fragments(trees, min_count=2) == {"(S" + " (A)" * 100 + ")": 2}
+    assert len(list_fragments(trees, min_count=2)) == 201
+    with pytest.raises(dopgpu.DopError, match="more than 1,000 fragments to list"):
+        list_fragments(trees * 2, min_count=2, max_fragments=1000)
+
+
+def test_the_command_writes_a_column_for_each_treebank(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.mrg").write_text("(TOP (A é) (B b))\n", "utf-8")
+    (tmp_path / "b.mrg").write_text("(TOP (A é) (B c))\n" * 2, "utf-8")
+    command = ["fragments", "--counts", "a.mrg", "b.mrg", "--min-count", "3", "-o", "table.tsv"]
+    for _ in range(2):  # it may replace its own table
+        main(command)
+    lines = ["fragment\ta.mrg\tb.mrg", "(A é)\t1\t2", "(TOP (A é) (B))\t1\t2", "(TOP (A) (B))\t1\t2"]
+    assert (tmp_path / "table.tsv").read_text("utf-8").splitlines() == lines
+    with pytest.raises(SystemExit):
+        main([*command, "--share", "0.5"])
