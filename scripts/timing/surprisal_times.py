@@ -115,7 +115,8 @@ def report(given: argparse.Namespace, trees: list[dopgpu.Tree], scratch: Path) -
             results[name] = call(model, sentences[::step])
             seconds[name] += time.process_time() - start
             counts[name] += len(results[name])
-        errors.append(torch.cat(results["default"][::EXACT_EVERY]) - torch.cat(results["exact"]))
+        exact = torch.cat(results["exact"])
+        errors.append((torch.cat(results["default"][::EXACT_EVERY]) - exact)[exact.isfinite()])
 
     each = {name: 1000 * took / counts[name] for name, took in seconds.items()}
     rivals = {name: rival for name, (_, _, rival) in ROWS.items() if rival in each}

@@ -48,6 +48,11 @@ assert torch.allclose(reference.marginals, posterior.marginals)
 assert losses[-1] < losses[0] / 2
 assert torch.allclose(exported.partition, small.posterior(own, prune=0).log_partition)
 """,
+    "6-surprisal": """
+assert effects.min().min() > 0 and effects.PCFG.std() < 1e-9
+assert effects.DOP[["heard", "read"]].min() > effects.DOP[["claimed", "said"]].max() + 1
+assert following["DOP"][0][0][0] == "." and following["DOP"][0][0][1] > 0.6
+""",
 }
 NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 
