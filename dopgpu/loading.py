@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any
 
+from dopgpu.annotation.annotation import Annotation
 from dopgpu.arguments import public
 from dopgpu.encoders.scorer import SpanScorer
 from dopgpu.ensembles.votes import Voters
@@ -61,7 +62,9 @@ def load(
             if unusable := grammar.derived(unusable_weights):
                 warn(DopError(unusable, name))
             scorers = SpanScorer.of(extras, settings, os.path.dirname(name))
-            return Model(started(grammar, start), settings, potentials=(*Voters.of(members, settings), *scorers))
+            potentials = (*Voters.of(members, settings), *scorers)
+            annotation = Annotation.of(settings, extras)
+            return Model(started(grammar, start), settings, potentials=potentials, annotation=annotation)
     except OSError as error:
         raise DopError(f"cannot read: {error.strerror or error}", name) from None
 

@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from dopgpu.annotation.annotation import PLAIN, Annotation
+from dopgpu.annotation.head_sources import Heads
 from dopgpu.arguments import check_samples, check_whole, checked_seed, public, takes
 from dopgpu.decoding.arguments import ParseArguments, ResultsArguments
 from dopgpu.decoding.backoff import may_back_off, with_backoff
 from dopgpu.decoding.fallback import flat_tree
-from dopgpu.decoding.objectives import decode, warn_of_ignored
+from dopgpu.decoding.objectives import warn_of_ignored
 from dopgpu.decoding.result import Parse
 from dopgpu.ensembles.votes import Voters
 from dopgpu.errors import DopError, NoSuchAttribute, TooLongWarning, lacking, warn
@@ -64,18 +66,22 @@ class Model:
         backend: str = "auto",
         memory: int | None = None,
         potentials: Iterable[ModelPotential] = (),
+        annotation: Annotation = PLAIN,
     ) -> None:
         self._weights = Weights(grammar)
         self._potentials = tuple(potentials)
+        self._annotation = annotation
         self._settings = dict(settings)
         self._memory = memory
         self._requested_backend = backend
         self._backend = choose_backend(backend, grammar.device, grammar.dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled an ensemble's members, and no potentials."""
+        """Earlier releases pickled an ensemble's members, and no potentials or annotation."""
         members = state.pop("_members", ())
         vars(self).update({"_potentials": Voters.of(members, state["_settings"])} | state)
+        if "_annotation" not in state:
+            self._annotation = Annotation.of(self._settings, {})
 
     @property
     def _grammar(self) -> Grammar:
@@ -161,15 +167,30 @@ class Model:
         placed = (backend or self._requested_backend, self._memory if memory is None else int(memory))
         if (target, dtype) != (grammar.device, grammar.dtype):
             potentials = [potential.to(target, dtype) for potential in self._potentials]
-            return Model(grammar.to(target, dtype), self._settings, *placed, potentials)
-        model = Model(grammar, self._settings, *placed, self._potentials)
+            return Model(grammar.to(target, dtype), self._settings, *placed, potentials, self._annotation)
+        model = Model(grammar, self._settings, *placed, self._potentials, self._annotation)
         model._weights = self._weights  # shared, as a tensor is that `to` need not move
+        return model
+
+    @public
+    def with_heads(self, heads: Heads | None = None) -> Model:
+        """The same model, whose trees have the `head` of each phrase. This one is unchanged.
+
+        `heads` is collins, treebank, guess or a file of rules. The default is what it was trained with, or else the
+        first of those that suits its treebank.
+
+        >>> sentence = model.with_heads("collins").parse(["he slept ."])[0].children[0]
+        >>> sentence.children[sentence.head].label
+        'VP'
+        """
+        model = self.to()
+        model._annotation = self._annotation.with_heads(heads, self._weights.grammar.training)  # noqa: SLF001
         return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` reads. If writing fails, no partial file is left."""
         extras = {name: value for potential in self._potentials for name, value in potential.extras.items()}
-        write_model(path, self._grammar, self._settings, self._members, extras)
+        write_model(path, self._grammar, self._settings, self._members, extras | self._annotation.extras())
 
     @public
     def posterior(
@@ -205,12 +226,12 @@ class Model:
         engine = self._engine(start)
         threshold = self._threshold(prune)
         if given_trees:
-            trees = as_given(sentences, clean, self.labels)
+            trees = as_given(self._annotation.encoded_trees(sentences), clean, self.labels)
             listed = [tree.sentence for tree in trees]
             engine = with_given(engine, trees)
             threshold = 0.0
         else:
-            listed = list(cleaned_sentences(sentences, clean, self.labels))
+            listed = list(self._sentences(sentences, clean))
         if not listed:
             raise DopError("a posterior needs at least one sentence")
         for number, sentence in enumerate(listed, 1):
@@ -225,7 +246,7 @@ class Model:
         parsed = ParsedBatch(engine, Batch.of(engine.grammar, listed), threshold)
         if not lazy:
             _ = parsed.forest
-        return Posterior(parsed)
+        return Posterior(parsed, self._annotation)
 
     @takes(ParseArguments)
     def parse(self, arguments: ParseArguments) -> list[Tree | None]:
@@ -266,14 +287,14 @@ class Model:
                 return Parse(None, "too-long" if isinstance(sentence, OverlongLine) else "empty")
             return Parse(flat_tree(sentence, root) if arguments.fallback else None, "too-long")
 
-        own = partial(decode, options=arguments, prune=prune, fallback=False, log_probs=log_probs)
+        own = partial(self._annotation.decode, options=arguments, prune=prune, fallback=False, log_probs=log_probs)
         backoff = arguments.backoff and may_back_off(engine.grammar, self._settings)
         run = partial(with_backoff, decode=own, prune=prune, backoff=backoff, fallback=arguments.fallback)
-        sentences = cleaned_sentences(arguments.sentences, arguments.clean, self.labels, arguments.tokenize)
+        sentences = self._sentences(arguments.sentences, arguments.clean, arguments.tokenize)
         pairs = map_parsed(
             engine, sentences, run, prune, arguments.samples, arguments.constraints, lists_forests=log_probs
         )
-        return (parse or unparsed(sentence) for sentence, parse in pairs)
+        return (self._annotation.restored_parse(parse or unparsed(sentence)) for sentence, parse in pairs)
 
     @public
     def map(
@@ -304,7 +325,8 @@ class Model:
         prune = self._threshold(prune)
 
         def run(parsed: ParsedBatch) -> list[tuple[R]]:
-            return [(answer,) for answer in function(Posterior(parsed))]  # so that an answer of None stays an answer
+            answers = function(Posterior(parsed, self._annotation))
+            return [(answer,) for answer in answers]  # so that an answer of None stays an answer
 
         def unanswered(number: int, sentence: Sentence) -> Any:
             if default is not ...:
@@ -316,9 +338,9 @@ class Model:
         if given_trees and (constraints is not None or span_scores is not None):
             raise DopError("with given_trees, map takes no constraints or span_scores; posterior does")
         if given_trees:
-            answers = map_given(engine, sentences, clean, run, samples)
+            answers = map_given(engine, self._annotation.encoded_trees(sentences), clean, run, samples)
         else:
-            listed = cleaned_sentences(sentences, clean, self.labels)
+            listed = self._sentences(sentences, clean)
             answers = map_parsed(engine, listed, run, prune, samples, constraints)
         pairs = enumerate(answers, 1)
         return (answer[0] if answer else unanswered(number, sentence) for number, (sentence, answer) in pairs)
@@ -334,7 +356,7 @@ class Model:
         """
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
-        listed = cleaned_trees(trees, clean, self.labels)
+        listed = cleaned_trees(self._annotation.encoded_trees(trees), clean, self.labels)
         sentences = [as_sentence(tree) for tree in listed]
 
         def run(engine: Engine, indexes: list[int]) -> list[float]:
@@ -389,7 +411,7 @@ class Model:
         >>> optimizer.step()
         >>> trained = module.to_model()
         """
-        return TrainableModel(single_engine_of(self, "module").grammar, partial(with_grammar, self))
+        return TrainableModel(single_engine_of(self, "module").grammar, partial(with_grammar, self), self._annotation)
 
     @public
     def generate(
@@ -403,7 +425,8 @@ class Model:
         """
         check_samples(count, "count", least=0)
         check_whole("max_words", max_words, 1)
-        return generate(single_engine_of(self, "generating", start).grammar, count, checked_seed(seed), max_words)
+        trees = generate(single_engine_of(self, "generating", start).grammar, count, checked_seed(seed), max_words)
+        return list(map(self._annotation.restored, trees))
 
     def sources(self, fragment: Any) -> dict[int, Tree]:
         """The training trees in which `fragment` occurs, by their places among those trees, counted from 0.
@@ -411,7 +434,11 @@ class Model:
         >>> {number: tree.leaves() for number, tree in model.sources("(VP (VBD glorped))").items()}
         {}
         """
-        return sources(self._weights.grammar, as_fragments([fragment])[0])
+        found = sources(self._weights.grammar, as_fragments([fragment])[0])
+        return {number: self._annotation.joined(tree) for number, tree in found.items()}
+
+    def _sentences(self, values: Iterable[Any], clean: bool | None, raw: bool = False) -> Iterator[Sentence]:
+        return self._annotation.encoded_sentences(cleaned_sentences(values, clean, self.labels, raw))
 
     def _scoring(self, start: str | None, scorer: Scorer | None, prunes_with_scores: bool) -> Engine:
         engine = self._engine(start)
@@ -434,6 +461,10 @@ def engine_of(model: Model, start: str | None = None) -> Engine:
     return model._engine(start)  # noqa: SLF001
 
 
+def annotation_of(model: Model) -> Annotation:
+    return model._annotation  # noqa: SLF001
+
+
 def single_engine_of(model: Model, purpose: str, start: str | None = None) -> Engine:
     """For what needs the model to be one grammar."""
     if potentials := model._potentials:  # noqa: SLF001
@@ -454,4 +485,5 @@ def _needs_single_model(purpose: str, potential: ModelPotential) -> str:
 
 def with_grammar(model: Model, grammar: Grammar, **settings: Any) -> Model:
     """A model like this one, with another grammar and some other settings."""
-    return Model(grammar, model._settings | settings, model._requested_backend, model._memory)  # noqa: SLF001
+    placed = (model._requested_backend, model._memory)  # noqa: SLF001
+    return Model(grammar, model._settings | settings, *placed, annotation=annotation_of(model))  # noqa: SLF001

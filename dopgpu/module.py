@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from dopgpu.annotation.annotation import PLAIN, Annotation
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.treebanks.python_trees import cleaned_trees
 from dopgpu.grammar.grammar import WEIGHTS, Grammar
@@ -28,10 +29,13 @@ class TrainableModel(nn.Module):
     was impossible stays so.
     """
 
-    def __init__(self, grammar: Grammar, model_of: Callable[[Grammar], Model]) -> None:
+    _annotation = PLAIN  # in the pickles of earlier releases
+
+    def __init__(self, grammar: Grammar, model_of: Callable[[Grammar], Model], annotation: Annotation = PLAIN) -> None:
         super().__init__()
         self._grammar = grammar.replace(**{name: getattr(grammar, name).detach() for name in WEIGHTS})
         self._model_of = model_of
+        self._annotation = annotation
         self.start = nn.Parameter(torch.zeros_like(grammar.log_gamma))
         self.stay = nn.Parameter(torch.zeros_like(grammar.log_beta))
 
@@ -47,7 +51,7 @@ class TrainableModel(nn.Module):
         """
         if isinstance(trees, str) or is_tree(trees):
             raise DopError("expected a list of trees, not one tree")
-        listed = cleaned_trees(trees, options.get("clean"), self._grammar.labels)
+        listed = cleaned_trees(self._annotation.encoded_trees(trees), options.get("clean"), self._grammar.labels)
         parsed = parsed_batch_of(self(listed, **options))
         matched, sentence = match_trees(parsed.engine.grammar, parsed.batch, list(enumerate(listed)))
         scores = parsed.score(matched)

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from dopgpu.annotation.annotation import PLAIN, Annotation
 from dopgpu.arguments import check_samples, public
 from dopgpu.decoding.arguments import DecodeArguments
 from dopgpu.decoding.mpp.top import top_trees
-from dopgpu.decoding.objectives import decode, warn_of_ignored
+from dopgpu.decoding.objectives import warn_of_ignored
 from dopgpu.decoding.result import Parse
 from dopgpu.dense.torch_struct import distribution
 from dopgpu.distribution import Span as Span  # released pickles look for it here
@@ -46,13 +47,19 @@ class Posterior(TreeDistribution[Tensor]):
     trees that pruning has left. A sentence without a parse has a `log_partition` of -inf. `span_scores`
     [B, n, n + 1] or [B, n, n + 1, labels] are added to a tree's log weight for each node that it shows, and a tree that
     breaks its sentence's `constraints` has no weight.
+
+    Under a discontinuous model, trees have their gaps. Spans, labels, rules and fragments are those of the unbroken
+    parts, such as VP*first and VP*last.
     """
 
-    def __init__(self, parsed: ParsedBatch) -> None:
+    _annotation = PLAIN  # in the pickles of earlier releases
+
+    def __init__(self, parsed: ParsedBatch, annotation: Annotation = PLAIN) -> None:
         self._parsed = parsed
+        self._annotation = annotation
 
     def _log_probs(self, sentence: Tensor, trees: list[Tree]) -> Tensor:
-        pairs = list(zip(sentence.tolist(), trees, strict=True))
+        pairs = list(zip(sentence.tolist(), map(self._annotation.encoded, trees), strict=True))
         partition = self.log_partition
         parts = [self._parsed.log_joint(pairs[first : first + _AT_ONCE]) for first in range(0, len(pairs), _AT_ONCE)]
         return conditional(torch.cat([partition[:0], *parts]), partition[sentence.to(partition.device)])
@@ -136,6 +143,7 @@ class Posterior(TreeDistribution[Tensor]):
 
     def _as_tree_of(self, index: int, value: Any) -> Tree:
         """A tree of NLTK's is cleaned, unless its sentence was not."""
+        value = self._annotation.encoded(value)
         if not isinstance(value, str | Tree):
             (tree,) = cleaned_trees([value], labels=self.labels)
             if tuple(tree.leaves()) == self.sentences[index].words:
@@ -181,11 +189,15 @@ class Posterior(TreeDistribution[Tensor]):
         """
         named = {"a": a, "b": b, "chains": chains, "burn_in": burn_in, "thin": thin, "share": share}
         options |= {name: value for name, value in named.items() if value is not None}
-        return draw(self._parsed, samples, seed, method, **options)
+        return self._annotation.restored_samples(draw(self._parsed, samples, seed, method, **options))
 
     def _decode(self, arguments: DecodeArguments) -> list[Parse]:
         warn_of_ignored(arguments)
-        return decode(self._parsed, arguments, prune=self._parsed.prune, fallback=arguments.fallback, log_probs=True)
+        parsed = self._parsed
+        parses = self._annotation.decode(
+            parsed, arguments, prune=parsed.prune, fallback=arguments.fallback, log_probs=True
+        )
+        return list(map(self._annotation.restored_parse, parses))
 
     @public
     def topk(self, k: int, *, budget: int | None = None) -> list[list[tuple[Tree, float]]]:
@@ -196,7 +208,8 @@ class Posterior(TreeDistribution[Tensor]):
         >>> [(tree, log_prob)] = posterior.topk(1)[0]
         """
         check_samples(k, "k")
-        return top_trees(self._parsed, k, budget)
+        ranked = top_trees(self._parsed, k, budget)
+        return [[(self._annotation.restored(tree), log_prob) for tree, log_prob in own] for own in ranked]
 
     @public
     @torch.no_grad()

@@ -2,16 +2,19 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
+from dopgpu.annotation.head_sources import Heads, find_rules, likely_heads
+from dopgpu.annotation.treebank import Treebank
 from dopgpu.arguments import check_choice, check_whole, public
 from dopgpu.encoders.scorer import check_encoder, train_scorer
-from dopgpu.ensembles.members import frame_binarization, likely_heads, member_binarizations
+from dopgpu.ensembles.members import frame_binarization, member_binarizations
 from dopgpu.ensembles.votes import VOTING, Voters
-from dopgpu.errors import DopError, warn
-from dopgpu.formats.head_rules import read_head_rules
+from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.python_trees import training_trees
+from dopgpu.formats.treebanks.source import Options
 from dopgpu.formats.treebanks.suspicions import warn_if_misread
 from dopgpu.grammar.assemble import States, assemble
 from dopgpu.grammar.estimation import adaptive, limits, listing, weights
@@ -26,7 +29,7 @@ from dopgpu.runtime.garbage import without_collection
 from dopgpu.trees.binarize import Binarization
 from dopgpu.trees.cleaning import common_root
 from dopgpu.trees.head_marks import HeadMarks, find_head_marks, penn_head_marks
-from dopgpu.trees.heads import HeadRules, agreement, collins_rules, guessed_rules, marked_rules
+from dopgpu.trees.heads import HeadRules, agreement
 from dopgpu.trees.splitting import find_splits
 from dopgpu.trees.tree import Tree
 
@@ -36,13 +39,6 @@ else:  # it brings numba, which no other estimator needs
     double_dop = Late("dopgpu.grammar.estimation.double_dop")
 
 DEFAULT_PRUNE = 1e-3
-HEADS: dict[str, Callable[[list[Tree]], HeadRules]] = {
-    "collins": collins_rules,
-    "treebank": marked_rules,
-    "guess": guessed_rules,
-}
-
-Heads = str | os.PathLike[str]  # a name in that table, or a file of rules
 
 
 class Estimator(NamedTuple):
@@ -65,11 +61,11 @@ ESTIMATORS = {
 }
 
 
-def checked_trees(trees: Iterable[Any], clean: bool | None = None) -> tuple[list[Tree], str]:
-    """The trees under one root label, and that label."""
+def checked_trees(trees: Iterable[Any], clean: bool | None = None, **kept: Any) -> tuple[list[Tree], str]:
+    """The trees under one root label, and that label. `kept` may have `discontinuous` and `function_tags`."""
     if isinstance(trees, str | os.PathLike | Tree):
         raise DopError("expected a list of trees; read_treebank reads one from files")
-    listed = training_trees(trees, clean)
+    listed = training_trees(trees, clean, Options(**kept))
     if not listed:
         raise DopError("there are no trees to train on")
     return common_root(listed)
@@ -89,8 +85,8 @@ def _checked_beta(estimator: str, beta: float | None) -> float:
     return float(beta or 0.5)
 
 
-def checked_subtrees(trees: list[Tree], binarization: Binarization) -> Subtrees:
-    subtrees = Subtrees.of(trees, binarization)
+def checked_subtrees(trees: list[Tree], binarization: Binarization, gaps: bool = False) -> Subtrees:
+    subtrees = Subtrees.of(trees, replace(binarization, gaps=gaps))
     is_site = (subtrees.child_symbol >= 0) & (subtrees.child < 0)
     if is_site.any() or (subtrees.roots < 0).any():
         raise DopError("a training tree has a node without children")
@@ -145,22 +141,15 @@ class _FoundHeads(NamedTuple):
     settings: dict[str, Any]  # what the model records of them
 
 
-def _find_heads(trees: list[Tree], source: Heads | None, marked: bool) -> _FoundHeads:
+def _find_heads(treebank: Treebank, source: Heads | None, marked: bool) -> _FoundHeads:
     if source is None:
         return _FoundHeads(None, None, {})
-    if isinstance(source, str) and source in HEADS:
-        rules = HEADS[source](trees)
-    elif isinstance(source, str | os.PathLike) and os.path.exists(os.path.expanduser(source)):
-        rules = read_head_rules(source)
-    else:
-        raise DopError(f"heads must be one of {', '.join(HEADS)}, or a file of head rules that exists, not {source!r}")
-    if source != "guess" and (share := rules.coverage(trees)) < 0.5:
-        warn(f"the head rules know the labels of only {share:.0%} of the phrases; guess would learn rules for them all")
+    rules = find_rules(treebank.whole, source)
     find_marks = penn_head_marks if source == "collins" else find_head_marks
-    marks = find_marks(trees, rules) if marked else None
+    marks = find_marks(treebank.split, rules) if marked else None
     settings: dict[str, Any] = {"heads": os.fspath(source), "head_marks": marks.listed() if marks else []}
     if source == "treebank":
-        settings["marked_heads_kept"] = round(agreement(rules, trees), 4)
+        settings["marked_heads_kept"] = round(agreement(rules, treebank.whole), 4)
     return _FoundHeads(rules, marks, settings)
 
 
@@ -181,6 +170,8 @@ def train(
     heads: Heads | None = None,
     mark_heads: bool | None = None,
     ensemble: bool = False,
+    discontinuous: bool = False,
+    function_tags: bool = False,
     encoder: str | os.PathLike[str] | None = None,
     fine_tune: bool = False,
     clean: bool | None = None,
@@ -201,6 +192,8 @@ def train(
         encoder: A pretrained encoder, by its name at Hugging Face or its folder. A network over it learns to score
             spans, and becomes part of the model. It is trained on a CUDA device if there is one.
         fine_tune: Whether the encoder's own weights are trained too.
+        discontinuous, function_tags: Whether parses have phrases with gaps, and labels such as NP-SBJ. The trees must
+            have them too: `read_treebank` takes the same keywords.
         clean: Whether trees lose their traces and function tags, as in files. By default NLTK's trees do.
 
     >>> dopgpu.train(["(S (NP dogs) (VP bark))"], estimator="dop1").labels
@@ -231,25 +224,30 @@ def train(
         split_labels = markov is not None and not is_another_model
     elif split_labels and markov is None:
         raise DopError("split_labels needs a Markovized model; markov none keeps the trees as they are")
+    kept = {"discontinuous": bool(discontinuous), "function_tags": bool(function_tags)}
     estimation = _Estimation(estimator, checked_beta, max_depth, max_sites, max_words, unknown)
     with without_collection():
-        listed, start = checked_trees(trees, clean)
-        warn_if_misread(listed)
+        given, start = checked_trees(trees, clean, **kept)
+        treebank = Treebank.of(given, **kept)
+        warn_if_misread(treebank.whole)
+        listed = treebank.split
         splits = find_splits(listed) if split_labels else frozenset()
         if ensemble and heads is None:
-            heads = likely_heads(listed)
-        rules, marks, head_settings = _find_heads(listed, heads, marked=mark_heads is not False)
+            heads = likely_heads(treebank.whole)
+        rules, marks, head_settings = _find_heads(treebank, heads, marked=mark_heads is not False)
         binarization = Binarization(markov, direction, parent_annotation, splits, rules, marks)
         members = []
         if ensemble and marks:
             members = [
-                estimation.grammar(checked_subtrees(listed, own), start) for own in member_binarizations(listed, marks)
+                estimation.grammar(checked_subtrees(listed, own, discontinuous), start)
+                for own in member_binarizations(listed, marks)
             ]
             # The ensemble's own grammar is a plain one, whose trees the members vote on.
             binarization = frame_binarization(marks)
             estimation = _Estimation("pcfg", 0.5, max_depth=None, max_sites=None, max_words=None, unknown=unknown)
-        whole = checked_subtrees(listed, binarization)
+        whole = checked_subtrees(listed, binarization, discontinuous)
         grammar = estimation.grammar(whole, start).replace(training=whole.training_trees())
+        annotation = treebank.annotation(rules, heads)
     settings = {
         "estimator": estimator,
         "markov": markov,
@@ -260,6 +258,7 @@ def train(
         "parent_annotation": parent_annotation,
         "split_labels": [f"{label} > {first}" for label, first in sorted(splits)],
         **head_settings,
+        **{name: True for name, is_kept in kept.items() if is_kept},
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }
@@ -269,7 +268,7 @@ def train(
         scorer = train_scorer(listed, encoder, fine_tune)
         settings |= scorer.settings
         potentials.append(scorer)
-    return Model(grammar, settings, potentials=potentials)
+    return Model(grammar, settings, potentials=potentials, annotation=annotation)
 
 
 @public

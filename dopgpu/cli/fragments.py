@@ -75,10 +75,11 @@ def explain(**flags: Any) -> None:
             return None
 
     def fields(model: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
+        writer = options.tree_writer(flags, model)
         uses = posterior.top_fragments(flags["top"], **pick(flags, "min_depth", "samples", "seed"))
         return [
             {
-                "tree": parse.tree and str(parse.tree),
+                "tree": parse.tree and writer.text(parse.tree),
                 "probability": _probability(parse),
                 "fragments": [
                     use._asdict() | {"fragment": str(use.fragment), "sources": sources(model, use.fragment)}
@@ -107,4 +108,5 @@ def generate(**flags: Any) -> None:
     refuse_to_overwrite(flags["output"], kind, [flags["model"], flags["lexicon"]], flags["force"])
     model = options.open_model(flags).to(**options.placement(flags))
     trees = model.generate(flags["count"], **pick(flags, "seed", "max_words"))
-    write_lines(flags["output"], (" ".join(tree.leaves()) if flags["words"] else str(tree) for tree in trees))
+    writer = options.tree_writer(flags, model)
+    write_lines(flags["output"], (" ".join(tree.leaves()) if flags["words"] else writer.text(tree) for tree in trees))

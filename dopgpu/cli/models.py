@@ -50,8 +50,8 @@ def _checked_paths(flags: Flags, kind: str) -> list[str]:
     return paths
 
 
-def _read(flags: Flags, kind: str) -> list[Tree]:
-    return read_treebank(_checked_paths(flags, kind), **pick(flags, *options.TREEBANK_FLAGS))
+def _read(flags: Flags, kind: str, **kept: Any) -> list[Tree]:
+    return read_treebank(_checked_paths(flags, kind), **pick(flags, *options.TREEBANK_FLAGS), **kept)
 
 
 @click.command()
@@ -113,17 +113,19 @@ def _read(flags: Flags, kind: str) -> list[Tree]:
     help="Guess an unknown word's tag from its spelling (signatures), read the word as a class so that probabilities "
     "sum to 1 (classes), or leave its sentence without a parse (none).",
 )
+@options.annotation
 @options.treebank
 def train(**flags: Any) -> None:
     """Train a model on the trees in files, folders or globs."""
-    trees = _read(flags, "a model")
+    kept = pick(flags, *options.ANNOTATION_FLAGS)
+    trees = _read(flags, "a model", **kept)
 
     shape = pick(
         flags, "markov", "direction", "parent_annotation", "split_labels", "max_depth", "max_sites", "max_words"
     )
     method = pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble", "encoder", "fine_tune")
     with showing_progress():
-        model = dopgpu.train(trees, **method, **shape)
+        model = dopgpu.train(trees, **method, **shape, **kept)
     model.save(flags["output"])
     sizes = "{trees:,} trees, {rules:,} rules, {states:,} states".format(**model.info())
     print(f"dopgpu: wrote {flags['output']}: {sizes}", file=sys.stderr)

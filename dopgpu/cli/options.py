@@ -15,6 +15,7 @@ from dopgpu.cli import late
 from dopgpu.decoding.options import Options
 from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.table import FORMATS as TREEBANK_FORMATS
+from dopgpu.formats.writers.table import OUTPUT_FORMATS, TreeWriter
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 Flags = dict[str, Any]
@@ -105,6 +106,43 @@ treebank = together(
     click.option("--skip-broken", is_flag=True, help="Warn of a broken tree and go on, instead of stopping."),
     tokens,
 )
+
+ANNOTATION_FLAGS = ("discontinuous", "function_tags")
+annotation = together(
+    click.option(
+        "--discontinuous", is_flag=True, help="Keep phrases with gaps, instead of moving nodes until no branches cross."
+    ),
+    click.option(
+        "--function-tags", is_flag=True, help="Keep function tags such as the SBJ of NP-SBJ, without their indices."
+    ),
+)
+
+tree_output = together(
+    click.option(
+        "--output-format",
+        type=click.Choice(OUTPUT_FORMATS),
+        help="Write trees in plain brackets, in disco-dop's brackets, whose phrases may have gaps, in Negra's export "
+        "format, or as dependencies in CoNLL-U.  [default: brackets, but discbracket for discontinuous trees]",
+    ),
+    click.option(
+        "--heads",
+        metavar="NAME|FILE",
+        help="For CoNLL-U, find heads by collins, treebank, guess or the rules in FILE.  "
+        "[default: as in training, or else the first of those that suits the treebank]",
+    ),
+)
+
+
+def output_format(flags: Flags, discontinuous: bool) -> str:
+    if flags.get("heads") and flags["output_format"] != "conllu":
+        raise DopError("--heads is for --output-format conllu")
+    return flags.get("output_format") or ("discbracket" if discontinuous else "brackets")
+
+
+def tree_writer(flags: Flags, model: dopgpu.Model) -> TreeWriter:
+    annotation = late.model.annotation_of(model)
+    return TreeWriter(output_format(flags, annotation.discontinuous), annotation.functions)
+
 
 grammar = together(
     click.argument("model"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import select
 import sys
 from collections import Counter
@@ -70,6 +71,8 @@ def _input_files(command: str, flags: Flags) -> dict[str, list[str]]:
     """The files that a run reads, by the flag that names them."""
     of_trees = command == "score" or flags.get("input_format") == "trees"
     files = {name: [flags[name]] for name in ("source", "model", "lexicon", "constraints") if flags.get(name)}
+    if flags.get("heads") and os.path.exists(os.path.expanduser(flags["heads"])):
+        files["heads"] = [flags["heads"]]
     if of_trees:
         files["source"] = expand_paths(flags["source"])
     return files
@@ -140,7 +143,7 @@ def _answer_all(
 def stream(
     command: str,
     flags: Flags,
-    inputs: Iterable[T],
+    inputs: Iterable[T] | Callable[[dopgpu.Model], Iterable[T]],
     answer: Callable[[dopgpu.Model, list[T], int], Iterable[Line]],
     prune: float | None = None,
     samples: int = 0,
@@ -156,6 +159,8 @@ def stream(
     paths = [path for named in files.values() for path in named]
     refuse_to_overwrite(flags["output"], kind, paths, flags["force"])
     model = open_model(flags).to(**placement(flags))
+    if flags.get("heads") or flags.get("output_format") == "conllu":
+        model = model.with_heads(flags.get("heads"))
     list(answer(model, [], 1))  # wrong values are reported even where the input is empty
     trouble: Counter[str] = Counter()
     with late.ranks.joined(model.device, share_sentences=True) as ranks:
@@ -164,7 +169,7 @@ def stream(
         size = late.batching.window_size(model.device, model.info()["prune"] if prune is None else prune, samples)
         writer = _open_writer(command, flags, files, is_input(flags["output"], paths)) if ranks.rank == 0 else None
         kept = ranks.gather(writer.checkpoint if writer else Checkpoint())[0]
-        remaining = iter(inputs)
+        remaining = iter(inputs(model) if callable(inputs) else inputs)
         _skip_answered(remaining, kept, flags["output"])
         quiet = ranks.rank > 0 or (flags["output"] is None and sys.stdout.isatty())
         progress = tqdm(unit=" lines", initial=kept.answers, delay=1, disable=True if quiet else None, leave=False)

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import dopgpu
-from dopgpu.cli import options
+from dopgpu.cli import late, options
 from dopgpu.cli.options import pick
 from dopgpu.cli.running import Line, stream
 from dopgpu.errors import TooLongWarning
@@ -50,7 +50,11 @@ def score(**flags: Any) -> None:
             status = _status(tree, value)
             yield Line(status, json_line({"line": number, "status": status, "log_prob": value}))
 
-    stream("score", flags, every_tree(flags["source"], **pick(flags, *options.TREEBANK_FLAGS)), answer)
+    def trees(model: dopgpu.Model) -> Iterator[Tree]:
+        discontinuous = late.model.annotation_of(model).discontinuous
+        return every_tree(flags["source"], discontinuous=discontinuous, **pick(flags, *options.TREEBANK_FLAGS))
+
+    stream("score", flags, trees, answer)
 
 
 @click.command("eval")
@@ -68,6 +72,13 @@ def score(**flags: Any) -> None:
     help="Give the measure of grammar induction instead: the mean of each sentence's unlabelled F1, without "
     "punctuation, beside that of left- and right-branching trees.",
 )
+@click.option(
+    "--discontinuous/--no-discontinuous",
+    default=None,
+    help="Score phrases as sets of words, which may have gaps, as disco-dop does.  "
+    "[default: on if PREDICTED is in a format that has gaps]",
+)
+@click.option("--function-tags", is_flag=True, help="Also score function tags, such as the SBJ of NP-SBJ.")
 @click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
 @click.option("--by-label", is_flag=True, help="Add a table with a row for each label.")
 @click.option("--by-sentence", is_flag=True, help="Add a table with a row for each sentence.")
@@ -86,8 +97,10 @@ def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> Non
     reading = pick(flags, "encoding", "treebank_format", *options.TOKEN_FLAGS)
     settings = as_params(params, flags["encoding"])
     if flags["sentence_f1"]:
-        if flags["by_label"] or flags["compare"]:
-            raise click.UsageError("--sentence-f1 does not go with --by-label or --compare")
+        if flags["by_label"] or flags["compare"] or flags["discontinuous"] or flags["function_tags"]:
+            raise click.UsageError(
+                "--sentence-f1 does not go with --by-label or --compare, --discontinuous or --function-tags"
+            )
         if params:
             reading["punctuation"] = settings.delete_labels
         means = dopgpu.sentence_f1(gold, predicted, **reading)
@@ -96,7 +109,8 @@ def evaluate(gold: str, predicted: str, params: str | None, **flags: Any) -> Non
         return
     if flags["unlabelled"]:
         settings = dataclasses.replace(settings, labeled=False)
-    scores = dopgpu.evalb(gold, predicted, settings, **reading)
+    reading |= pick(flags, "discontinuous")
+    scores = dopgpu.evalb(gold, predicted, settings, function_tags=flags["function_tags"], **reading)
     record = scores.as_dict()
     text = scores.report(per_sentence=flags["by_sentence"], by_label=flags["by_label"], goodman=True).rstrip("\n")
     if flags["compare"]:

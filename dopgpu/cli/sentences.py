@@ -19,6 +19,7 @@ from dopgpu.errors import ContradictionWarning, DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
 from dopgpu.formats.json_lines import json_estimates, json_line, json_record
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
+from dopgpu.formats.writers.table import TreeWriter
 from dopgpu.trees.sentence import OverlongLine, Sentence
 
 Input = tuple[Sentence, "dopgpu.Constraints | None"]
@@ -76,14 +77,15 @@ def _unzipped(
     return [pair[0] for pair in window], [pair[1] for pair in window]
 
 
-def _record(number: int, parse: dopgpu.Parse) -> dict[str, Any]:
+def _record(number: int, parse: dopgpu.Parse, text: Callable[[dopgpu.Tree], str]) -> dict[str, Any]:
     always = ("status", "log_z", "tree", "log_prob", "samples", "stopped_by", "certified", "prune")
     record = {"line": number} | {name: getattr(parse, name) for name in always}
+    record["tree"] = parse.tree and text(parse.tree)
     for name in ("error_bound", "ratio", "rival_bound", "fragments", "derivation_log_prob", "backoff", "missing_words"):
         if getattr(parse, name) not in (None, ()):
             record[name] = getattr(parse, name)
     if parse.best:
-        record["best"] = [{"tree": tree, "log_prob": log_prob} for tree, log_prob in parse.best]
+        record["best"] = [{"tree": text(tree), "log_prob": log_prob} for tree, log_prob in parse.best]
     return record
 
 
@@ -104,6 +106,7 @@ def _record(number: int, parse: dopgpu.Parse) -> dict[str, Any]:
     is_flag=True,
     help="Write a line of JSON for each sentence, with its tree, its score and how it was found.",
 )
+@options.tree_output
 @reading
 def parse(**flags: Any) -> None:
     """Write the best tree for each sentence of INPUT."""
@@ -115,8 +118,10 @@ def parse(**flags: Any) -> None:
     def answer(model: dopgpu.Model, window: list[Input], first: int) -> Iterator[Line]:
         sentences, constraints = _unzipped(model, window, first, flags)
         where = {"prune": prune, "constraints": constraints, **pick(flags, "backoff", "fallback")}
+        writer = options.tree_writer(flags, model)
         for number, result in enumerate(model.results(sentences, log_probs=flags["jsonl"], **where, **chosen), first):
-            text = json_line(_record(number, result)) if flags["jsonl"] else str(result.tree or "")
+            written = partial(writer.text, number=number)
+            text = json_line(_record(number, result, written)) if flags["jsonl"] else written(result.tree)
             yield Line(result.status, text, result.missing_words)
 
     stream("parse", flags, _inputs(flags), answer, prune, flags["samples"])
@@ -162,6 +167,15 @@ def describe(
     stream(command, flags, _inputs(flags), answer, prune, samples)
 
 
+def _estimates(drawn: dopgpu.Samples, top: int | None, writer: TreeWriter, model: dopgpu.Model) -> list[Any]:
+    if writer.format == "brackets" and not late.model.annotation_of(model).changes_text:  # then no tree is built
+        return list(json_estimates(late.samples.printed_estimates(drawn, top), drawn.labels))
+    return [
+        [each._asdict() | {"tree": writer.text(each.tree, rank)} for rank, each in enumerate(own, 1)]
+        for own in drawn.estimates(top)
+    ]
+
+
 @click.command()
 @_sampling
 @click.option(
@@ -182,6 +196,7 @@ def describe(
 @click.option(
     "--share", type=float, help="With the subset sampler, keep this random share of the rules for each sample."
 )
+@options.tree_output
 @reading
 def sample(**flags: Any) -> None:
     """Draw random trees for each sentence, and count them.
@@ -192,13 +207,13 @@ def sample(**flags: Any) -> None:
     check_samples(flags["samples"])
     own = {name: flags[name] for name in ("a", "b", "chains", "burn_in", "thin", "share") if flags[name] is not None}
 
-    def fields(_: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
+    def fields(model: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
         drawn = posterior.sample(flags["samples"], **pick(flags, "seed", "method"), **own)
         columns: dict[str, list[Any]] = {
             "samples": (drawn.parsed * flags["samples"]).tolist(),
             "effective_sample_size": drawn.effective_sample_size.tolist(),
             "approximate": [drawn.approximate] * len(posterior),
-            "trees": list(json_estimates(late.samples.printed_estimates(drawn, flags["top"]), drawn.labels)),
+            "trees": _estimates(drawn, flags["top"], options.tree_writer(flags, model), model),
         }
         if drawn.r_hat is not None:
             columns["r_hat"] = drawn.r_hat.tolist()

@@ -102,7 +102,7 @@ def experiment(**flags: Any) -> None:
     refuse_to_overwrite(output, "a table of results", [*paths, *dev_paths, flags["params"]], flags["force"])
     if output and (output == "-" or output.startswith("/dev/") or os.path.isdir(output)):
         raise DopError("-o needs a regular file", output)
-    reading = pick(flags, *options.TREEBANK_FLAGS)
+    reading = pick(flags, *options.TREEBANK_FLAGS) | late.experiments.kept_annotation(**design)
     trees = read_treebank(paths, **reading)
     dev = read_treebank(dev_paths, **reading) if dev_paths else None
 

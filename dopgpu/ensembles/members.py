@@ -4,18 +4,8 @@ from collections.abc import Sequence
 
 from dopgpu.trees.binarize import Binarization
 from dopgpu.trees.head_marks import HeadMarks
-from dopgpu.trees.heads import collins_rules
-from dopgpu.trees.splitting import find_own_tags, is_phrase
+from dopgpu.trees.splitting import find_own_tags
 from dopgpu.trees.tree import Tree
-
-
-def likely_heads(trees: Sequence[Tree]) -> str:
-    """The best source of heads that suits these trees."""
-    nodes = [node for tree in trees for node in tree.subtrees()]
-    if 2 * sum(node.head is not None for node in nodes) > sum(len(node.children) > 1 for node in nodes):
-        return "treebank"
-    has_penn_tags = {"NN", "IN", "DT"} <= {node.label for node in nodes if not is_phrase(node)}
-    return "collins" if has_penn_tags and collins_rules().coverage(trees) > 0.9 else "guess"
 
 
 def frame_binarization(marks: HeadMarks) -> Binarization:

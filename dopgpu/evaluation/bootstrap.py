@@ -9,7 +9,7 @@ import numpy as np
 from dopgpu.arguments import public
 from dopgpu.errors import DopError
 from dopgpu.evaluation.evalb import score_corpus
-from dopgpu.formats.evalb_corpus import Trees, load_corpus
+from dopgpu.formats.evalb_corpus import Trees, load_corpora
 from dopgpu.formats.evalb_params import EvalParams, as_params
 from dopgpu.formats.textfile import Source
 from dopgpu.formats.treebanks.source import Options, Pattern
@@ -55,6 +55,7 @@ def paired_bootstrap(
     join_words: bool | None = None,
     cut_words: Pattern | None = None,
     cut_labels: Pattern | None = None,
+    discontinuous: bool | None = None,
 ) -> Comparison:
     """Compare the F1 of two outputs by resampling sentences, the same ones for both.
 
@@ -75,12 +76,12 @@ def paired_bootstrap(
         cut_words=cut_words,
         cut_labels=cut_labels,
     )
-    truth = load_corpus(gold, reading)
+    truth, corpora, by_sets = load_corpora(gold, [a, b], reading, discontinuous)
     outputs = []
-    for output in (a, b):
-        corpus = load_corpus(output, reading, predicted=True)
+    for corpus in corpora:
+        scores = score_corpus(truth, corpus, settings, discontinuous=by_sets)
         # Empty lines that one output shares with gold would shift its sentences against the other's.
-        outputs.append([one for one in score_corpus(truth, corpus, settings).by_sentence if one.length])
+        outputs.append([one for one in scores.by_sentence if one.length])
     counts = np.array(  # [sentence, output, (matched, gold + predicted)]
         [
             [(one.matched_brackets, one.gold_brackets + one.predicted_brackets) for one in both]

@@ -3,19 +3,23 @@
 import itertools
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
 from dopgpu.arguments import public
 from dopgpu.errors import DopError, warn
 from dopgpu.evaluation.scores import BracketScore, Scores, SentenceScore, bracket_score, summarize
-from dopgpu.formats.evalb_corpus import Analysis, Corpus, Trees, load_corpus
-from dopgpu.formats.evalb_params import EvalParams, as_params
+from dopgpu.formats.evalb_corpus import Analysis, Corpus, Trees, load_corpora
+from dopgpu.formats.evalb_params import EvalParams, as_params, for_gaps
 from dopgpu.formats.textfile import Source
 from dopgpu.formats.treebanks.source import Options, Pattern
 from dopgpu.formats.treebanks.suspicions import numbered_label
 from dopgpu.trees.cleaning import TRACE_TAG, is_trace_tag
+from dopgpu.trees.functions import FunctionLabels
+from dopgpu.trees.splitting import is_phrase
+from dopgpu.trees.tree import Tree
 
-_Bracket = tuple[str, int, int]
+_Bracket = tuple[str, int]  # a label, and a bit for each of its words among those that are scored
 
 _LABEL_SUFFIX = re.compile("[-=].*")
 _QUOTE_WORDS = ("'", '"', "/")
@@ -33,12 +37,18 @@ def evalb(
     join_words: bool | None = None,
     cut_words: Pattern | None = None,
     cut_labels: Pattern | None = None,
+    discontinuous: bool | None = None,
+    function_tags: bool = False,
 ) -> Scores:
     """Score predicted trees against gold trees. Each side is a path, several paths or an iterable of trees.
 
     `params` is an EVALB parameter file or an EvalParams. As in EVALB, a sentence without a predicted tree is skipped
     and one whose words differ is an error; both are left out of the rates, with a warning. Data that is misaligned
     as a whole raises DopError. The keywords are those of `read_treebank`; `treebank_format` is for the gold files.
+
+    With `discontinuous`, a bracket is a set of words, as in disco-dop, and the field `gaps` scores those with a gap.
+    That is the default where trees have gaps, unless gold is a file and the predicted trees are in plain brackets.
+    With `function_tags`, the field `functions` scores those.
 
     >>> dopgpu.evalb(trees, trees).f1
     100.0
@@ -51,14 +61,25 @@ def evalb(
         join_words=join_words,
         cut_words=cut_words,
         cut_labels=cut_labels,
+        function_tags=function_tags,
     )
-    truth = load_corpus(gold, reading)
-    return score_corpus(truth, load_corpus(predicted, reading, predicted=True), settings)
+    truth, (output,), by_sets = load_corpora(gold, [predicted], reading, discontinuous)
+    return score_corpus(truth, output, settings, discontinuous=by_sets, function_tags=function_tags)
 
 
-def score_corpus(gold: Corpus, predicted: Corpus, params: EvalParams) -> Scores:
-    pairs = [(_Sentence(truth, params), _Sentence(guess, params)) for truth, guess in pair_up(gold, predicted)]
+def score_corpus(
+    gold: Corpus, predicted: Corpus, params: EvalParams, *, discontinuous: bool = False, function_tags: bool = False
+) -> Scores:
+    params = for_gaps(params) if discontinuous else params
+    functions = FunctionLabels.of(gold.trees()) if function_tags else None
+    pairs = [
+        (_Sentence(truth, params, functions), _Sentence(guess, params, functions))
+        for truth, guess in pair_up(gold, predicted)
+    ]
     _replace_placeholder_tags(pairs, predicted.name)
+    if discontinuous:  # disco-dop tells punctuation by the gold tags alone
+        for truth, guess in pairs:
+            guess.kept = truth.kept if truth.words == guess.words else guess.kept
     labels = _LabelCounts(Counter(), Counter(), Counter())
     sentences = [_score_sentence(truth, guess, params, labels) for truth, guess in pairs]
     _account_for_unscored(pairs, sentences, params, predicted.name)
@@ -66,32 +87,38 @@ def score_corpus(gold: Corpus, predicted: Corpus, params: EvalParams) -> Scores:
         _compare_roots(pairs, params, predicted.name)
     if params.labeled and predicted.name is not None:
         _compare_labels(gold, labels, predicted.name)
+    valid = [pair for pair, score in zip(pairs, sentences, strict=True) if score.status == "ok"]
     return Scores(
         **asdict(summarize(sentences)),
         cutoff_length=params.cutoff_length,
         within_cutoff=summarize([one for one in sentences if one.length <= params.cutoff_length]),
         by_label=labels.scores(),
         by_sentence=tuple(sentences),
+        gaps=_gap_score(valid, params) if discontinuous else None,
+        functions=_function_score(valid, params, gold.name) if function_tags else None,
     )
 
 
 class _Sentence:
     """An analysis as tokens and phrases, and which tokens the parameters keep."""
 
-    def __init__(self, analysis: Analysis, params: EvalParams) -> None:
+    def __init__(self, analysis: Analysis, params: EvalParams, functions: FunctionLabels | None) -> None:
         self.path = analysis.path
         self.line = analysis.line
         self.words: list[str] = []
         self.tags: list[str] = []  # "" for a bare word
-        self.phrases: list[_Bracket] = []
+        self.phrases: list[tuple[str, Sequence[int]]] = []
+        self.functions: list[tuple[str, Sequence[int], str]] = []  # each node's category, words and function tags
         self.wrappers = [tree.label for tree in analysis.trees if len(tree.children) == 1]
         for tree in analysis.trees:
-            offset = len(self.words)
-            for node, (label, start, end) in zip(tree.subtrees(), tree.spans(), strict=True):
-                if len(node.children) != 1 or not isinstance(node.children[0], str):
-                    self.phrases.append((_LABEL_SUFFIX.sub("", label), offset + start, offset + end))
+            for node, positions in zip(tree.subtrees(), _node_positions(tree, len(self.words)), strict=True):
+                if is_phrase(node):
+                    self.phrases.append((_LABEL_SUFFIX.sub("", node.label), positions))
+                if functions:
+                    category, own = functions.split(node)
+                    self.functions.append((category, positions, own))
             self.words += tree.leaves()
-            tags = [tag or "" for tag in tree.tags()]
+            tags = [tag or "" for tag in (functions.stripped(tree) if functions else tree).tags()]
             self.tags += [TRACE_TAG if is_trace_tag(tag) else tag for tag in tags]
         tokens = zip(self.tags, self.words, strict=True)
         self.kept = [tag not in params.delete_labels and word not in params.delete_words for tag, word in tokens]
@@ -104,17 +131,61 @@ class _Sentence:
         return list(itertools.compress(tokens, self.kept))
 
     def brackets(self, params: EvalParams) -> list[_Bracket]:
-        kept_before = [0, *itertools.accumulate(self.kept)]
         deleted = {
             label
-            for label in {label for label, _, _ in self.phrases}
+            for label in {label for label, _ in self.phrases}
             if any(params.same_label(label, other) for other in params.delete_labels)
         }
+        brackets = zip(self.phrases, self._bits(positions for _, positions in self.phrases), strict=True)
+        return [(label, words) for (label, _), words in brackets if words and label not in deleted]
+
+    def function_tags(self, params: EvalParams) -> dict[_Bracket, Counter[str]]:
+        """For every node, tags included."""
+        found: dict[_Bracket, Counter[str]] = defaultdict(Counter)
+        bits = self._bits(positions for _, positions, _ in self.functions)
+        for (category, _, own), words in zip(self.functions, bits, strict=True):
+            if words:
+                found[category if params.labeled else "", words].update(filter(None, own.split("-")))
+        return found
+
+    def _bits(self, nodes: Iterable[Sequence[int]]) -> list[int]:
+        before = [1 << count for count in itertools.accumulate(self.kept, initial=0)]
         return [
-            (label, kept_before[start], kept_before[end])
-            for label, start, end in self.phrases
-            if kept_before[start] < kept_before[end] and label not in deleted
+            before[positions.stop] - before[positions.start]
+            if isinstance(positions, range)
+            else sum(before[position + 1] - before[position] for position in positions)
+            for positions in nodes
         ]
+
+
+def _node_positions(tree: Tree, offset: int) -> list[Sequence[int]]:
+    if tree.has_positions:
+        return [[offset + position for position in positions] for _, positions in tree.constituents()]
+    return [range(offset + start, offset + end) for _, start, end in tree.spans()]
+
+
+def _gap_score(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams) -> BracketScore:
+    def with_gap(sentence: _Sentence) -> list[_Bracket]:
+        return [(label, words) for label, words in sentence.brackets(params) if "01" in f"{words:b}"]
+
+    sides = [(with_gap(gold), with_gap(guess)) for gold, guess in pairs]
+    matched = sum(len(_match(gold, guess, params)[0]) for gold, guess in sides)
+    return bracket_score(matched, sum(len(gold) for gold, _ in sides), sum(len(guess) for _, guess in sides))
+
+
+def _function_score(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams, path: str | None) -> BracketScore:
+    """Only the nodes that both trees have count, as in Blaheta and Charniak (2000)."""
+    matched = wanted = guessed = 0
+    for gold, guess in pairs:
+        truth = gold.function_tags(params)
+        for node, own in guess.function_tags(params).items():
+            if node in truth:
+                matched += (own & truth[node]).total()
+                wanted += truth[node].total()
+                guessed += own.total()
+    if not wanted:
+        warn(DopError("no gold node that is scored has a function tag", path))
+    return bracket_score(matched, wanted, guessed)
 
 
 def _replace_placeholder_tags(pairs: list[tuple[_Sentence, _Sentence]], path: str | None) -> None:
@@ -149,7 +220,7 @@ def _compare_roots(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams,
 
 
 def _phrase_labels(sentences: list[_Sentence]) -> set[str]:
-    return {label for sentence in sentences for label, _, _ in sentence.phrases}
+    return {label for sentence in sentences for label, _ in sentence.phrases}
 
 
 @dataclass
@@ -187,8 +258,8 @@ def _score_sentence(gold: _Sentence, guess: _Sentence, params: EvalParams, label
     matched, unmatched_guesses = _match(gold_brackets, guessed_brackets, params)
     # A match counts under its gold label on both sides, so that no label's precision can exceed 100.
     labels.matched.update(matched)
-    labels.gold.update(label for label, _, _ in gold_brackets)
-    labels.predicted.update(matched + [label for label, _, _ in unmatched_guesses])
+    labels.gold.update(label for label, _ in gold_brackets)
+    labels.predicted.update(matched + [label for label, _ in unmatched_guesses])
     return SentenceScore(
         "ok",
         length,
@@ -196,8 +267,7 @@ def _score_sentence(gold: _Sentence, guess: _Sentence, params: EvalParams, label
         gold_brackets=len(gold_brackets),
         predicted_brackets=len(guessed_brackets),
         crossing_brackets=sum(
-            any(left < start < right < end or start < left < end < right for _, left, right in gold_brackets)
-            for _, start, end in unmatched_guesses
+            any(words & other not in (0, words, other) for _, other in gold_brackets) for _, words in unmatched_guesses
         ),
         words=sum(gold.kept),
         correct_tags=sum(map(params.same_label, gold.scored(gold.tags), guess.scored(guess.tags))),
@@ -221,16 +291,16 @@ def _restore_quotes(gold: _Sentence, guess: _Sentence, params: EvalParams) -> No
 def _match(gold: list[_Bracket], guessed: list[_Bracket], params: EvalParams) -> tuple[list[str], list[_Bracket]]:
     """The labels of the gold brackets that were found, and the guesses left over. Each guess is used once."""
     unused = defaultdict(list)
-    for label, start, end in guessed:
-        unused[start, end].append(label)
+    for label, words in guessed:
+        unused[words].append(label)
     matched = []
-    for label, start, end in gold:
-        for candidate in unused[start, end]:
+    for label, words in gold:
+        for candidate in unused[words]:
             if not params.labeled or params.same_label(label, candidate):
-                unused[start, end].remove(candidate)
+                unused[words].remove(candidate)
                 matched.append(label)
                 break
-    return matched, [(label, *span) for span, labels in unused.items() for label in labels]
+    return matched, [(label, words) for words, labels in unused.items() for label in labels]
 
 
 def _account_for_unscored(

@@ -26,6 +26,7 @@ _EVALB_SUMMARY = {
     "2 or less crossing": "two_or_less_crossing",
     "Tagging accuracy": "tagging_accuracy",
 }
+_OPTIONAL_SCORES = {"gaps": "Phrases with a gap", "functions": "Function tags"}
 
 
 def _percent(part: int, whole: int) -> float:
@@ -122,6 +123,8 @@ class Scores(Summary):
     within_cutoff: Summary = field(repr=False)
     by_label: dict[str, BracketScore] = field(repr=False)  # most frequent gold label first
     by_sentence: tuple[SentenceScore, ...] = field(repr=False)
+    gaps: BracketScore | None = field(default=None, repr=False)  # of the phrases with a gap, if trees are discontinuous
+    functions: BracketScore | None = field(default=None, repr=False)  # of the function tags on nodes that are right
 
     def as_dict(self) -> dict[str, Any]:
         """Everything but `by_sentence`, ready for JSON."""
@@ -130,6 +133,7 @@ class Scores(Summary):
             "cutoff_length": self.cutoff_length,
             "within_cutoff": asdict(self.within_cutoff),
             "by_label": {label: asdict(score) for label, score in self.by_label.items()},
+            **{name: asdict(score) for name in _OPTIONAL_SCORES if (score := getattr(self, name))},
         }
 
     def report(self, *, per_sentence: bool = False, by_label: bool = False, goodman: bool = False) -> str:
@@ -146,6 +150,14 @@ class Scores(Summary):
             lines += ["", "-- Goodman's rates, all --"]
             lines.append(f"{'Consistent brackets':25} = {self.consistent_brackets:6.2f}")
             lines.append(f"{'Zero crossing brackets':25} = {self.no_crossing:6.2f}")
+        for name, title in _OPTIONAL_SCORES.items():
+            if score := getattr(self, name):
+                lines += ["", f"-- {title}, all --"]
+                lines.append(f"{'Gold':25} = {score.gold_brackets:6d}")
+                lines.append(f"{'Predicted':25} = {score.predicted_brackets:6d}")
+                lines.append(f"{'Recall':25} = {score.recall:6.2f}")
+                lines.append(f"{'Precision':25} = {score.precision:6.2f}")
+                lines.append(f"{'FMeasure':25} = {score.f1:6.2f}")
         if by_label:
             lines += ["", "-- By label, all --", *self._label_table()]
         return "\n".join(lines)

@@ -1,7 +1,7 @@
 """EVALB's parameters and the files that hold them."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dopgpu.errors import DopError, warn
@@ -28,6 +28,23 @@ class EvalParams:
 
     def same_word(self, first: str, second: str) -> bool:
         return first == second or (first, second) in self.equal_words or (second, first) in self.equal_words
+
+
+# What disco-dop's proper.prm deletes besides: the marks of a root or a failure, and all punctuation, by tag or by word.
+_MORE_LABELS = "VROOT NOPARSE $, $-LRB- $[ $. PUNCT punct LET let LET[] let[] LET-LRB--RRB- let-LRB--RRB-"
+_PUNCTUATION = """. , : ; ' ` " `` '' - ( ) / & $ ! !!! ? ?? ??? .. ... « »"""
+
+
+def for_gaps(params: EvalParams) -> EvalParams:
+    """The defaults become disco-dop's, as punctuation that hangs from the root would give most phrases a gap."""
+    if params != EvalParams(labeled=params.labeled):
+        return params
+    return replace(
+        params,
+        delete_labels=params.delete_labels | set(_MORE_LABELS.split()),
+        delete_labels_for_length=frozenset(),
+        delete_words=frozenset(_PUNCTUATION.split()),
+    )
 
 
 _NUMBERS = {"LABELED": "labeled", "CUTOFF_LEN": "cutoff_length", "MAX_ERROR": "max_errors", "DEBUG": None}

@@ -12,6 +12,8 @@ from dopgpu.formats.textfile import read_lines
 
 _SAMPLE = 200  # lines, by which a file's kind is told
 _NUMBER = r"[-+]?[\d.]+(?:[eE/][-+]?\d+)?"
+# How our own export and CoNLL-U files start. A published treebank says more there.
+_OUR_BLOCKS = re.compile(r"#BOS \d+\n(?:#EOS|\S+\t\S+\t--\t)|# sent_id = \d+\n1\t\S+\t_\t_\t")
 
 # What each line of a kind of file looks like. The first kind that fits is the file's.
 _KINDS = {
@@ -44,6 +46,8 @@ def kind_of(path: str) -> str | None:
         return "a table of fragments"
     if lines and lines[0].startswith("sentence_id\ttoken_id\t"):
         return "a table of surprisals"
+    if _OUR_BLOCKS.match("\n".join(lines[:2])):
+        return "parser output"
     kinds = (kind for kind, pattern in _KINDS.items() if all(re.fullmatch(pattern, line) for line in lines))
     return next(kinds, "text") if lines else None
 

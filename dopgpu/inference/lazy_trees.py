@@ -32,7 +32,6 @@ class LazyTree(Tree):
     def __init__(self, label: str, children: Iterable[Tree | str] = (), head: int | None = None) -> None:
         self._source: Tree | Callable[[], Tree] = Tree(label, children, head)
         self._text: str | None = None
-        self.head = head
 
     @classmethod
     def deferred(cls, build: Callable[[], Tree], text: str | None = None) -> LazyTree:
@@ -40,7 +39,6 @@ class LazyTree(Tree):
         tree = cls.__new__(cls)
         tree._source = build  # noqa: SLF001
         tree._text = text  # noqa: SLF001
-        tree.head = None
         return tree
 
     def _built(self) -> Tree:
@@ -65,6 +63,14 @@ class LazyTree(Tree):
     @children.setter
     def children(self, children: tuple[Tree | str, ...]) -> None:
         self._built().children = children
+
+    @property
+    def head(self) -> int | None:
+        return self._built().head
+
+    @head.setter
+    def head(self, head: int | None) -> None:
+        self._built().head = head
 
     def __str__(self) -> str:
         return self._text or str(self._built())

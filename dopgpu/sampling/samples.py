@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -343,6 +343,11 @@ class Samples(LeanPickle):
 def by_sentence(values: Tensor, parsed: Tensor, samples: int, missing: float = 0) -> Tensor:
     """[B, S] from the `values` of the sentences that are `parsed` [B], with `missing` for the others."""
     return values.new_full((len(parsed), samples), missing).masked_scatter_(parsed[:, None], values)
+
+
+def with_source(samples: Samples, wrap: Callable[[Source], Source]) -> Samples:
+    """The same samples, whose trees come from `wrap` of their source."""
+    return replace(samples, _source=wrap(samples._source))  # noqa: SLF001
 
 
 def distinct_trees(samples: Samples, rows: Tensor | None = None) -> tuple[Tensor, list[Tree]]:

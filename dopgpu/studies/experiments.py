@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -117,6 +117,12 @@ def _outcomes(
     return [[done[number] for number in range(place, len(cells), len(conditions))] for place in places]
 
 
+def kept_annotation(grid: Grid | None, vary: Grid | Iterable[Grid] | None) -> dict[str, bool]:
+    """What any condition needs of the trees. All conditions are then scored against trees that have it."""
+    conditions = conditions_of(grid, vary, {})
+    return {name: any(each.settings.get(name) for each in conditions) for name in ("discontinuous", "function_tags")}
+
+
 def experiment_rows(
     trees: Iterable[Any],
     *,
@@ -141,12 +147,16 @@ def experiment_rows(
 ) -> list[Row]:
     """The rows of `experiment`, on every rank. `placement` is for `Model.to`, and `sources` names the data."""
     check_choice("input", input, ("tagged", "words", "tags"))
+    vary = vary if vary is None or isinstance(vary, Mapping) else list(vary)
     conditions = conditions_of(grid, vary, {"unknown": "none"} if input == "tags" else {})
     check_whole("seed", seed, 0)
     check_whole("max_length", 1 if max_length is None else max_length, 1)
+    kept = kept_annotation(grid, vary)
+    if input == "tags" and any(kept.values()):
+        raise DopError("discontinuous and function_tags need words as input, not tags")
 
     def prepared(values: Iterable[Any]) -> list[Tree]:
-        listed, _ = checked_trees(values)
+        listed, _ = checked_trees(values, None, **kept)
         return list(map(over_tags, listed)) if input == "tags" else listed
 
     bank = prepared(trees)
@@ -180,7 +190,7 @@ def experiment_rows(
     if ranks.rank == 0:
         journal.write(done)  # a file that cannot be written shows now, and not after the work
 
-    trials = Trials(input, scoring, timing, placement)
+    trials = Trials(input, scoring, timing, placement, **kept)
     outcomes = _outcomes(parts, conditions, trials, ranks, journal, ranks.gather(done)[0], progress)
     measured = any(isinstance(outcome, dict) for own in outcomes for outcome in own)
     rows = tidy_rows(conditions, outcomes, record | (sources or {})) if measured else None

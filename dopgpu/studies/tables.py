@@ -19,6 +19,8 @@ _SPREAD = ("mean", "deviation", "min", "max")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _HEADINGS = {
     "f1": "F1",
+    "gap_f1": "F1 with a gap",
+    "function_f1": "F1 of functions",
     "exact_match": "exact match",
     "consistent_brackets": "consistent brackets",
     "no_crossing": "no crossing",

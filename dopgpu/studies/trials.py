@@ -12,11 +12,13 @@ from dopgpu.decoding.result import Parse
 from dopgpu.errors import DopError, DopWarning
 from dopgpu.evaluation.evalb import evalb
 from dopgpu.formats.evalb_params import EvalParams
+from dopgpu.formats.treebanks.crossing import with_punctuation_lowered, without_crossing
 from dopgpu.learning import random_pcfg, reestimate
 from dopgpu.model import Model
 from dopgpu.studies.conditions import INDUCED, LISTING, PARSING, Condition, Settings
 from dopgpu.studies.splits import Split
 from dopgpu.training import list_fragments, train
+from dopgpu.trees.functions import FunctionLabels
 from dopgpu.trees.sentence import as_sentence
 from dopgpu.trees.tree import Tree
 
@@ -75,9 +77,14 @@ def _training_trees(split: Split, size: int | None, length: int | None) -> list[
     return [trees[index] for index in sorted(order[:size])]
 
 
-def _trained(split: Split, settings: Settings) -> Model:
+def _trained(split: Split, settings: Settings, functions: FunctionLabels | None) -> Model:
+    """The trees lose the gaps and `functions` that only other conditions want."""
     own = dict(settings)
     trees = _training_trees(split, own.pop("train_size"), own.pop("train_length"))
+    if not own.get("discontinuous"):
+        trees = list(map(without_crossing, trees))
+    if functions and not own.get("function_tags"):
+        trees = list(map(functions.stripped, trees))
     if own["estimator"] == INDUCED:
         start = random_pcfg({word for tree in trees for word in tree.leaves()}, own["nonterminals"], split.seed)
         return reestimate(start, trees, iterations=own["iterations"], bracketed=True).model
@@ -112,6 +119,8 @@ class Trials:
     params: EvalParams
     timing: bool
     placement: dict[str, Any]
+    discontinuous: bool = False  # whether the trees have their gaps
+    function_tags: bool = False  # and their functions
     _last_model: Model | None = None
     _last_training: tuple[int, Settings] | None = None  # its seed and settings
 
@@ -125,9 +134,12 @@ class Trials:
         settings = model_settings(condition)
         if self._last_model is None or self._last_training != (split.seed, settings):
             self._last_model = None  # frees its memory first
-            self._last_model = _trained(split, settings).to(**self.placement)
+            self._last_model = _trained(split, settings, self._functions(split)).to(**self.placement)
             self._last_training = (split.seed, settings)
         return self._last_model
+
+    def _functions(self, split: Split) -> FunctionLabels | None:
+        return FunctionLabels.of(split.train) if self.function_tags else None
 
     def _measures(self, split: Split, condition: Condition) -> dict[str, float]:
         induced = condition.settings["estimator"] == INDUCED
@@ -136,6 +148,8 @@ class Trials:
         model = self._model(split, condition)
         options = {name: condition.settings[name] for name in PARSING}
         sentences = [as_sentence(tree if self.input == "tagged" else tree.leaves()) for tree in split.test]
+        if functions := self._functions(split):
+            sentences = list(map(functions.stripped_sentence, sentences))
 
         def parsed(count: int | None = None) -> list[Parse]:
             return list(model.results(sentences[:count], log_probs=False, seed=split.seed, **options))
@@ -160,13 +174,16 @@ class Trials:
         if self.input == "tags":
             gold = list(map(_with_tag_nodes, gold))
             predicted = list(map(_with_tag_nodes, predicted))
-        binary = evalb(gold, map(binary_brackets, predicted), _EVERY_BRACKET)
+        binary = evalb(map(with_punctuation_lowered, gold), map(binary_brackets, predicted), _EVERY_BRACKET)
         measures = {"binary_consistent_brackets": binary.consistent_brackets, "binary_no_crossing": binary.no_crossing}
         if induced:  # its labels mean nothing, and its trees are binary anyway
             return measures
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DopWarning)  # the table counts what EVALB leaves out
-            scores = evalb(gold, predicted, self.params)
+            kept = {"discontinuous": self.discontinuous, "function_tags": self.function_tags}
+            scores = evalb(gold, predicted, self.params, **kept)
+        optional = {"gap_f1": scores.gaps, "function_f1": scores.functions}
+        measures |= {name: score.f1 for name, score in optional.items() if score}
         names = ("f1", "precision", "recall", "exact_match", "consistent_brackets", "no_crossing")
         unscored = scores.sentences - scores.valid_sentences
         return {name: getattr(scores, name) for name in names} | measures | {"unscored": unscored}

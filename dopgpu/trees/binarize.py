@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from dopgpu.errors import DopError
+from dopgpu.trees.gaps import LooseEnds
 from dopgpu.trees.head_marks import HeadMarks
 from dopgpu.trees.heads import Head, HeadRules
 from dopgpu.trees.splitting import Split, is_phrase, opening
@@ -24,6 +25,7 @@ _WORD = " '"
 _SPLIT = " >"
 _MARK = " /"
 _HEAD = " @"
+_LOOSE = " &"
 
 
 def label_of(symbol: str) -> str:
@@ -59,7 +61,7 @@ def markov_symbol(parent: str, context: Sequence[str] = ()) -> str:
 def remembered(symbol: str) -> list[str]:
     """The labels of the parent and of the siblings that a Markovized hidden node remembers; a word stands as it is."""
     parts = symbol.removeprefix(_MARKOV).split("\t")
-    return [label_of(part) or part.removeprefix(_WORD) for part in parts if not part.startswith(_HEAD)]
+    return [label_of(part) or part.removeprefix(_WORD) for part in parts if not part.startswith((_HEAD, _LOOSE))]
 
 
 class _Phrase(NamedTuple):
@@ -91,6 +93,7 @@ class Binarization:
     # A word can match several symbols of its tag, so these two may give a tree several readings. Ensembles use them.
     own_tags: frozenset[Split] = frozenset()  # tags, each with a word in lower case that gets a symbol of its own
     tag_annotation: bool = False  # whether tags are told apart by their parent
+    gaps: bool = False  # whether trees have the parts of phrases with gaps, which symbols then keep together
 
     def __post_init__(self) -> None:
         if self.markov is not None and (not isinstance(self.markov, int) or self.markov < 0):
@@ -105,6 +108,7 @@ class Binarization:
         ends: list[int] = []
         words: list[str] = []
         marks = self.marks.of(tree) if self.marks else {}
+        loose = LooseEnds(tree) if self.gaps else None
         # An entry opens a node over some of a phrase's children, or, as an index, closes one.
         stack: list[_Pending | int] = [self._whole(tree.label, tree)]
         while stack:
@@ -122,13 +126,13 @@ class Binarization:
             elif last - first > 1:
                 cut = first + 1 if self._sheds_first(phrase, first, last) else last - 1
                 stack.append(index)
-                stack.append(self._open(phrase, cut, last, marks))
-                stack.append(self._open(phrase, first, cut, marks))
+                stack.append(self._open(phrase, cut, last, marks, loose))
+                stack.append(self._open(phrase, first, cut, marks, loose))
             elif isinstance(child := phrase.children[first], str):
                 words.append(child)
             else:
                 stack.append(index)
-                stack.append(self._open(phrase, first, last, marks))
+                stack.append(self._open(phrase, first, last, marks, loose))
         return list(zip(symbols, starts, ends, strict=True)), words
 
     @cached_property
@@ -145,16 +149,20 @@ class Binarization:
             return self.direction == "right"
         return first < phrase.head.position if self.direction == "right" else last - 1 == phrase.head.position
 
-    def _open(self, phrase: _Phrase, first: int, last: int, marks: dict[int, str]) -> _Pending:
+    def _open(self, phrase: _Phrase, first: int, last: int, marks: dict[int, str], loose: LooseEnds | None) -> _Pending:
         owner = phrase.symbol
         part = phrase.children[first:last]
         if len(part) == 1:
             child = part[0]
             if isinstance(child, str):
                 return word_symbol(child), phrase, first, last
-            return self._whole(self._symbol(child, owner) + self._refinement(child, marks), child)
+            symbol = self._symbol(child, owner) + self._refinement(child, marks)
+            if loose and (within := loose.within(child)):
+                symbol += _LOOSE + within
+            return self._whole(symbol, child)
+        loose_ends = [_LOOSE + among] if loose and (among := loose.among(part)) else []
         if self.markov is None:
-            return sequence_symbol([self._symbol(child, owner) for child in part]), phrase, first, last
+            return sequence_symbol([self._symbol(child, owner) for child in part] + loose_ends), phrase, first, last
         sheds_first = self._sheds_first(phrase, first, last)
         from_shed_end = part if sheds_first else part[::-1]
         context = [self._symbol(child, owner) for child in from_shed_end[: self.markov]]
@@ -162,7 +170,7 @@ class Binarization:
             side = "<" if sheds_first else ">"
             nests = self.marks and label_of(owner) in self.marks.base_labels and any(map(is_phrase, part))
             context.append(f"{_HEAD}{side}{phrase.head.rank}{'+' if nests else ''}")
-        return markov_symbol(owner, context), phrase, first, last
+        return markov_symbol(owner, context + loose_ends), phrase, first, last
 
     def _refinement(self, child: Tree, marks: dict[int, str]) -> str:
         """What its first child, its head mark or its word adds to a node's symbol."""

@@ -5,7 +5,7 @@ import re
 from collections.abc import Container, Iterable, Iterator
 
 from dopgpu.errors import DopError
-from dopgpu.trees.tree import ROOT_LABEL, Tree
+from dopgpu.trees.tree import ROOT_LABEL, Tree, as_tree
 
 TRACE_TAG = "-NONE-"
 
@@ -65,7 +65,9 @@ def clean_tree(tree: Tree, *, keep_function_tags: bool = False, known: Container
                 raise DopError(f"the node {str(node)[:40]} has a label but no word")
         else:
             if not ancestors:
-                return kept[0] if kept and isinstance(kept[0], Tree) else None
+                if not kept or not isinstance(root := kept[0], Tree):
+                    return None
+                return as_tree(root) if root.has_positions else root  # which closes the holes that traces leave
             children = kept
             parent, kept, unread = ancestors.pop()
             if children:

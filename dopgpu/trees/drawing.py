@@ -31,6 +31,7 @@ class _Node:
     depth: int
     colour: str  # of its fragment; a site that is filled has that of the fragment below
     is_word: bool = False
+    position: int | None = None  # of a word of a discontinuous tree
     starts_fragment: bool = False
     children: list[_Node] = field(default_factory=list)
     width: float = 0.0  # of all that is below it
@@ -80,6 +81,7 @@ def _composed(fragments: Sequence[Tree], coloured: bool) -> list[_Node]:
         else:
             node.text = item
             node.is_word = True
+            node.position = getattr(item, "position", None)
         nodes.append(node)
         if parent:
             parent.children.append(node)
@@ -103,9 +105,25 @@ def _place(nodes: Sequence[_Node]) -> None:
         node.x = min(max(middle, node.left + half), node.left + node.width - half)
 
 
+def _place_crossing(nodes: Sequence[_Node]) -> None:
+    """Every word gets a column, and a node stands in that of its middle child. Nodes of one depth share no word."""
+    columns: dict[int, list[_Node]] = {}
+    for node in reversed(nodes):
+        if node.children:
+            node.position = node.children[len(node.children) // 2].position
+        columns.setdefault(node.position or 0, []).append(node)
+    root = nodes[0]
+    for _, column in sorted(columns.items()):
+        width = max(_text_width(node.text) for node in column) + _GAP
+        for node in column:
+            node.x = root.left + root.width + width / 2
+        root.width += width
+
+
 def drawn(fragments: Sequence[Tree], *, coloured: bool) -> str:
     nodes = _composed(fragments, coloured)
-    _place(nodes)
+    place = _place if nodes[-1].position is None else _place_crossing
+    place(nodes)
     deepest = max(node.depth for node in nodes)
 
     def y(depth: int) -> int:
@@ -128,10 +146,11 @@ def drawn(fragments: Sequence[Tree], *, coloured: bool) -> str:
         texts.append(f'<text x="{node.x:.0f}" y="{top + 5}" {style}>{_escaped(node.text)}</text>')
     width = round(nodes[0].width) + 2 * _MARGIN
     height = y(deepest) + _FONT + _MARGIN
+    leaves = sorted((node for node in nodes if not node.children), key=lambda node: node.x)
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
         f'role="img" font-family="Helvetica, Arial, sans-serif" font-size="{_FONT}" text-anchor="middle">'
-        f"<title>{_escaped(' '.join(node.text for node in nodes if not node.children))}</title>"
+        f"<title>{_escaped(' '.join(node.text for node in leaves))}</title>"
         f'<rect width="{width}" height="{height}" rx="8" fill="#fff"/>'
         f'<g fill="none" stroke-width="{2 if coloured else 1}">{"".join(lines)}</g>{"".join(texts)}</svg>'
     )

@@ -10,7 +10,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from dopgpu.errors import DopError
-from dopgpu.trees.tree import Tree
+from dopgpu.trees.gaps import label_and_part
+from dopgpu.trees.splitting import is_phrase
+from dopgpu.trees.tree import Tree, copied
 
 
 class Step(NamedTuple):
@@ -26,7 +28,10 @@ class Head(NamedTuple):
 
 
 class HeadRules:
-    """For each label, the steps to try. If all fail, the search of the last takes any child, punctuation last."""
+    """For each label, the steps to try. If all fail, the search of the last takes any child, punctuation last.
+
+    A part of a phrase with a gap counts as that phrase.
+    """
 
     def __init__(self, steps: Mapping[str, Sequence[Step]]) -> None:
         self.steps = steps
@@ -36,8 +41,8 @@ class HeadRules:
         labels = _child_labels(phrase)
         key = (phrase.label, labels)
         if key not in self._found:
-            steps = self.steps.get(phrase.label.upper(), ())
-            self._found[key] = _search(steps, [label.upper() for label in labels])
+            parent, *children = (label_and_part(label)[0].upper() for label in (phrase.label, *labels))
+            self._found[key] = _search(self.steps.get(parent, ()), children)
         return self._found[key]
 
     def coverage(self, trees: Sequence[Tree]) -> float:
@@ -46,12 +51,23 @@ class HeadRules:
         return sum(known) / len(known) if known else 1.0
 
 
+def with_heads(tree: Tree, rules: HeadRules, *, keep_marks: bool = False) -> Tree:
+    """A copy in which every phrase has its head. With `keep_marks`, rules decide only where it has none."""
+
+    def headed(node: Tree, children: list[Tree | str]) -> Tree:
+        if not (children and is_phrase(node)) or (keep_marks and node.head is not None):
+            return Tree(node.label, children, node.head)
+        return Tree(node.label, children, rules.head(node).position)
+
+    return copied(tree, headed)
+
+
 def _child_labels(phrase: Tree) -> tuple[str, ...]:
     return tuple([child if isinstance(child, str) else child.label for child in phrase.children])
 
 
 def _is_punctuation(label: str) -> bool:
-    return not any(map(str.isalnum, label)) or label in ("-LRB-", "-RRB-", "PUNCT", "PUNC", "PU")
+    return not any(map(str.isalnum, label)) or label in ("-LRB-", "-RRB-", "$-LRB-", "PUNCT", "PUNC", "PU")
 
 
 def _search(steps: Sequence[Step], labels: Sequence[str]) -> Head:

@@ -6,12 +6,15 @@ import functools
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 from dopgpu.errors import DopError
 from dopgpu.imports import require
 from dopgpu.trees.drawing import drawn
+from dopgpu.trees.positions import PlacedWord, place_numbered_words, put_in_order, respelled
+
+T = TypeVar("T")
 
 MAX_DEPTH = 100_000  # levels of brackets that are read; treebanks stay below 100
 ROOT_LABEL = "TOP"  # given to a root that has no label
@@ -57,7 +60,9 @@ class Tree:
     """A labelled node over subtrees and words. Treat it as immutable: it compares and hashes by value.
 
     A node without children is a substitution site of a fragment, written ``(B)``. The constructor checks nothing;
-    `as_tree` does. `head` is the index of the head child where the treebank marks one; it is no part of the value.
+    `as_tree` does. `head` is the index of the head child where one is known; it is no part of the value.
+
+    In a *discontinuous* tree some phrase has a gap. Each word then has a `position`, written as in ``(PRT 2=up)``.
     """
 
     __slots__ = ("children", "head", "label")
@@ -68,15 +73,31 @@ class Tree:
         self.head: int | None = head
 
     @staticmethod
-    def parse(text: str) -> Tree:
-        """Read exactly one tree, without cleaning. Words are normalized, and an unlabelled root becomes TOP."""
+    def parse(text: str, *, discontinuous: bool = False) -> Tree:
+        """Read exactly one tree, without cleaning. Words are normalized, and an unlabelled root becomes TOP.
+
+        With `discontinuous`, words may all have their positions in front of them.
+
+        >>> dopgpu.Tree.parse("(S (VP (V 0=wake) (PRT 2=up)) (NP 1=him))", discontinuous=True).leaves()
+        ['wake', 'him', 'up']
+        """
         items, _ = parse_brackets(text)
         for item in items:
             if isinstance(item, str):
                 raise DopError(f"expected a tree in brackets, found {item[:40]!r} outside any bracket")
         if len(items) != 1 or not isinstance(items[0], Tree):
             raise DopError(f"expected one tree, found {len(items)}")
+        if discontinuous:
+            place_numbered_words(items[0])
         return items[0]
+
+    @property
+    def has_positions(self) -> bool:
+        """Whether this is a discontinuous tree, or a node of one."""
+        node: Tree | str = self
+        while isinstance(node, Tree) and node.children:
+            node = node.children[0]
+        return isinstance(node, PlacedWord)
 
     def subtrees(self) -> Iterator[Tree]:
         """Every node in preorder, this one first."""
@@ -89,7 +110,8 @@ class Tree:
 
     def leaves(self) -> list[str]:
         """The words from left to right. A substitution site has none."""
-        return [item for item in walk(self) if isinstance(item, str)]
+        words = [item for item in walk(self) if isinstance(item, str)]
+        return _by_position(self, map(str, words)) if self.has_positions else words
 
     def tags(self) -> list[str | None]:
         """For each word the label of its preterminal, or None if the word has siblings."""
@@ -99,30 +121,28 @@ class Tree:
             if isinstance(item, str):
                 tags.append(parent.label if isinstance(parent, Tree) and len(parent.children) == 1 else None)
             parent = item  # an only child directly follows its parent
-        return tags
+        return _by_position(self, tags) if self.has_positions else tags
 
     def spans(self) -> list[tuple[str, int, int]]:
         """(label, start, end) of every node in preorder, preterminals included, counted in words."""
-        spans: list[tuple[str, int, int]] = []
-        unfinished: list[int] = []
-        position = 0
-        for item in walk(self):
-            if item is None:
-                index = unfinished.pop()
-                label, start, _ = spans[index]
-                spans[index] = (label, start, position)
-            elif isinstance(item, Tree):
-                unfinished.append(len(spans))
-                spans.append((item.label, position, position))
-            else:
-                position += 1
-        return spans
+        if self.has_positions:
+            raise DopError("a discontinuous tree has phrases that are no spans; constituents() gives their words")
+        return _spans(self)
+
+    def constituents(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The label of every node in preorder, with the positions of its words, which may have gaps.
+
+        >>> dopgpu.Tree.parse("(S (VP (V 0=wake) (PRT 2=up)) (NP 1=him))", discontinuous=True).constituents()[1]
+        ('VP', (0, 2))
+        """
+        positions = _positions(self)
+        return [(label, tuple(sorted(positions[start:end]))) for label, start, end in _spans(self)]
 
     def pretty(self, width: int = 80) -> str:
         """Indented bracket notation, in which a subtree stays on one line if it fits in `width` columns."""
         lengths: dict[int, int] = {}
         for node in reversed(list(self.subtrees())):
-            inner = (lengths[id(child)] if isinstance(child, Tree) else len(escape(child)) for child in node.children)
+            inner = (lengths[id(child)] if isinstance(child, Tree) else len(_spell(child)) for child in node.children)
             lengths[id(node)] = len(node.label) + 2 + len(node.children) + sum(inner)
         parts = []
         pending: list[tuple[Tree | str | None, int]] = [(self, 0)]
@@ -133,7 +153,7 @@ class Tree:
                 continue
             parts.append("\n" + " " * min(indent, width))
             if isinstance(item, str):
-                parts.append(escape(item))
+                parts.append(_spell(item))
             elif indent + lengths[id(item)] <= width or all(isinstance(child, str) for child in item.children):
                 parts.append(str(item))
             else:
@@ -154,18 +174,14 @@ class Tree:
                 ancestors[-1].append(node)
                 ancestors.append(node)
             else:
-                ancestors[-1].append(escape(item))
+                ancestors[-1].append(_spell(item))
         return ancestors[0][0]
 
     def __str__(self) -> str:
-        parts = [
-            ")" if item is None else " (" + item.label if isinstance(item, Tree) else " " + escape(item)
-            for item in walk(self)
-        ]
-        return guard_backslashes("".join(parts)[1:])
+        return _bracketed(self, _spell if self.has_positions else escape)
 
     def __repr__(self) -> str:
-        return f"Tree.parse({str(self)!r})"
+        return f"Tree.parse({str(self)!r}{', discontinuous=True' if self.has_positions else ''})"
 
     def _repr_svg_(self) -> str:
         return drawn([self], coloured=False)
@@ -194,8 +210,72 @@ def walk(tree: Tree) -> Iterator[Tree | str | None]:
             pending += item.children[::-1]
 
 
-def _flatten(tree: Tree) -> tuple[tuple[str] | str | None, ...]:
-    return tuple([(item.label,) if isinstance(item, Tree) else item for item in walk(tree)])
+def copied(tree: Tree, build: Callable[[Tree, list[Tree | str]], Tree]) -> Tree:
+    """From the words up, `build(node, its new children)`. A node that occurs twice is built twice."""
+    nodes = []
+    children: list[list[Any]] = [[]]
+    for item in walk(tree):
+        if item is None:
+            node = build(nodes.pop(), children.pop())
+            children[-1].append(node)
+        elif isinstance(item, Tree):
+            nodes.append(item)
+            children.append([])
+        else:
+            children[-1].append(item)
+    return children[0][0]
+
+
+def discbracket(tree: Tree) -> str:
+    """Bracket notation in which every word has its position, whether or not the tree is discontinuous."""
+    positions = iter(_positions(tree))
+    return _bracketed(tree, lambda word: f"{next(positions)}={escape(word)}")
+
+
+def _bracketed(tree: Tree, spell: Callable[[str], str]) -> str:
+    parts = [
+        ")" if item is None else " (" + item.label if isinstance(item, Tree) else " " + spell(item)
+        for item in walk(tree)
+    ]
+    return guard_backslashes("".join(parts)[1:])
+
+
+def _spell(word: str) -> str:
+    return f"{word.position}={escape(word)}" if isinstance(word, PlacedWord) else escape(word)
+
+
+def _positions(tree: Tree) -> list[int]:
+    """Of the words, in the order of bracket notation."""
+    words = (item for item in walk(tree) if isinstance(item, str))
+    return [getattr(word, "position", index) for index, word in enumerate(words)]
+
+
+def _by_position(tree: Tree, values: Iterable[T]) -> list[T]:
+    """A value for each word, from the order of bracket notation into that of the sentence."""
+    return [value for _, value in sorted(zip(_positions(tree), values, strict=True), key=lambda pair: pair[0])]
+
+
+def _spans(tree: Tree) -> list[tuple[str, int, int]]:
+    """Words are counted in the order of bracket notation."""
+    spans: list[tuple[str, int, int]] = []
+    unfinished: list[int] = []
+    position = 0
+    for item in walk(tree):
+        if item is None:
+            index = unfinished.pop()
+            label, start, _ = spans[index]
+            spans[index] = (label, start, position)
+        elif isinstance(item, Tree):
+            unfinished.append(len(spans))
+            spans.append((item.label, position, position))
+        else:
+            position += 1
+    return spans
+
+
+def _flatten(tree: Tree) -> tuple[tuple[str] | str | int | None, ...]:
+    items = [(item.label,) if isinstance(item, Tree) else item for item in walk(tree)]
+    return (*items, *_positions(tree)) if tree.has_positions else tuple(items)
 
 
 def _opening(label: str, head: int | None) -> _Opening:
@@ -270,13 +350,21 @@ def is_tree(value: object) -> bool:
     return isinstance(value, Tree) or (isinstance(value, list) and callable(getattr(value, "label", None)))
 
 
-def as_tree(value: object) -> Tree:
-    """Make a checked Tree with normalized words from a Tree, a bracket string or an ``nltk.Tree``."""
+def as_tree(value: object, *, discontinuous: bool = False) -> Tree:
+    """Make a checked Tree with normalized words from a Tree, a bracket string or an ``nltk.Tree``.
+
+    With `discontinuous`, the words of the last two may have their positions in front of them.
+    """
     if isinstance(value, str):
-        return Tree.parse(value)
+        return Tree.parse(value, discontinuous=discontinuous)
     if not is_tree(value):
         raise DopError(f"expected a Tree, a bracket string or an nltk.Tree, not {type(value).__name__}")
-    return _unflatten(_checked_items(value))
+    tree = _unflatten(_checked_items(value))
+    if tree.has_positions:
+        put_in_order(tree)
+    elif discontinuous and not isinstance(value, Tree):
+        place_numbered_words(tree)
+    return tree
 
 
 def _checked_items(root: Any) -> Iterator[_Opening | str | None]:
@@ -284,7 +372,8 @@ def _checked_items(root: Any) -> Iterator[_Opening | str | None]:
     while unread:
         for node in unread[-1]:
             if not is_tree(node):
-                yield normalize_word(checked_token(node, "word"))
+                word = normalize_word(checked_token(node, "word"))
+                yield word if type(node) is str else respelled(node, word)
                 continue
             if len(unread) > MAX_DEPTH + 1:
                 raise DopError(f"the tree is more than {MAX_DEPTH:,} levels deep")

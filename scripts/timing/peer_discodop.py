@@ -29,6 +29,14 @@ DOP_STAGES = {
     "double-dop-words": {"dop": "doubledop", "estimator": "rfe", "k": 1e-4},
     "reduction": {"dop": "reduction", "estimator": "bon", "k": 1e-4},
 }
+# The stages of disco-dop's sample.prm, which is for Alpino. A whole number k keeps the items of so many derivations.
+# That file keeps 50 of the PCFG's. Of 50, 1,000 and 10,000, the second was the most accurate on held-out trees.
+DISCONTINUOUS = "discontinuous-double-dop"
+DISCONTINUOUS_STAGES = [
+    {"name": "pcfg", "mode": "pcfg", "split": True, "markorigin": True, "m": 1},
+    {"name": "plcfrs", "mode": "plcfrs", "prune": "pcfg", "k": 1000, "m": 1},
+    {"name": "dop", "mode": "plcfrs", "prune": "plcfrs", "k": 1e-5, "dop": "doubledop", "m": 1000, "estimator": "rfe"},
+]
 UNKNOWN_WORD_MODEL = {"method": "unknownword", "model": "4", "unknownthreshold": 1, "openclassthreshold": 50}
 
 
@@ -37,37 +45,41 @@ class Sentence(NamedTuple):
     tags: list[str] | None
 
 
-def settings(system: str) -> dict[str, Any]:
-    """The system's parameters under disco-dop's names. Both stages use CKY, its fast path for context-free trees."""
-    return {
-        "stages": [
-            # The coarse stage only prunes, so it is not charged for a k-best list.
-            {"name": "pcfg", "mode": "pcfg", "m": 1},
-            {"name": "dop", "mode": "pcfg", "prune": "pcfg", "objective": "mpp", "m": 1000, **DOP_STAGES[system]},
-        ],
-        "corpusfmt": "bracket",
+def settings(system: str, head_rules: Path | None) -> dict[str, Any]:
+    """The system's parameters under disco-dop's names. For context-free trees, both stages use CKY, its fast path."""
+    shared = {
         "traincorpus": {"maxwords": UNLIMITED, "numsents": UNLIMITED},
         "testcorpus": {},
-        "binarization": {"method": "default", "factor": "right", "h": 1, "v": 1},
         "postagging": UNKNOWN_WORD_MODEL if system == "double-dop-words" else None,
         "verbosity": 0,
         "numproc": 1,
     }
+    binarization = {"method": "default", "factor": "right", "h": 1, "v": 1}
+    if system == DISCONTINUOUS:
+        binarization |= {"headrules": head_rules and str(head_rules.resolve()), "markhead": bool(head_rules)}
+        own = {"stages": DISCONTINUOUS_STAGES, "corpusfmt": "discbracket", "punct": "move"}
+        return shared | own | {"binarization": binarization}
+    stages = [
+        # The coarse stage only prunes, so it is not charged for a k-best list.
+        {"name": "pcfg", "mode": "pcfg", "m": 1},
+        {"name": "dop", "mode": "pcfg", "prune": "pcfg", "objective": "mpp", "m": 1000, **DOP_STAGES[system]},
+    ]
+    return shared | {"stages": stages, "corpusfmt": "bracket", "binarization": binarization}
 
 
-def train(treebank: Path, system: str, directory: Path) -> None:
+def train(treebank: Path, chosen: dict[str, Any], directory: Path) -> None:
     """Write the system's parameter file and grammars into ``directory``."""
     from discodop import parser, runexp
 
     parameter_file = directory / "params.prm"
-    parameter_file.write_text("".join(f"{name}={value!r},\n" for name, value in settings(system).items()))
+    parameter_file.write_text("".join(f"{name}={value!r},\n" for name, value in chosen.items()))
     parameters = parser.readparam(str(parameter_file))
     parameters.traincorpus.path = str(treebank)
     trees, sentences, tagged_sentences = runexp.loadtraincorpus(
         parameters.corpusfmt,
         parameters.traincorpus,
         parameters.binarization,
-        punct=None,
+        punct=parameters.punct,
         functions=None,
         morphology=None,
         removeempty=False,
@@ -93,9 +105,10 @@ def train(treebank: Path, system: str, directory: Path) -> None:
     )
 
 
-def cached_grammar(treebank: Path, system: str, cache: Path) -> Path:
+def cached_grammar(treebank: Path, system: str, head_rules: Path | None, cache: Path) -> Path:
     """The directory of the grammar for this treebank and system, trained first if the cache lacks it."""
-    digest = hashlib.sha256(treebank.read_bytes() + repr(settings(system)).encode()).hexdigest()
+    chosen = settings(system, head_rules)
+    digest = hashlib.sha256(treebank.read_bytes() + repr(chosen).encode()).hexdigest()
     directory = cache / f"{system}-{digest[:16]}"
     if not directory.exists():
         cache.mkdir(parents=True, exist_ok=True)
@@ -103,7 +116,7 @@ def cached_grammar(treebank: Path, system: str, cache: Path) -> Path:
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             unfinished = Path(scratch, "grammar")
             unfinished.mkdir()
-            train(treebank, system, unfinished)
+            train(treebank, chosen, unfinished)
             unfinished.rename(directory)
     return directory
 
@@ -116,19 +129,20 @@ def load_parser(directory: Path) -> Any:
     return parser.Parser(parameters)
 
 
-def read_sentences(treebank: Path, gold_tags: bool) -> list[Sentence]:
-    from discodop.treebank import BracketCorpusReader
+def read_sentences(treebank: Path, notation: str, gold_tags: bool) -> list[Sentence]:
+    from discodop.treebank import READERS
 
     return [
         Sentence(item.sent, [tag for _, tag in sorted(item.tree.pos())] if gold_tags else None)
-        for _, item in BracketCorpusReader(str(treebank)).itertrees()
+        for _, item in READERS[notation](str(treebank)).itertrees()
     ]
 
 
 def timed_parses(parser: Any, sentences: list[Sentence]) -> dict[str, list[Any]]:
     """Parse each sentence through all stages. Writing the tree as text is left out of its time."""
-    from discodop.tree import writebrackettree
+    from discodop.tree import writebrackettree, writediscbrackettree
 
+    write = writediscbrackettree if parser.prm.corpusfmt == "discbracket" else writebrackettree
     reply: dict[str, list[Any]] = {"cpu_seconds": [], "trees": []}
     for words, tags in sentences:
         start = time.process_time()
@@ -136,17 +150,19 @@ def timed_parses(parser: Any, sentences: list[Sentence]) -> dict[str, list[Any]]
         reply["cpu_seconds"].append(time.process_time() - start)
         # disco-dop roots a partial parse in ROOT, whatever the grammar's start symbol.
         last_stage.parsetree.label = START_SYMBOL
-        reply["trees"].append(writebrackettree(last_stage.parsetree, words).strip())
+        reply["trees"].append(write(last_stage.parsetree, words).strip())
     return reply
 
 
 def serve(arguments: argparse.Namespace, replies: TextIO) -> None:
-    parser = load_parser(cached_grammar(arguments.train, arguments.system, arguments.cache))
+    parser = load_parser(cached_grammar(arguments.train, arguments.system, arguments.head_rules, arguments.cache))
     if arguments.derivations:
         parser.stages[-1].m = arguments.derivations
     if arguments.prune:
         parser.stages[-1].k = arguments.prune
-    sentences = read_sentences(arguments.test, gold_tags=parser.postagging is None)
+    if arguments.coarse_derivations:
+        parser.stages[1].k = arguments.coarse_derivations
+    sentences = read_sentences(arguments.test, parser.prm.corpusfmt, gold_tags=parser.postagging is None)
     timed_parses(parser, sorted(sentences, key=lambda sentence: len(sentence.words))[:WARM_UP_SENTENCES])
     print("ready", file=replies, flush=True)
     for request in sys.stdin:
@@ -159,10 +175,12 @@ def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--train", type=Path, required=True, help="cleaned trees rooted in TOP, one a line")
     options.add_argument("--test", type=Path, required=True, help="gold trees in the same format")
-    options.add_argument("--system", choices=DOP_STAGES, required=True)
+    options.add_argument("--system", choices=[*DOP_STAGES, DISCONTINUOUS], required=True)
     options.add_argument("--cache", type=Path, required=True, help="directory for trained grammars")
     options.add_argument("--derivations", type=int, help="sum so many of the best derivations, instead of 1,000")
     options.add_argument("--prune", type=float, help="prune at this posterior, instead of the system's own")
+    options.add_argument("--head-rules", type=Path, help="with the discontinuous system, binarize by these")
+    options.add_argument("--coarse-derivations", type=int, help="with it, prune by so many of the PCFG's best")
     arguments = options.parse_args()
     # Set before disco-dop imports numpy, whose idle BLAS threads would count as CPU time.
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"

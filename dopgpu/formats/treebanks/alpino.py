@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import Element
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.crossing import Node, continuous_tree
+from dopgpu.formats.treebanks.crossing import Node, finished_tree
 from dopgpu.formats.treebanks.source import Located, TreeFile
 from dopgpu.formats.treebanks.xml_elements import read_elements
 from dopgpu.trees.tree import Tree
@@ -28,7 +28,7 @@ def _tree(sentence: Element, file: TreeFile) -> Tree:
         node.children = [nodes[child] for child in element.findall("node")]
         if node.children and node.word is not None:
             raise DopError(f"the word {node.word[:40]!r} has nodes below it")
-    return continuous_tree(nodes[tops[0]], file)
+    return finished_tree(nodes[tops[0]], file)
 
 
 def _node(element: Element) -> Node:

@@ -1,18 +1,20 @@
-"""From a tree whose branches may cross to a continuous one, with its head marks.
+"""From nodes whose branches may cross to a tree with its head marks: a discontinuous one, or a continuous one.
 
-First, what hangs from a virtual root only because the annotation leaves it out, such as punctuation, moves down to
-the lowest node over both its neighbours. Then each phrase with a gap keeps the unbroken run of children around its
-head, and its other children move up until they fit.
+For the latter, nodes move. First, what hangs from a virtual root only because the annotation leaves it out, such as
+punctuation, moves down to the lowest node over both its neighbours. Then each phrase with a gap keeps the unbroken run
+of children around its head, and its other children move up until they fit.
 """
 
 from __future__ import annotations
 
 import bisect
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.source import TreeFile, without_spaces
+from dopgpu.formats.treebanks.source import Options, Report, TreeFile, without_spaces
+from dopgpu.trees.positions import PlacedWord, put_in_order
 from dopgpu.trees.tree import ROOT_LABEL, Tree, checked_token, escape, normalize_word
 
 VIRTUAL_ROOTS = (ROOT_LABEL, "ROOT", "VROOT", "top")
@@ -37,8 +39,58 @@ class Node:
     end: int = 0
 
 
+def finished_tree(root: Node, file: TreeFile) -> Tree:
+    """The kind of tree that the options ask for. Phrases without words are left out, unless the root is one."""
+    file.report.could_cross = True
+    if not file.options.discontinuous:
+        return continuous_tree(root, file)
+    _measure(root)
+    return _crossing_tree(root, file)
+
+
 def continuous_tree(root: Node, file: TreeFile) -> Tree:
-    """Phrases without words are left out; if the root is one, it stands alone."""
+    words = _measure(root)
+    lowered = _lower_unattached(root, words, lambda _: True)
+    tree, raised = _raise_crossing(root, file)
+    file.count("resolved crossing branches; nodes moved: {}", lowered + raised)
+    return tree
+
+
+def without_crossing(tree: Tree) -> Tree:
+    """What reading makes of a discontinuous tree, unless it is told to keep it."""
+    return continuous_tree(_as_nodes(tree), _no_file()) if tree.has_positions else tree
+
+
+def with_punctuation_lowered(tree: Tree) -> Tree:
+    """Punctuation that hangs from the root moves into the phrase around it, which so loses a gap that means nothing."""
+    if not tree.has_positions:
+        return tree
+    root = _as_nodes(tree)
+    moved = _lower_unattached(root, _measure(root), lambda node: not any(map(str.isalnum, node.word or "phrase")))
+    return _crossing_tree(root, _no_file()) if moved else tree
+
+
+def _no_file() -> TreeFile:
+    return TreeFile("", Options(), Report())
+
+
+def _as_nodes(tree: Tree) -> Node:
+    nodes = {id(each): Node(each.label) for each in tree.subtrees()}
+    for each in tree.subtrees():
+        node = nodes[id(each)]
+        node.children = [nodes[id(child)] for child in each.children if isinstance(child, Tree)]
+        if len(each.children) == 1 and isinstance(word := each.children[0], PlacedWord):
+            node.word = str(word)
+            node.position = word.position
+        elif len(node.children) < len(each.children):
+            raise DopError(f"in a discontinuous tree every word needs a tag, unlike in {str(each)[:40]}")
+        elif each.head is not None:
+            node.children[each.head].function = _HEAD_FUNCTIONS[0]
+    return nodes[id(tree)]
+
+
+def _measure(root: Node) -> list[Node]:
+    """Give each node its start and end, and a virtual root its usual label. The result is the words in order."""
     nodes = _top_down(root)
     words = sorted((node for node in nodes if node.word is not None), key=lambda node: node.position)
     for index, node in enumerate(words):
@@ -51,14 +103,10 @@ def continuous_tree(root: Node, file: TreeFile) -> Tree:
         if node.children:
             node.start = min(child.start for child in node.children)
             node.end = max(child.end for child in node.children)
-    lowered = 0
     if root.label in VIRTUAL_ROOTS and root.word is None:
         root.label = ROOT_LABEL
         root.function = ""
-        lowered = _lower_unattached(root, words)
-    tree, raised = _raise_crossing(root, file)
-    file.count("resolved crossing branches; nodes moved: {}", lowered + raised)
-    return tree
+    return words
 
 
 def root_over(nodes: list[Node], *, always_virtual: bool) -> Node:
@@ -90,13 +138,15 @@ def _top_down(root: Node) -> list[Node]:
     return nodes
 
 
-def _lower_unattached(root: Node, words: list[Node]) -> int:
+def _lower_unattached(root: Node, words: list[Node], may_move: Callable[[Node], bool]) -> int:
+    if root.label != ROOT_LABEL:
+        return 0
     placed: list[int] = []  # the positions of the words that have their place
-    unattached = sorted(root.children, key=lambda node: node.start - node.end)
+    unattached = sorted(root.children, key=lambda node: (may_move(node), node.start - node.end))
     root.children = []
     for node in unattached:  # widest first, so that whatever surrounds a node is there before it
         after = bisect.bisect(placed, node.start)
-        is_enclosed = 0 < after < len(placed) and placed[after] >= node.end
+        is_enclosed = may_move(node) and 0 < after < len(placed) and placed[after] >= node.end
         node.parent = _common_ancestor(words[placed[after - 1]], words[placed[after]]) if is_enclosed else root
         node.parent.children.append(node)
         for each in _top_down(node):
@@ -113,6 +163,18 @@ def _common_ancestor(left: Node, right: Node) -> Node:
     while right not in above_left and right.parent is not None:
         right = right.parent
     return right
+
+
+def _crossing_tree(root: Node, file: TreeFile) -> Tree:
+    trees: dict[Node, Tree] = {}
+    for node in reversed(_top_down(root)):
+        if node.word is not None:
+            trees[node] = Tree(_label(node, file), [PlacedWord(_word(node.word, file), node.position)])
+            continue
+        own = sorted(node.children, key=lambda child: child.start)
+        trees[node] = Tree(_label(node, file), map(trees.pop, own), head_index([child.function for child in own]))
+    put_in_order(trees[root])
+    return trees[root]
 
 
 def _raise_crossing(root: Node, file: TreeFile) -> tuple[Tree, int]:

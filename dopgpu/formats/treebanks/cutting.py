@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dopgpu.formats.treebanks.source import Located, Options, Pattern, TreeFile
+from dopgpu.trees.positions import respelled
 from dopgpu.trees.tree import Tree, normalize_word
 
 
@@ -21,7 +22,8 @@ def cut_annotation(tree: Tree, options: Options) -> Tree:
     if words := options.cut_words:
         for node in tree.subtrees():
             node.children = tuple(
-                normalize_word(_cut(child, words)) if isinstance(child, str) else child for child in node.children
+                respelled(child, normalize_word(_cut(child, words))) if isinstance(child, str) else child
+                for child in node.children
             )
     return tree
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.crossing import Node, continuous_tree, root_over
+from dopgpu.formats.treebanks.crossing import Node, finished_tree, root_over
 from dopgpu.formats.treebanks.source import Located, TreeFile
 from dopgpu.trees.tree import Tree
 
@@ -73,7 +73,7 @@ def _tree(rows: list[tuple[int, str]], file: TreeFile) -> Tree:
     for name, node in phrases.items():
         if not node.children:
             raise DopError(f"the phrase #{name} has no children")
-    return continuous_tree(root_over([node for node, _, _ in attachments], always_virtual=True), file)
+    return finished_tree(root_over([node for node, _, _ in attachments], always_virtual=True), file)
 
 
 def _columns(line: str, number: int) -> tuple[str, str, str, str, bool]:

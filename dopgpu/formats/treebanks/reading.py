@@ -10,6 +10,7 @@ from dopgpu.formats.treebanks.source import Located, Options, Pattern, Report, T
 from dopgpu.formats.treebanks.suspicions import watched
 from dopgpu.formats.treebanks.table import read_file
 from dopgpu.runtime.garbage import without_collection
+from dopgpu.trees.functions import drop_indices
 from dopgpu.trees.tree import Tree
 
 
@@ -25,6 +26,8 @@ def read_treebank(
     join_words: bool | None = None,
     cut_words: Pattern | None = None,
     cut_labels: Pattern | None = None,
+    discontinuous: bool = False,
+    function_tags: bool = False,
 ) -> list[Tree]:
     """Read the trees of files, folders, glob patterns or lists of them; "-" is standard input.
 
@@ -38,6 +41,8 @@ def read_treebank(
         join_words: whether a leaf such as (N học sinh) is one word, học_sinh. None decides for each file.
         cut_words, cut_labels: a regular expression, whose matches are removed from each word, or from each label.
             "#.*" makes Otters of Otters#otter_n.
+        discontinuous: keep phrases with gaps, instead of moving nodes until no branches cross.
+        function_tags: keep function tags without their indices, so that NP-SBJ-1 is NP-SBJ.
 
     >>> _ = Path("tiny.mrg").write_text("( (NP-SBJ (NNS dogs)) )")
     >>> print(*dopgpu.read_treebank("tiny.mrg"))
@@ -87,4 +92,10 @@ def tree_files(
     """Each file that the sources name, with its trees."""
     for path in [path for source in sources or [[]] for path in expand_paths(source)]:
         file = TreeFile(source_name(path), options, report)
-        yield file, read_file(read_lines(path, options.encoding, file.guessed_encoding), file)
+        entries = read_file(read_lines(path, options.encoding, file.guessed_encoding), file)
+        yield file, map(_without_indices, entries) if options.function_tags else entries
+
+
+def _without_indices(entry: Located) -> Located:
+    drop_indices(entry.tree)
+    return entry

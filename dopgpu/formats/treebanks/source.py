@@ -28,6 +28,8 @@ class Options:
     join_words: bool | None = None
     cut_words: Pattern | None = None
     cut_labels: Pattern | None = None
+    discontinuous: bool = False
+    function_tags: bool = False
     penn_as_written: bool = False  # for evaluation, whose parameters say what to delete from Penn's trees
 
     def __post_init__(self) -> None:
@@ -52,6 +54,7 @@ class Located:
 class Report:
     """The warnings of one reading, of however many files."""
 
+    could_cross: bool = False  # whether any tree was in a format whose branches may cross
     _warnings: Counter[str] = field(default_factory=Counter)
     _changes: dict[str, Counter[str]] = field(default_factory=dict)  # how often, by file
     _included: dict[str, DopError] = field(default_factory=dict)  # files that others name, and what to say of each
@@ -98,7 +101,7 @@ class TreeFile:
 
     @property
     def keeps_functions(self) -> bool:
-        return self.options.keep_function_tags or not self.options.clean
+        return self.options.keep_function_tags or self.options.function_tags or not self.options.clean
 
     def warn(self, kind: str, cause: str, line: int | None = None) -> None:
         self.report.warn(kind, DopError(cause, self.name, line))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import Element
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.crossing import Node, continuous_tree, root_over
+from dopgpu.formats.treebanks.crossing import Node, finished_tree, root_over
 from dopgpu.formats.treebanks.source import Located, TreeFile
 from dopgpu.formats.treebanks.xml_elements import read_elements
 from dopgpu.trees.tree import Tree
@@ -39,7 +39,7 @@ def _tree(graph: Element, file: TreeFile) -> Tree:
             nodes[name].parent = parent
             nodes[name].function = edge.get("label", "")
             parent.children.append(nodes[name])
-    return continuous_tree(root_over(list(nodes.values()), always_virtual=False), file)
+    return finished_tree(root_over(list(nodes.values()), always_virtual=False), file)
 
 
 def _attribute(element: Element, *names: str) -> str:

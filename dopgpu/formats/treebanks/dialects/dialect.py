@@ -39,7 +39,7 @@ class Dialect(NamedTuple):
         entries = without_annotation(resolve_token_groups(entries, file), file)
         if not file.options.clean or (file.options.penn_as_written and not self.adapter):
             return entries
-        keep = file.options.keep_function_tags
+        keep = file.keeps_functions
         if not (keep or file.options.cut_labels) and (label := numbered_label(_PHRASE.findall(start))):
             cause = f"labels such as {label[:40]} lose their numbers; to keep them, give --keep-function-tags"
             file.warn("files whose labels lose their numbers", cause)

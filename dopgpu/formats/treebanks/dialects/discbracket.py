@@ -6,13 +6,13 @@ In the earlier form, a leaf is a position alone, and the words follow the tree a
 import re
 
 from dopgpu.errors import DopError
-from dopgpu.formats.treebanks.crossing import Node, continuous_tree
+from dopgpu.formats.treebanks.crossing import Node, finished_tree
 from dopgpu.formats.treebanks.dialects.dialect import LEAF, Adapter, Dialect
 from dopgpu.formats.treebanks.dialects.edges import label_splitter
 from dopgpu.formats.treebanks.source import TreeFile
+from dopgpu.trees.positions import NUMBERED_WORD
 from dopgpu.trees.tree import Tree, escape
 
-_WORD = re.compile("([0-9]{1,9})=(.+)")
 _POSITION = re.compile(r"(?<= )[0-9]{1,9}(?=\))")
 
 
@@ -30,7 +30,7 @@ def _recognizes(start: str) -> bool:
     if " 0=" not in start and not (" 0)" in start and ")\t" in start):
         return False
     words = [word for _, word in LEAF.findall("\n".join(map(_with_words, start.splitlines())))]
-    return 2 * sum(bool(_WORD.fullmatch(word)) for word in words) > len(words)
+    return 2 * sum(bool(NUMBERED_WORD.fullmatch(word)) for word in words) > len(words)
 
 
 def _adapter(start: str, file: TreeFile) -> Adapter:
@@ -42,12 +42,12 @@ def _adapter(start: str, file: TreeFile) -> Adapter:
             node = nodes[id(each)]
             node.children = [nodes[id(child)] for child in each.children if isinstance(child, Tree)]
             if len(node.children) < len(each.children) or (not each.children and each is not tree):
-                leaf = _WORD.fullmatch(str(each.children[0])) if len(each.children) == 1 else None
+                leaf = NUMBERED_WORD.fullmatch(str(each.children[0])) if len(each.children) == 1 else None
                 if leaf is None:
                     raise DopError(f"expected a tag over a position and a word, as in (N 0=dogs), not {str(each)[:40]}")
                 node.position = int(leaf[1])
                 node.word = leaf[2]
-        return continuous_tree(nodes[id(tree)], file)
+        return finished_tree(nodes[id(tree)], file)
 
     return adapt
 
