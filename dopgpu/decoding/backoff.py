@@ -1,26 +1,19 @@
 """Backing off: a sentence that has no parse under a model is parsed by weaker and weaker ones."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from dopgpu.decoding.fallback import without_parse
 from dopgpu.decoding.result import Backoff, Parse
-from dopgpu.grammar.assemble import States, assemble
-from dopgpu.grammar.estimation.subtrees import Subtrees
-from dopgpu.grammar.estimation.weights import constant_beta
+from dopgpu.grammar.estimation.any_order import any_order
 from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.lexicon import Lexicon
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.batch import Batch
-from dopgpu.trees.binarize import Binarization, label_of, markov_symbol
 from dopgpu.trees.sentence import Sentence
-from dopgpu.trees.tree import Tree
 
-_NEW_RULE_COUNT = 0.1  # of a known child of a phrase, in a place where it has not been seen
-_ANY_CHILD_COUNT = 0.001  # of any label at all below the root
 _PRUNE = 1e-3  # for a weaker model, where the model itself is parsed exactly
 
 
@@ -36,65 +29,10 @@ def _smoothed(grammar: Grammar) -> Grammar:
     return grammar.replace(lexicon=replace(grammar.lexicon, unknown="signatures"))
 
 
-def _chained(tree: Tree) -> Tree:
-    """The tree with each child but a phrase's first under a hidden node of its own, which knows only the phrase."""
-    done: dict[int, Tree] = {}
-    for node in reversed(list(tree.subtrees())):
-        first, *others = (child if isinstance(child, str) else done[id(child)] for child in node.children)
-        rest: tuple[Tree, ...] = ()
-        for child in reversed(others):
-            rest = (Tree(markov_symbol(node.label), (child, *rest)),)
-        done[id(node)] = Tree(node.label, (first, *rest))
-    return done[id(tree)]
-
-
-def _with_any_order(states: States, root: str, permissive: bool) -> States:
-    """Let each phrase have two or more of its known children, in any order.
-
-    If `permissive`, the root may have two or more of any label, and a phrase that has had an only child any known one.
-    A tag at the root stays a tag, over one word.
-    """
-    symbols = {name: number for number, name in enumerate(states.symbols)}
-    owner = {symbols[markov_symbol(name)]: number for name, number in symbols.items() if markov_symbol(name) in symbols}
-    pairs = zip(states.symbol.tolist(), states.child_symbol[0].tolist(), strict=True)
-    known = {(owner.get(parent, parent), child): _NEW_RULE_COUNT for parent, child in pairs if child >= 0}
-    opens_root = permissive and any(phrase == symbols[root] for phrase, _ in known)
-    others = [number for name, number in symbols.items() if opens_root and label_of(name) and name != root]
-    counts = {(symbols[root], number): _ANY_CHILD_COUNT for number in others} | known
-    unary = set(states.symbol[(states.child_symbol[0] >= 0) & (states.child_symbol[1] < 0)].tolist())
-    rules = []
-    for (phrase, child), count in counts.items():
-        rest = symbols.setdefault(markov_symbol(states.symbols[phrase]), len(symbols))
-        rules += [(phrase, child, rest, count), (rest, child, rest, count), (rest, child, -1, count)]
-        if permissive and phrase in unary and (phrase, child) in known:
-            rules.append((phrase, child, -1, count))
-    columns = np.array(rules).reshape(-1, 4).T
-    parent = columns[0].astype(np.int64)
-    children = columns[1:3].astype(np.int64)
-    return replace(states, symbols=list(symbols)).with_rules(parent, children, np.full(len(rules), -1), columns[3])
-
-
-@dataclass(frozen=True)
-class _Retrained:
-    """Makes Bonnema's model of a grammar's training trees, in which a child depends on no sibling."""
-
-    permissive: bool
-
-    def __call__(self, grammar: Grammar) -> Grammar:
-        assert grammar.training is not None
-        trees = grammar.training.trees
-        root = grammar.symbol_labels[grammar.start]
-        subtrees = Subtrees.of(map(_chained, trees), Binarization(None))
-        states = _with_any_order(constant_beta(subtrees, 0.5), root, self.permissive)
-        initial = np.pad(subtrees.initial_count, (0, len(states.symbol) - len(subtrees.symbol)))
-        weaker = assemble(states, root, "signatures", longest_chain=subtrees.longest_chain, initial_count=initial)
-        return weaker.to(grammar.device, grammar.dtype)
-
-
 _WEAKER: dict[Backoff, Callable[[Grammar], Grammar]] = {
     "tags": _smoothed,
-    "markov": _Retrained(permissive=False),
-    "permissive": _Retrained(permissive=True),
+    "markov": partial(any_order, permissive=False),
+    "permissive": partial(any_order, permissive=True),
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from dopgpu.errors import DopError
 from dopgpu.grammar.grammar import Grammar
@@ -86,24 +87,45 @@ def _with_classes(states: States) -> States:
     )
 
 
+def _sorted_by(*keys: NDArray) -> Ints:
+    """As `np.lexsort`, for keys of at least -1. numpy sorts 16 bits in linear time, so the keys are cut into those."""
+    digits = []
+    for key in keys:
+        shifts = range(0, int(key.max() + 1).bit_length(), 16)
+        digits += [((key + 1) >> shift).astype(np.uint16) for shift in shifts]
+    return np.lexsort(digits)
+
+
+def _ranks(order: Ints) -> Ints:
+    """Each number's place in `order`, and a last entry so that -1 stays -1."""
+    rank = np.full(len(order) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
 def assemble(
     states: States,
     start: str,
-    unknown: UnknownWords,
+    unknown: UnknownWords | Lexicon,
     *,
     longest_chain: int,
     interior_variants: bool = False,
     rule_complete: bool = True,
     initial_count: Floats | None = None,
 ) -> Grammar:
-    """Sort `states` into blocks. `initial_count` [N] says how much of `count` was at the start of a sentence."""
+    """Sort `states` into blocks. `initial_count` [N] says how much of `count` was at the start of a sentence.
+
+    A lexicon for `unknown` is taken over. Its lexical rules must be those of the first symbols, in the same order.
+    """
     initial = np.zeros(len(states.symbol)) if initial_count is None else initial_count
     if unknown == "classes":
         states = _with_classes(states)
         initial = np.pad(initial, (0, len(states.symbol) - len(initial)))
     size = len(states.symbol)
     symbol_order = _unary_order(states)
-    renamed = np.append(np.argsort(symbol_order), -1)  # so that -1 stays -1
+    if isinstance(unknown, Lexicon):
+        symbol_order = list(dict.fromkeys([*np.unique(states.symbol[states.word >= 0]).tolist(), *symbol_order]))
+    renamed = _ranks(np.array(symbol_order))
     symbol = renamed[states.symbol]
     child_symbol = renamed[states.child_symbol]
     variant = np.zeros(size, np.int64) if states.variant is None else states.variant
@@ -112,44 +134,51 @@ def assemble(
     is_unary = (left_symbol >= 0) & (right_symbol < 0)
 
     def order_by(*keys: Ints) -> Ints:
-        return np.lexsort((*keys, variant, right_symbol, left_symbol, is_unary, symbol))
+        return _sorted_by(*keys, variant, right_symbol, left_symbol, is_unary, symbol)
 
     # Within a block, states follow their children's order, so that neighbours read neighbouring memory.
-    rough_rank = np.append(np.argsort(order_by(states.word)), -1)
+    rough_rank = _ranks(order_by(states.word))
     left_rank, right_rank = rough_rank[states.child]
     order = order_by(right_rank, left_rank, states.word)
-    rank = np.append(np.argsort(order), -1)
+    rank = _ranks(order)
 
-    changes_rule = (np.diff(np.stack([symbol, *child_symbol])[:, order]) != 0).any(0)
+    def ordered(array: NDArray) -> NDArray:
+        return array.take(order, -1)  # several times faster than an index on the last of two axes
+
+    changes_rule = np.diff(ordered(np.stack([symbol, *child_symbol]))).any(0)
     block_start = np.flatnonzero(np.r_[True, changes_rule, True])
     first_state = order[block_start[:-1]]
     rule_parent = symbol[first_state]
     variants = np.ones(len(symbol_order), np.int64)
-    np.maximum.at(variants, symbol, variant + 1)
-    np.maximum.at(variants, child_symbol[child_symbol >= 0], child_variant[child_symbol >= 0] + 1)
+    for owner, own in ((symbol, variant), (child_symbol, child_variant)):
+        is_later = (own > 0) & (owner >= 0)
+        np.maximum.at(variants, owner[is_later], own[is_later] + 1)
 
-    lexical = order[states.word[order] >= 0]
-    lexicon = Lexicon.learn(
-        words=states.words,
-        word=states.word[lexical],
-        rule=np.searchsorted(block_start, rank[lexical], side="right") - 1,
-        count=states.count[lexical],
-        initial_count=initial[lexical],
-        rule_symbols=[states.symbols[symbol_order[parent]] for parent in rule_parent],
-        unknown=unknown,
-    )
+    if isinstance(unknown, Lexicon):
+        lexicon = unknown.with_rules(np.flatnonzero(left_symbol[first_state] < 0))
+    else:
+        lexical = order[states.word[order] >= 0]
+        lexicon = Lexicon.learn(
+            words=states.words,
+            word=states.word[lexical],
+            rule=np.searchsorted(block_start, rank[lexical], side="right") - 1,
+            count=states.count[lexical],
+            initial_count=initial[lexical],
+            rule_symbols=[states.symbols[symbol_order[parent]] for parent in rule_parent],
+            unknown=unknown,
+        )
     arrays = {
         "variants": variants,
         "rule_parent": rule_parent,
         "rule_children": child_symbol[:, first_state],
         "rule_count": np.add.reduceat(states.count[order], block_start[:-1]),
         "block_start": block_start,
-        "child": rank[states.child][:, order],
-        "child_variant": child_variant[:, order],
+        "child": rank[ordered(states.child)],
+        "child_variant": ordered(child_variant),
         "variant": variant[order],
         "word": states.word[order],
-        "log_alpha": states.log_alpha[:, order],
-        "log_beta": np.where(states.child >= 0, states.log_beta, -np.inf)[:, order],
+        "log_alpha": ordered(states.log_alpha),
+        "log_beta": ordered(np.where(states.child >= 0, states.log_beta, -np.inf)),
         "log_gamma": states.log_gamma[order],
     }
     symbols = tuple(states.symbols[index] for index in symbol_order)
@@ -169,17 +198,19 @@ def _unary_order(states: States) -> list[int]:
     """Symbols with the children of unary rules before their parents, so that one sweep over a span mostly suffices."""
     left, right = states.child_symbol
     unary = (left >= 0) & (right < 0)
-    rules, which = np.unique(np.stack([states.symbol[unary], left[unary]]), axis=1, return_inverse=True)
-    rule_count = np.bincount(which.ravel(), states.count[unary])
+    size = len(states.symbols)
+    rules, which = np.unique(states.symbol[unary] * size + left[unary], return_inverse=True)
+    rule_count = np.bincount(which, states.count[unary])
     below = defaultdict(list)
     # Cycles are cut at rules that are met late, so the frequent ones come first.
-    for parent, child in rules.T[np.argsort(-rule_count, kind="stable")].tolist():
+    for rule in rules[np.argsort(-rule_count, kind="stable")].tolist():
+        parent, child = divmod(rule, size)
         below[parent].append(child)
 
     # A depth-first search in postorder, from a made-up symbol -1 above all others.
     order: list[int] = []
     seen = set()
-    stack = [(-1, iter([*below, *range(len(states.symbols))]))]
+    stack = [(-1, iter([*below, *range(size)]))]
     while stack:
         parent, children = stack[-1]
         child = next((child for child in children if child not in seen), None)

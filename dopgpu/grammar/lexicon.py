@@ -38,6 +38,7 @@ TrainedUnknownWords = Literal["signatures", "classes", "none"]  # those that `tr
 MATCHES = 3  # word, signature, any
 
 _COMMON_WORDS = 10_000  # the most frequent, which a model looks up once for all, in some 40 ms
+_MANY_TOKENS = 4_000  # without tags in one batch, as a GPU has them; with fewer, that would not pay
 
 
 class Leaves(NamedTuple):
@@ -106,6 +107,11 @@ class Lexicon(LeanPickle):
         )
         return replace(plain, tagger=plain.fit_tagger(is_initial)) if plain.smooths and tags else plain
 
+    def with_rules(self, rules: Ints) -> Lexicon:
+        """For a grammar that has the same lexical rules in the same order, but with these numbers."""
+        own, pair_rank = np.unique(self.pair_rule, return_inverse=True)
+        return replace(self, pair_rule=rules[pair_rank], tag_rule=rules[own.searchsorted(self.tag_rule)])
+
     @property
     def smooths(self) -> bool:
         return self.unknown in ("signatures", "unseen")
@@ -158,7 +164,7 @@ class Lexicon(LeanPickle):
             """One that is read-only or strided would have the kernel compiled again."""
             return np.require(array, requirements=("C", "A", "W"))
 
-        tables = lookup.Tables(
+        return lookup.Tables(
             characters=lookup.CHARACTERS,
             terms=lookup.keys_of(terms(len(self.tags))),
             words=lookup.index_of(self.words),
@@ -178,8 +184,11 @@ class Lexicon(LeanPickle):
             smooths_known=self.unknown == "signatures",
             smooths_unknown=self.smooths,
         )
+
+    @cached_property
+    def _tables_with_common_words(self) -> lookup.Tables:
         by_count = np.argsort(-np.bincount(self.pair_word, self.pair_count), kind="stable")
-        return lookup.with_common_words(tables, self.words, by_count[:_COMMON_WORDS])
+        return lookup.with_common_words(self._tables, self.words, by_count[:_COMMON_WORDS])
 
     def find_pairs(self, word: Ints, rule: Ints) -> Ints:
         """Where each of these pairs is among the P."""
@@ -293,4 +302,5 @@ class Lexicon(LeanPickle):
                 warn(f"the model has no tag {tag}; its words are parsed as if untagged")
             labels[:] = list(map(self._label_index.get, tags, repeat(-1)))
         texts = filter(None, map(text_of, sentences))
-        return Leaves(*lookup.read_leaves(self._tables, texts, labels, np.array(lengths, np.int64), gaps, any_tag))
+        tables = self._tables_with_common_words if (labels < 0).sum() >= _MANY_TOKENS else self._tables
+        return Leaves(*lookup.read_leaves(tables, texts, labels, np.array(lengths, np.int64), gaps, any_tag))

@@ -4,6 +4,7 @@ import math
 import unicodedata
 from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 Words = tuple[str, ...]
@@ -110,10 +111,15 @@ class Casings:
 
     def __init__(self, counts: Mapping[str, float]) -> None:
         self._counts = counts
-        self._forms: dict[str, list[str]] = defaultdict(list)  # that are not in lower case, by their lower case
-        for word in counts:
+
+    @cached_property
+    def _forms(self) -> dict[str, list[str]]:
+        """The words that are not in lower case, by their lower case."""
+        forms = defaultdict(list)
+        for word in self._counts:
             if word != word.lower():
-                self._forms[word.lower()].append(word)
+                forms[word.lower()].append(word)
+        return forms
 
     def is_headline(self, words: Words) -> bool:
         """Whether the line is in capitals or in title case."""

@@ -43,6 +43,7 @@ TASKS = {
     "viterbi": (["parse", "--objective", "viterbi"], 4),
 }
 HELD_OUT = 800  # training trees
+WARM_UP = 300  # training sentences: enough for the model to look up its commonest words once for all
 MEMORY = 4 * 2**30  # a quarter of a T4's
 OPERATION_SECONDS, LAUNCH_SECONDS = 10e-6, 50e-6  # assumed for dispatching and launching: torch's, and Triton's
 
@@ -100,7 +101,7 @@ def write_texts(train: str, dev: str, folder: Path) -> None:
     seen = trees[:-HELD_OUT]
     new = [*trees[-HELD_OUT:], *dopgpu.read_treebank(dev)]
     (folder / "train.mrg").write_text("".join(f"{tree}\n" for tree in seen), "utf-8")
-    for name, some in (("seen", seen[:8]), ("new", new)):
+    for name, some in (("seen", seen[:WARM_UP]), ("new", new)):
         sentences = (words for tree in some if len(words := tree.leaves()) <= 40)
         (folder / f"{name}.txt").write_text("".join(" ".join(words) + "\n" for words in sentences), "utf-8")
 

@@ -153,8 +153,11 @@ class Subtrees:
         keep = np.append(self.count > 0, False)
         for group in reversed(list(self.by_height())):
             keep[self.child[:, group[keep[group]]]] = True
-        keep = keep[:-1]
-        renamed = np.append(np.cumsum(keep) - 1, -1)
+        return self.only(keep[:-1])
+
+    def only(self, keep: Bools) -> Subtrees:
+        """Those to `keep` [N]. A child that is not kept becomes a substitution site."""
+        renamed = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
         return replace(
             self,
             symbol=self.symbol[keep],
