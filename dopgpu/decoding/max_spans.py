@@ -80,7 +80,7 @@ def _span_tables(evidence: Evidence, size: int, n: int, label_count: int) -> tup
     span = np.ravel_multi_index((sentence, start, end), shape)
     # A unary chain is one span, so only its lowest node counts. Rows below 0 correct for cycles, which this leaves out.
     is_lowest = (below == -1) & (p > 0)
-    posterior = np.bincount(span[is_lowest], p[is_lowest], np.prod(shape))
+    posterior = np.bincount(span[is_lowest], p[is_lowest], np.prod(shape)).astype(np.float64)
 
     counts = (end - start > 1) | (below == WORD)
     pairs, pair = np.unique(span[counts] * (label_count + 1) + label[counts] + 1, return_inverse=True)

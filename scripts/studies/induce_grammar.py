@@ -28,36 +28,40 @@ UNKNOWN = 0  # the number of every word that training has only once, or never
 
 
 class Network(nn.Module):
-    """From embeddings to scores, by way of one residual layer."""
+    """From embeddings to scores, by way of one residual layer.
+
+    Each row and each column of the scores has the mean 0. Otherwise one rank or one symbol soon becomes the choice of
+    all others, and the grammar never gets beyond the words' frequencies.
+    """
 
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         self.hidden = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU())
-        self.output = nn.Linear(width, outputs)
+        self.output = nn.Linear(width, outputs, bias=False)
 
     def forward(self, embeddings: Tensor) -> Tensor:
-        return self.output(embeddings + self.hidden(embeddings))
+        features = embeddings + self.hidden(embeddings)
+        scores = self.output(features - features.mean(0))
+        return scores - scores.mean(1, keepdim=True)
 
 
 class NeuralPcfg(nn.Module):
     """Each symbol has an embedding, from which networks make its factors. They are normalized, so it is a PCFG."""
 
-    def __init__(self, nonterminals: int, preterminals: int, rank: int, vocabulary: int, width: int) -> None:
+    def __init__(self, nonterminals: int, preterminals: int, rank: int, frequencies: Tensor, width: int) -> None:
         super().__init__()
         self.nonterminals = nonterminals
-        self.symbols = nn.Parameter(torch.empty(nonterminals + preterminals, width))
+        self.symbols = nn.Parameter(torch.randn(nonterminals + preterminals, width))
         self.roots = nn.Parameter(torch.zeros(nonterminals))
-        self.emissions = Network(width, vocabulary)
+        self.emissions = Network(width, len(frequencies))
         self.parent = Network(width, rank)
         self.left = Network(width, rank)
         self.right = Network(width, rank)
-        for weights in self.parameters():
-            if weights.dim() > 1:
-                nn.init.xavier_uniform_(weights)
+        self.register_buffer("log_frequencies", frequencies.log())
 
     def forward(self, sentences: list[list[int]]) -> LowRankPosterior:
         words = nn.utils.rnn.pad_sequence([torch.tensor(sentence) for sentence in sentences], batch_first=True)
-        emissions = self.emissions(self.symbols[self.nonterminals :]).log_softmax(1)
+        emissions = (self.emissions(self.symbols[self.nonterminals :]) + self.log_frequencies).log_softmax(1)
         return dopgpu.from_low_rank(
             emissions.T[words.to(emissions.device)],
             self.parent(self.symbols[: self.nonterminals]).log_softmax(1),
@@ -108,13 +112,13 @@ def main() -> None:
     parser.add_argument("test", help="a treebank to score on")
     numbers = {
         "seconds": (120.0, "of training; on a CPU this is CPU time"),
-        "nonterminals": (60, "of the grammar"),
-        "preterminals": (120, "of the grammar"),
+        "nonterminals": (90, "of the grammar"),
+        "preterminals": (90, "of the grammar"),
         "rank": (120, "of its rules"),
         "width": (128, "of the embeddings"),
         "max-words": (30, "of a training sentence"),
         "batch": (8, "sentences in a step"),
-        "rate": (2e-3, "of learning"),
+        "rate": (1e-3, "of learning"),
         "threads": (1, "of the CPU"),
         "seed": (0, "of the first weights and of the batches"),
     }
@@ -134,10 +138,12 @@ def main() -> None:
     def numbered(words: list[str]) -> list[int]:
         return [number.get(word, UNKNOWN) for word in words]
 
-    sizes = (arguments.nonterminals, arguments.preterminals, arguments.rank, len(known) + 1, arguments.width)
+    sentences = list(map(numbered, texts))
+    frequencies = torch.tensor([UNKNOWN, *itertools.chain(*sentences)]).bincount()
+    sizes = (arguments.nonterminals, arguments.preterminals, arguments.rank, frequencies, arguments.width)
     model = NeuralPcfg(*sizes).to(arguments.device)
     print(f"{len(texts):,} sentences, {len(known):,} known words")
-    train(model, list(map(numbered, texts)), arguments)
+    train(model, sentences, arguments)
 
     gold = sorted(
         (tree for tree in dopgpu.read_treebank(arguments.test) if words_of(tree)), key=lambda t: len(words_of(t))

@@ -53,6 +53,9 @@ assert effects.min().min() > 0 and effects.PCFG.std() < 1e-9
 assert effects.DOP[["heard", "read"]].min() > effects.DOP[["claimed", "said"]].max() + 1
 assert following["DOP"][0][0][0] == "." and following["DOP"][0][0][1] > 0.6
 """,
+    "7-grammar-induction": """
+assert scores.f1 > 80 and max(scores.left_branching, scores.right_branching) < 50
+""",
 }
 NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 

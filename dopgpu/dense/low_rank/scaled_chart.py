@@ -187,18 +187,19 @@ class RankScaledChart:
         left_and_right = self.terms.new_empty(self.left_and_right.shape)
         self._outer_sum(self.terms, outside[-1][words], out=left_and_right[:, nonterminals:])
         of_phrases = left_and_right[:, :nonterminals]
-        parents = []
-        if self.parent is not None and len(self.matrices) == 1:
-            between_ranks = self._outer_sum(chart.sums[phrases], outside[-1][phrases])
-            of_phrases.baddbmm_(self.parent, between_ranks, beta=0)
-            parents.append(self.of_phrases @ between_ranks.mT)
+        parents = []  # one table, unless this is a simple PCFG
+        if self.parent is None:
+            self._outer_sum(chart.sums[phrases], outside[-1][phrases], out=of_phrases)
         else:
-            self._outer_sum(self.stages[-2][phrases], outside[-1][phrases], out=of_phrases)
-            if self.parent is not None:
-                parents.append(self._outer_sum(outside[1][phrases], chart.sums[phrases]))
-        for parent in parents:
+            if len(self.matrices) == 1:
+                between_ranks = self._outer_sum(chart.sums[phrases], outside[-1][phrases])
+                of_phrases.baddbmm_(self.parent, between_ranks, beta=0)
+                parent = self.of_phrases @ between_ranks.mT
+            else:
+                self._outer_sum(self.stages[1][phrases], outside[-1][phrases], out=of_phrases)
+                parent = self._outer_sum(outside[1][phrases], chart.sums[phrases])
             parent.baddbmm_(by_grammar(at_root, self.grammars).mT, by_grammar(chart.sums[self.whole], self.grammars))
-            parent *= self.parent
+            parents.append(parent.mul_(self.parent))
         sides = left_and_right.mul_(self.left_and_right).unflatten(2, (2, -1))
 
         terms = _times(outside[-1][words], self.of_words.mT).mul_(self.terms)

@@ -64,13 +64,16 @@ def bounded(tensors: Sequence[Tensor], dtype: torch.dtype, name: str) -> list[Te
     """Copies of log weights, in `dtype`. Huge numbers are masks: a negative one forbids, a positive one is capped."""
     limit = _LARGEST_SCORE[dtype]
     wide = [tensor.to(torch.promote_types(tensor.dtype, dtype)) for tensor in tensors]
-    largest = torch.stack([tensor.detach().amax() for tensor in wide]).amax().item()
+    extremes = torch.stack([extreme for tensor in wide for extreme in (tensor.detach().amin(), tensor.detach().amax())])
+    least, largest = torch.stack(extremes.aminmax()).tolist()
     if not largest < torch.inf:
         raise DopError(f"{name} hold NaN or +inf; only -inf, which forbids, is allowed")
     if largest > limit:
         warn(f"{name} reach {largest:.3g}, too large to add to in {dtype}; all above {limit:g} count as {limit:g}")
         # Unlike `clamp`, this keeps the gradient.
         wide = [torch.where(tensor > limit, tensor - tensor.detach() + limit, tensor) for tensor in wide]
+    if least >= -limit:  # a mask costs several times as much as a copy, and again in the backward pass
+        return [tensor.to(dtype, copy=True) for tensor in wide]
     return [tensor.masked_fill(tensor < -limit, -torch.inf).to(dtype) for tensor in wide]
 
 
