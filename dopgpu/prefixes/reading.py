@@ -24,6 +24,7 @@ else:  # it brings numba, which training does not need
     compiled = Late("dopgpu.prefixes.compiled")
 
 DEFAULT_THRESHOLD = 1e-4
+_FOLLOWING_PARTS = 64  # of the memory budget, one of which a window's next words may take
 _EASING = 1e-3  # of the threshold, for a second reading; a third is exact
 
 
@@ -53,6 +54,8 @@ class PrefixReader:
         """With `following` the sentences are prefixes, which need not be able to end."""
         remaining = iter(sentences)
         size = window_size(self.grammar.device, self._thresholds[0], 0)
+        if following:  # each prefix then holds a float64 for every word
+            size = min(size, 1 + self._engine.memory // (_FOLLOWING_PARTS * 8 * len(self.grammar.lexicon.words)))
         while window := list(islice(remaining, size)):
             yield from self._read_window(window, Request(0.0, entropy, following))
 

@@ -295,6 +295,15 @@ def test_the_compiled_reader_keeps_within_memory(model):
     assert peaks[0] < 1.02 * 2**22 < peaks[1]
 
 
+def test_next_words_keep_within_memory():
+    model = dopgpu.train([f"(S (A a) (B b{number}))" for number in range(2000)], unknown="none").to(memory=2**20)
+    model.next_words(["a"])
+    tracemalloc.start()
+    assert len(model.next_words(["a"] * 200, top=1)) == 200
+    assert tracemalloc.get_traced_memory()[1] < 2**20
+    tracemalloc.stop()
+
+
 def test_the_plain_reader_keeps_within_memory(model):
     def peak(memory):
         with torch.profiler.profile(profile_memory=True) as profile:
