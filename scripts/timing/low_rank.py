@@ -64,23 +64,26 @@ def log_factors(case: Case, seed: int) -> list[Tensor]:
     ]
 
 
-def ours(case: Case, seed: int) -> Pass:
-    inputs = [tensor.requires_grad_() for tensor in log_factors(case, seed)]
+def _own_pass(inputs: list[Tensor], lengths: Tensor | None = None) -> Pass:
+    inputs = [tensor.requires_grad_() for tensor in inputs]
 
     def run() -> list[Tensor]:
-        log_partition = dopgpu.from_low_rank(*inputs).log_partition
+        log_partition = dopgpu.from_low_rank(*inputs, lengths).log_partition
         return [log_partition.detach(), *torch.autograd.grad(log_partition.sum(), inputs)]
 
     return run
 
 
-def theirs(case: Case, seed: int, checkout: Path) -> Pass:
+def ours(case: Case, seed: int) -> Pass:
+    return _own_pass(log_factors(case, seed))
+
+
+def _peer_pass(checkout: Path, name: str, inputs: list[Tensor], lengths: Tensor) -> Pass:
+    """By TN-PCFG's class of this `name`."""
     if str(checkout) not in sys.path:
         sys.path.insert(0, str(checkout))
-    peer = importlib.import_module("parser.pcfgs.tdpcfg").Fastest_TDPCFG()
-    terms, *factors, roots = log_factors(case, seed)
-    inputs = [tensor.requires_grad_() for tensor in (terms, *(factor.exp_() for factor in factors), roots)]
-    lengths = torch.full((SENTENCES,), case.words)
+    peer = getattr(importlib.import_module("parser.pcfgs.tdpcfg"), name)()
+    inputs = [tensor.requires_grad_() for tensor in inputs]
 
     def run() -> list[Tensor]:
         batched = (tensor.expand(SENTENCES, *tensor.shape[1:]) for tensor in inputs)
@@ -93,14 +96,34 @@ def theirs(case: Case, seed: int, checkout: Path) -> Pass:
     return run
 
 
+def theirs(case: Case, seed: int, checkout: Path) -> Pass:
+    terms, *factors, roots = log_factors(case, seed)
+    inputs = [terms, *(factor.exp_() for factor in factors), roots]
+    return _peer_pass(checkout, "Fastest_TDPCFG", inputs, torch.full((SENTENCES,), case.words))
+
+
+def _greatest_difference(found: list[Tensor], expected: list[Tensor]) -> float:
+    """In any of the results, relative to that result's greatest entry."""
+    pairs = zip(found, expected, strict=True)
+    return torch.stack([(own - right).abs().max() / right.abs().max() for own, right in pairs]).max().item()
+
+
+def padded_difference(checkout: Path) -> float:
+    """With unequal lengths and impossible factors. `Fastest_TDPCFG` ignores lengths, so this takes `TDPCFG`."""
+    generator = torch.Generator().manual_seed(0)
+    factors = log_factors(Case(12, False, 10, 20, 15), 0)
+    inputs = [each.masked_fill(torch.rand(each.shape, generator=generator) < 0.3, -torch.inf) for each in factors]
+    lengths = torch.tensor([12, 2, 7, 9])
+    finite = [tensor.clamp(min=-1e9) for tensor in inputs]  # its stand-in for -inf
+    return _greatest_difference(_own_pass(inputs, lengths)(), _peer_pass(checkout, "TDPCFG", finite, lengths)())
+
+
 def difference(case: Case, checkout: Path) -> float:
-    """The greatest between the two, in any of the results, relative to that result's greatest entry."""
     expected = theirs(case, 0, checkout)()
     _, *factors, _ = log_factors(case, 0)
     for gradient, factor in zip(expected[2:5], factors, strict=True):
         gradient *= factor.exp()  # by the log of a probability
-    pairs = zip(ours(case, 0)(), expected, strict=True)
-    return max(((found - right).abs().max() / right.abs().max()).item() for found, right in pairs)
+    return _greatest_difference(ours(case, 0)(), expected)
 
 
 def _resident(field: str) -> int:
@@ -157,6 +180,8 @@ def report(checkout: Path | None, rounds: int) -> None:
     """`checkout` is a clone of sustcsonglin/TN-PCFG. Without it, its columns are empty."""
     header = ("4 sentences", "TN-PCFG, ms", "dopgpu, ms", "ratio", "TN-PCFG, MiB", "dopgpu, MiB", "difference")
     table(header, (_row(case, checkout, rounds) for case in BESIDE_PEER))
+    if checkout:
+        print(f"With padding and impossible factors, the difference is {padded_difference(checkout):.0e}.\n")
     _, peak, took = in_new_process(training_step, LARGE)
     name = f"{LARGE.nonterminals:,} and {LARGE.preterminals:,} symbols, rank {LARGE.rank:,}, {LARGE.words} words"
     table(("a training step", "s", "whole process, MiB"), [(name, f"{took:.1f}", f"{peak / MIB:,.0f}")])
