@@ -18,7 +18,7 @@ from dopgpu.decoding.arguments import ParseArguments, ResultsArguments
 from dopgpu.decoding.backoff import may_back_off, with_backoff
 from dopgpu.decoding.fallback import flat_tree
 from dopgpu.decoding.objectives import warn_of_ignored
-from dopgpu.decoding.result import Parse
+from dopgpu.decoding.result import Parse, in_text
 from dopgpu.ensembles.votes import Voters
 from dopgpu.errors import DopError, NoSuchAttribute, TooLongWarning, lacking, warn
 from dopgpu.explanation.patterns import as_fragments
@@ -294,7 +294,8 @@ class Model:
         pairs = map_parsed(
             engine, sentences, run, prune, arguments.samples, arguments.constraints, lists_forests=log_probs
         )
-        return (self._annotation.restored_parse(parse or unparsed(sentence)) for sentence, parse in pairs)
+        restored = self._annotation.restored_parse
+        return (in_text(restored(parse or unparsed(sentence)), sentence) for sentence, parse in pairs)
 
     @public
     def map(

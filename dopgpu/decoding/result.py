@@ -1,10 +1,11 @@
 """What parsing one sentence gives."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 from dopgpu.trees.drawing import drawn, html_table
+from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
 Status = Literal["ok", "fallback", "no-parse", "empty", "too-long"]
@@ -35,9 +36,10 @@ class Parse:
     derivation_log_prob: float | None = None  # the log score of that derivation
     backoff: Backoff | None = None  # the weaker model, if it took one; the other fields are then that model's
     missing_words: tuple[str, ...] = ()  # where there is no parse: the words for which the grammar has no rule
+    offsets: tuple[tuple[int, int], ...] | None = None  # of each word in its raw text, if it was cut from one
 
     def _repr_html_(self) -> str:
-        apart = ("tree", "best", "fragments", *(() if self.missing_words else ("missing_words",)))
+        apart = ("tree", "best", "fragments", "offsets", *(() if self.missing_words else ("missing_words",)))
         facts = {name: value for name, value in vars(self).items() if name not in apart and value is not None}
         parts = [html_table(list(facts), [list(facts.values())])]
         if self.best:
@@ -55,3 +57,8 @@ def parse_of(tree: Tree, **fields: object) -> Parse:
     parse = object.__new__(Parse)
     object.__setattr__(parse, "__dict__", {**_DEFAULTS, "tree": tree, **fields})
     return parse
+
+
+def in_text(parse: Parse, sentence: Sentence) -> Parse:
+    """With its sentence's offsets."""
+    return parse if sentence.offsets is None else replace(parse, offsets=sentence.offsets)

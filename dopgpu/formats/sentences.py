@@ -18,8 +18,9 @@ from dopgpu.trees.sentence import (
     Sentence,
     normalized_sentence,
     split_sentence,
+    tokenized_sentence,
 )
-from dopgpu.trees.tokenize import first_tokens, looks_untokenized, raw_sentences
+from dopgpu.trees.tokenize import first_tokens, looks_untokenized, sentence_spans
 from dopgpu.trees.tokenize import tokenize as tokens_of
 
 INPUT_FORMATS = ("text", "paragraphs", "tagged", "conllu", "trees")
@@ -46,7 +47,8 @@ def read_sentences(
     """Yield one Sentence for each line of a file ("-" is standard input), or for each tree of a treebank.
 
     `input_format` is "text", "paragraphs" (raw text, split into sentences), "tagged" (word/TAG or word_TAG), "conllu"
-    or "trees". `tokenize` splits each line of raw text as the Penn Treebank does.
+    or "trees". `tokenize` splits each line of raw text as the Penn Treebank does. Sentences of raw text have the
+    `offsets` of their words in the whole file.
     The options from `keep_function_tags` on are those of `read_treebank`.
 
     >>> _ = Path("tagged.txt").write_text("dogs/NNS bark/VBP")
@@ -91,7 +93,7 @@ def read_written(source: Source, input_format: str, encoding: str | None) -> Ite
     if input_format not in ("text", "paragraphs"):
         raise DopError(f"--by-word applies to raw text, not to --input-format {input_format}")
     lines = read_lines(source, encoding)
-    for number, text in enumerate(lines, 1) if input_format == "text" else _paragraph_texts(lines):
+    for number, _, text in _line_texts(lines) if input_format == "text" else _paragraph_texts(lines):
         if len(text) > MAX_CHARACTERS:
             yield WrittenSentence(_overlong(text, source_name(source), number), [], [])
         else:
@@ -110,14 +112,14 @@ def _overlong(line: str, path: str, number: int) -> Sentence:
 
 def _text_sentences(lines: Iterable[str], path: str, tokenize: bool) -> Iterator[Sentence]:
     warned = False
-    for number, line in enumerate(lines, 1):
+    for number, origin, line in _line_texts(lines):
         if len(line) > MAX_CHARACTERS:
             yield _overlong(line, path, number)
             continue
         if not warned and (doubt := _doubt(line, tokenize)):
             warned = True
             warn(f"{path}, line {number}: read as plain words, but looks like {doubt}")
-        yield normalized_sentence(tokens_of(line), None) if tokenize else split_sentence(line)
+        yield tokenized_sentence(line, origin) if tokenize else split_sentence(line)
 
 
 def _doubt(line: str, tokenize: bool) -> str | None:
@@ -137,21 +139,34 @@ def _doubt(line: str, tokenize: bool) -> str | None:
 
 
 def _paragraph_sentences(lines: Iterable[str], path: str) -> Iterator[Sentence]:
-    for number, text in _paragraph_texts(lines):
+    for number, origin, text in _paragraph_texts(lines):
         is_overlong = len(text) > MAX_CHARACTERS
-        yield _overlong(text, path, number) if is_overlong else normalized_sentence(tokens_of(text), None)
+        yield _overlong(text, path, number) if is_overlong else tokenized_sentence(text, origin)
 
 
-def _paragraph_texts(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
-    """Each raw sentence, with the number of the last line read."""
+def _line_texts(lines: Iterable[str]) -> Iterator[tuple[int, int, str]]:
+    """Each line, after its number and its offset in the file. A line's end is one character, as Python reads it."""
+    origin = 0
+    for number, line in enumerate(lines, 1):
+        yield number, origin, line
+        origin += len(line) + 1
+
+
+def _paragraph_texts(lines: Iterable[str]) -> Iterator[tuple[int, int, str]]:
+    """Each raw sentence, after the number of the last line read and its offset in the file."""
     text = ""
+    origin = 0
     for number, line in enumerate(itertools.chain(lines, [""]), 1):
-        text = f"{text} {line}"
+        text += f"{line} "
         if line.strip() and len(text) < _LONG_PARAGRAPH:
             continue
-        finished = raw_sentences(text)
-        text = finished.pop() if line.strip() and len(finished[-1]) < _LONG_PARAGRAPH else ""  # which may go on
-        yield from ((number, each) for each in finished)
+        finished = sentence_spans(text)
+        done = len(text)
+        if line.strip() and done - finished[-1][0] < _LONG_PARAGRAPH:  # the last sentence may go on
+            done, _ = finished.pop()
+        yield from ((number, origin + start, text[start:end]) for start, end in finished)
+        text = text[done:]
+        origin += done
 
 
 def _tagged_sentences(lines: Iterable[str], path: str) -> Iterator[Sentence]:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, ClassVar
 
+from dopgpu.arguments import public
 from dopgpu.errors import DopError, warn
-from dopgpu.trees.tokenize import looks_untokenized
+from dopgpu.trees.tokenize import Offsets, looks_untokenized, sentence_spans, token_offsets, tokenize
 from dopgpu.trees.tree import as_tree, checked_token, escape, is_tree, normalize_word
 
 MAX_CHARACTERS = 1_000_000  # of a line that is split into words
@@ -18,10 +19,15 @@ TREE_START = re.compile(r"\s*\((?:\s*\(\S|(?:TOP|ROOT|S)\s*$)|\s*\([^\s()]+\s*\(
 
 @dataclass(frozen=True)
 class Sentence:
-    """Words, and optionally a tag for each. A tag of None leaves that word's tag to the parser."""
+    """Words, and optionally a tag for each. A tag of None leaves that word's tag to the parser.
+
+    A sentence that was cut from raw text has the `offsets` of its words: `text[start:end]` is each as it was written.
+    They are no part of its value.
+    """
 
     words: tuple[str, ...]
     tags: tuple[str | None, ...] | None = None
+    offsets: tuple[Offsets, ...] | None = field(default=None, kw_only=True, compare=False, repr=False)
     _text: ClassVar[str | None] = None  # the joined words, in those that `_normal` has made
 
     def __post_init__(self) -> None:
@@ -32,6 +38,8 @@ class Sentence:
             vars(self)["tags"] = tuple(self.tags)
             if len(self.tags) != len(self.words):
                 raise DopError(f"a sentence has {len(self.words)} words but {len(self.tags)} tags")
+        if self.offsets is not None and len(self.offsets) != len(self.words):
+            raise DopError(f"a sentence has {len(self.words)} words but {len(self.offsets)} offsets")
 
     def __len__(self) -> int:
         return len(self.words)
@@ -51,7 +59,7 @@ def as_sentence(value: object) -> Sentence:
         return OverlongLine(text=value) if len(value) > MAX_CHARACTERS else split_sentence(value)
     if isinstance(value, Sentence):
         is_ready = value._text or isinstance(value, OverlongLine)  # noqa: SLF001
-        return value if is_ready else normalized_sentence(value.words, value.tags)
+        return value if is_ready else normalized_sentence(value.words, value.tags, value.offsets)
     if is_tree(value):
         tree = as_tree(value)
         return normalized_sentence(tree.leaves(), tree.tags())
@@ -104,13 +112,37 @@ def _label(tag: str) -> str:
     return escape(unicodedata.normalize("NFC", checked_token(tag, "tag")))
 
 
-def normalized_sentence(words: Sequence[Any], tags: Iterable[object] | None) -> Sentence:
+def normalized_sentence(
+    words: Sequence[Any], tags: Iterable[object] | None, offsets: tuple[Offsets, ...] | None = None
+) -> Sentence:
     labels = tuple(
         None if tag is None else _label(tag if type(tag) is str else checked_token(tag, "tag")) for tag in tags or ()
     )
     normal = words if _are_normal(words) else [normalize_word(checked_token(word, "word")) for word in words]
     checked = Sentence(tuple(normal), labels if any(labels) else None)
-    return _normal(checked.words, checked.tags)
+    sentence = _normal(checked.words, checked.tags)
+    if offsets is not None:
+        _set(sentence, "offsets", offsets)
+    return sentence
+
+
+def tokenized_sentence(text: str, origin: int = 0) -> Sentence:
+    """One raw sentence, which starts at `origin` in its source."""
+    tokens = tokenize(text)
+    return normalized_sentence(tokens, None, token_offsets(text, tokens, origin))
+
+
+@public
+def split_text(text: str) -> list[Sentence]:
+    """The sentences of a raw English text, tokenized as by `tokenize`, each with the `offsets` of its words.
+
+    >>> first, second = dopgpu.split_text("She left. “Why?” he asked.")
+    >>> second.words[0], second.offsets[0]
+    ('``', (10, 11))
+    """
+    if not isinstance(text, str):
+        raise DopError(f"split_text takes one string, not {type(text).__name__}")
+    return [tokenized_sentence(text[start:end], start) for start, end in sentence_spans(text)]
 
 
 def as_sentences(

@@ -10,8 +10,7 @@ from dopgpu.formats.treebanks.dialects.dialect import Dialect
 from dopgpu.formats.treebanks.source import Options, Report, TreeFile
 from dopgpu.formats.treebanks.table import FORMATS
 from dopgpu.trees.cleaning import TRACE_TAG, clean_tree, is_trace_tag
-from dopgpu.trees.sentence import MAX_CHARACTERS, Sentence, as_sentences
-from dopgpu.trees.tokenize import tokenize
+from dopgpu.trees.sentence import MAX_CHARACTERS, Sentence, as_sentences, tokenized_sentence
 from dopgpu.trees.tree import Tree, as_tree, is_tree
 
 _SAMPLE = 50  # trees, by which the dialect is told, and in which traces are looked for
@@ -51,7 +50,9 @@ def cleaned_sentences(
 
     def prepared(values: Iterable[object]) -> Iterator[object]:
         for value in _cleaned(values, clean, labels, _AS_USUAL):
-            yield tokenize(value) if raw and isinstance(value, str) and len(value) <= MAX_CHARACTERS else value
+            yield (
+                tokenized_sentence(value) if raw and isinstance(value, str) and len(value) <= MAX_CHARACTERS else value
+            )
 
     return as_sentences(values, labels, prepared)
 
