@@ -87,6 +87,11 @@ def _spelled(values: Iterable[tuple[str, Any]]) -> str:
     return " ".join(f"{name}={value if isinstance(value, str) else str(value).lower()}" for name, value in values)
 
 
+def without_defaults(settings: Settings) -> Settings:
+    defaults = _defaults(_TRAINING, PARSING)
+    return {name: value for name, value in settings.items() if (name, value) not in defaults.items()}
+
+
 def _read(text: str) -> Any:
     """None, a truth value or a number, if the text spells one."""
     if text.lower() in _WORDS:

@@ -20,7 +20,7 @@ from dopgpu.formats.textfile import Source, atomic_write, file_checksum, source_
 from dopgpu.imports import require
 from dopgpu.runtime.devices import choose_device
 from dopgpu.runtime.ranks import ALONE, Ranks
-from dopgpu.studies.conditions import Condition, Grid, conditions_of
+from dopgpu.studies.conditions import Condition, Grid, conditions_of, without_defaults
 from dopgpu.studies.splits import Blocks, Split, splits_of
 from dopgpu.studies.tables import Row, as_csv, tidy_rows
 from dopgpu.studies.trials import Outcome, Trials, expected_cost, model_settings, over_tags
@@ -31,6 +31,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _CELLS_PER_RANK = 4  # between two meetings of the ranks, at which the finished cells are saved
+
+
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    """A run of an earlier release lacks the settings that are new, and so had their defaults."""
+    conditions = [(name, without_defaults(own), refusal) for name, own, refusal in settings["conditions"]]
+    return settings | {"conditions": conditions}
 
 
 class _Journal:
@@ -51,7 +57,8 @@ class _Journal:
             return {}
         try:
             earlier = json.loads(self._path.read_bytes())
-            changed = [name for name, value in self._settings.items() if earlier["settings"].get(name) != value]
+            before = _comparable(earlier["settings"])
+            changed = [name for name, value in _comparable(self._settings).items() if before.get(name) != value]
             done = {int(cell): outcome for cell, outcome in earlier["done"].items()}
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             raise DopError("this is not what an interrupted experiment leaves; remove it", self._path) from None

@@ -177,6 +177,9 @@ def test_resuming_runs_only_the_rest_and_refuses_other_settings(folder, monkeypa
     for trees, other, name in [(TREES, {"seed": 1}, "seed"), (TRAIN, {}, "data"), (TREES, {"vary": {}}, "conditions")]:
         with pytest.raises(dopgpu.DopError, match=f"differs in {name}$"):
             dopgpu.experiment(trees, **design | other, output="t.csv", resume=True)
+    journal = Path("t.csv.unfinished")
+    assert '"fine_tune": false, ' in journal.read_text()
+    journal.write_text(journal.read_text().replace('"fine_tune": false, ', ""))  # as before there was such a setting
     dopgpu.experiment(TREES, **design, output="t.csv", resume=True)
     assert len(calls) == 6 + 1
     assert Path("t.csv").read_bytes() == Path("whole.csv").read_bytes()
