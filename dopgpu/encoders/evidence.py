@@ -24,16 +24,15 @@ from dopgpu.inference.potential import BatchPotential, ForestPass
 from dopgpu.inference.potentials.span_scores import SpanScores
 from dopgpu.kernels.batch import Batch
 from dopgpu.kernels.forest import AnchoredRules, Forest
-from dopgpu.kernels.segments import take
+from dopgpu.kernels.segments import take, to_device
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.trees.sentence import Sentence
 
-DOUBT = 0.01  # added to each count, so that the network is never certain; a saved model's values depend on it
+DOUBT = 1e-3  # added to each count, so that the network is never certain; a saved model's values depend on it
 _SPANS_AT_ONCE = 2**14
 
-Event = tuple[str, ...]  # what may be true of a chain: its kind, and its labels
-_EMPTY = ("empty",)
-_NEVER = ("never",)  # such as a pair of labels that no chain has
+Event = tuple[str | None, ...]  # what may be true of a chain: its kind, and its labels
+_NEVER = 0  # the column of all that no chain has, such as most pairs of labels
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Events(LeanPickle):
 
     @cached_property
     def _of_chains(self) -> list[list[Event]]:
-        found: list[list[Event]] = [[_EMPTY]]
+        found: list[list[Event]] = [[("empty",)]]
         for chain in self.classes.chains[1:]:
             labels = [("has", label) for label in chain]
             pairs = [("pair", *pair) for pair in pairwise(chain)]
@@ -53,42 +52,46 @@ class Events(LeanPickle):
 
     @cached_property
     def _numbers(self) -> dict[Event, int]:
-        listed = [_NEVER, *sorted({event for events in self._of_chains for event in events})]
+        listed = [("never",), *sorted({event for events in self._of_chains for event in events})]
         return {event: number for number, event in enumerate(listed)}
 
-    def column(self, *event: str) -> int:
-        return self._numbers.get(event, self._numbers[_NEVER])
+    def _column(self, *event: str | None) -> int:
+        return self._numbers.get(event, _NEVER)
 
     @cached_property
     def counts(self) -> Tensor:
         """[chains, C] how often each event holds of each chain."""
         return torch.tensor([[events.count(event) for event in self._numbers] for events in self._of_chains]).float()
 
-    def tag_column(self, label: str | None) -> int:
+    def _tag_column(self, label: str | None) -> int:
         """The last column is for whatever is no tag."""
         return self.classes.tags.index(label) if label in self.classes.tags else len(self.classes.tags)
 
+    def of_label(self, label: str) -> tuple[int, int]:
+        """The columns of its count as a phrase, and of its probability as a tag."""
+        return self._column("has", label), self._tag_column(label)
+
     def _terms(self, label: str | None, only_child: str | None) -> list[int]:
         """The columns of two counts that multiply a node's weight, and of two that divide it."""
-        if ("has", label) not in self._numbers or label is None:
-            return [self.column(*_NEVER)] * 4
-        if ("has", only_child) not in self._numbers or only_child is None:
-            step = self.column("bottom", label)
-            instead_of = self.column(*_EMPTY)
+        if self._column("has", label) == _NEVER:
+            return [_NEVER] * 4
+        if self._column("has", only_child) == _NEVER:
+            step = self._column("bottom", label)
+            instead_of = self._column("empty")
         else:
-            step = self.column("pair", label, only_child)
-            instead_of = self.column("top", only_child)
-        return [step, self.column("top", label), instead_of, self.column("has", label)]
+            step = self._column("pair", label, only_child)
+            instead_of = self._column("top", only_child)
+        return [step, self._column("top", label), instead_of, self._column("has", label)]
 
     def __call__(self, grammar: Grammar) -> tuple[Tensor, Tensor]:
-        """For each rule, its `_terms` [R, 4] and its `tag_column` [R]."""
+        """For each rule, its `_terms` [R, 4] and its `_tag_column` [R]."""
         host = grammar.host
         names = (*grammar.labels, None)  # so that -1, which is hidden, has none
         label = host.symbol_label[host.rule_parent]
         only_child = torch.where(host.rule_arity == 1, host.symbol_label[host.rule_children[0]], -1)
         kinds, kind = torch.stack([label, only_child], 1).unique(dim=0, return_inverse=True)
-        terms = torch.tensor([self._terms(names[own], names[below]) for own, below in kinds.tolist()])
-        tags = torch.tensor(list(map(self.tag_column, names)))[torch.where(host.rule_arity == 0, label, -1)]
+        terms = label.new_tensor([self._terms(names[own], names[below]) for own, below in kinds.tolist()])
+        tags = label.new_tensor(list(map(self._tag_column, names)))[torch.where(host.rule_arity == 0, label, -1)]
         return terms[kind].to(grammar.device), tags.to(grammar.device)
 
 
@@ -109,21 +112,21 @@ class Evidence(LeanPickle):
         places = torch.arange(gaps.shape[1])
         is_span = (places[:-1, None] < places) & (places <= lengths[:, None, None])
         row = (is_span.flatten().cumsum(0) - 1).clamp(min=0).view(is_span.shape)
-        spans = is_span.nonzero().T.to(gaps.device)
-        by_chain = events.counts.to(gaps.device)
+        spans = to_device(is_span.nonzero(), gaps.device).T
+        by_chain = to_device(events.counts, gaps.device)
         counts = [network.chains(gaps, some).softmax(1) @ by_chain for some in spans.split(_SPANS_AT_ONCE, 1)]
         log_tags = (tags.softmax(2) + DOUBT).log()
         log_tags = log_tags - log_tags[..., -1:]  # against having no tag, which a rule that is not lexical leaves open
-        return Evidence(events, weight, (torch.cat(counts) + DOUBT).log(), row.to(gaps.device), log_tags)
+        return Evidence(events, weight, (torch.cat(counts) + DOUBT).log(), to_device(row, gaps.device), log_tags)
 
     def _by_label(self, labels: Sequence[str]) -> Tensor:
         """[B, n, n + 1, labels] roughly what a node gains, whatever it stands on, and without the weight."""
-        phrases = self.events.classes.phrases
-        count = self.log_counts[:, [self.events.column("has", label) for label in labels]].exp()
+        columns = torch.tensor([self.events.of_label(label) for label in labels])
+        has, tag = to_device(columns, self.row.device).T
+        count = self.log_counts[:, has].exp()
         log_odds = (count / (1 + 2 * DOUBT - count).clamp(min=DOUBT)).log()
-        scores = (log_odds * log_odds.new_tensor([label in phrases for label in labels]))[self.row]
-        tags = self.log_tags[..., list(map(self.events.tag_column, labels))]
-        scores.diagonal(1, 1, 2).add_((tags - self.log_tags.amax(2, keepdim=True)).transpose(1, 2) * (tags != 0).mT)
+        scores = (log_odds * (has != _NEVER))[self.row]
+        scores.diagonal(1, 1, 2).add_(self.log_tags[..., tag].mT)
         return scores
 
     def bind(self, engine: Engine, sentences: Sequence[Sentence]) -> BatchPotential:

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from dopgpu.encoders.chains import Classes
+from dopgpu.kernels.segments import take, to_device
 
 _DROPOUT = 0.2
 
@@ -52,7 +53,7 @@ class SpanNetwork(nn.Module):
 
     def forward(self, vectors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """From [words, width] for each: the gaps between words [B, n + 1, 2 size], and tags' logits [B, n, T]."""
-        lengths = torch.tensor(list(map(len, vectors)), device=self.mean.device)
+        lengths = to_device(torch.tensor(list(map(len, vectors))), self.mean.device)
         padded = pad_sequence(list(vectors), batch_first=True).to(self.mean.device)
         words = self.narrow(self.dropout((padded - self.mean) / self.deviation))
         for layer in self.context:
@@ -65,4 +66,4 @@ class SpanNetwork(nn.Module):
         """[X, chains] the logits for `spans` [3, X], by sentence, start and end."""
         opening, closing = gaps.flatten(0, 1).chunk(2, 1)
         start, end = spans[0] * gaps.shape[1] + spans[1:]
-        return self.to_chain(opening.index_select(0, start) + closing.index_select(0, end))
+        return self.to_chain(take(opening, start) + take(closing, end))

@@ -17,6 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from dopgpu.errors import DopError
 from dopgpu.imports import require
+from dopgpu.kernels.segments import take, to_device
 from dopgpu.runtime.devices import is_out_of_memory
 
 Words = Sequence[str]
@@ -39,6 +40,10 @@ class Window(NamedTuple):
     end: int
     first: int
     last: int
+
+    @property
+    def kept(self) -> slice:
+        return slice(self.first - self.start, self.last - self.start)
 
 
 def windows(length: int, size: int) -> list[Window]:
@@ -92,7 +97,12 @@ def _fetched(name: str, layers: int | None) -> tuple[Any, Any]:
             config.num_hidden_layers = layers or math.ceil(_DEPTH * config.num_hidden_layers)
             tokenizer = transformers.AutoTokenizer.from_pretrained(name, add_prefix_space=True, trust_remote_code=False)
             model, report = transformers.AutoModel.from_pretrained(
-                name, config=config, use_safetensors=True, trust_remote_code=False, output_loading_info=True
+                name,
+                config=config,
+                use_safetensors=True,
+                trust_remote_code=False,
+                attn_implementation="eager",  # a configuration could otherwise name a kernel at the hub
+                output_loading_info=True,
             )
         if not tokenizer.is_fast or len(tokenizer) <= len(tokenizer.all_special_ids):
             raise DopError("it lacks a tokenizer.json")
@@ -159,28 +169,28 @@ class Encoder(nn.Module):
         return [own or [self._unknown] for own in pieces]
 
     def _encoded(self, rows: Sequence[list[int]]) -> list[Tensor]:
-        """[pieces, width] for each row of pieces that fits in the window."""
+        """[pieces and padding, width] for each row of pieces that fits in the window."""
         device = self.model.device
         inputs = [torch.tensor(self._opening + row + self._closing) for row in rows]
         found = {}
         room = _PIECES_AT_ONCE if device.type == "cpu" else _PIECES_AT_ONCE_ON_DEVICE
         for group in similar_lengths(list(map(len, inputs)), room):
-            padded = pad_sequence([inputs[index] for index in group], batch_first=True, padding_value=-1).to(device)
+            padded = pad_sequence([inputs[index] for index in group], batch_first=True, padding_value=-1)
+            padded = to_device(padded, device)
             pieces = padded.where(padded >= 0, self._padding)
             output = self.model(input_ids=pieces, attention_mask=(padded >= 0).long(), output_hidden_states=True)
             mixed = torch.stack(output.hidden_states[-_MIXED_LAYERS:]).float().mean(0)
             found.update(zip(group, mixed[:, len(self._opening) :], strict=True))
-        return [found[index][: len(row)] for index, row in enumerate(rows)]
+        return [found[index] for index in range(len(rows))]
 
     def forward(self, sentences: Sequence[Words]) -> list[Tensor]:
         """[words, width] for each sentence: the mean of each word's first and last piece."""
         by_word = list(map(self._pieces, sentences))
         rows = [list(chain.from_iterable(words)) for words in by_word]
-        cut = [windows(len(row), self._window) for row in rows]
-        encoded = iter(self._encoded([row[w.start : w.end] for row, own in zip(rows, cut, strict=True) for w in own]))
-        vectors = []
-        for words, own in zip(by_word, cut, strict=True):
-            pieces = torch.cat([next(encoded)[w.first - w.start : w.last - w.start] for w in own])
-            bounds = torch.tensor([0, *accumulate(map(len, words))], device=pieces.device)
-            vectors.append((pieces[bounds[:-1]] + pieces[bounds[1:] - 1]) / 2)
-        return vectors
+        cut = [(row, window) for row in rows for window in windows(len(row), self._window)]
+        encoded = self._encoded([row[window.start : window.end] for row, window in cut])
+        pieces = torch.cat([own[window.kept] for own, (_, window) in zip(encoded, cut, strict=True)])
+        bounds = torch.tensor([0, *accumulate(len(word) for words in by_word for word in words)])
+        bounds = to_device(bounds, pieces.device)
+        vectors = (take(pieces, bounds[:-1]) + take(pieces, bounds[1:] - 1)) / 2
+        return list(vectors.split(list(map(len, sentences))))

@@ -37,10 +37,17 @@ _loading = threading.Lock()  # the threads that parse all want the encoder at on
 
 
 @contextmanager
+def _usual_modes(device: torch.device) -> Iterator[None]:
+    """Without the caller's default device and lower precision."""
+    with _CPU, torch.autocast(device.type, enabled=False):
+        yield
+
+
+@contextmanager
 def _undisturbed(device: torch.device) -> Iterator[None]:
-    """The caller's random numbers stay as they are, and the caller's modes do not apply."""
+    """For making networks. The caller's random numbers stay as they are."""
     random_devices = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(random_devices), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+    with _usual_modes(device), torch.random.fork_rng(random_devices), torch.inference_mode(False):
         yield
 
 
@@ -121,7 +128,7 @@ class SpanScorer(LeanPickle):
     def bind(self, engine: Engine, sentences: Sequence[Sentence]) -> BatchPotential:
         with _loading:
             encoder, network = self._networks
-        with torch.autocast(self.device.type, enabled=False):
+        with _usual_modes(self.device):
             vectors = encoder([sentence.words for sentence in sentences])
             return Evidence.of(network, vectors, self._events, self.weight).bind(engine, sentences)
 

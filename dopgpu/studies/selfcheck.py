@@ -197,7 +197,7 @@ def _check(
             trees = _parse(model, compared)  # also compiles what is left
             row = row._replace(
                 samples_per_second=_samples_per_second(model, compared),
-                step_seconds=math.nan if "members" in model.info() else _step_seconds(model, trees),
+                step_seconds=_step_seconds(model, trees) if hasattr(model, "weights") else math.nan,
             )
         speed = _rate(partial(_parse, model), device, sentences, len(sentences) if row.interpreted else _MOST_TIMED)
         timed = min(_MOST_TIMED, max(len(sentences), int(speed * _LONG_ENOUGH)))

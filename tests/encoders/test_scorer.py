@@ -1,5 +1,6 @@
 """A model with an encoder against the definition in docs/doing/encoders.md, and wherever a model can stand."""
 
+import importlib
 import json
 import math
 import pickle
@@ -20,7 +21,7 @@ from tiny_encoder import PIECES, save_tiny_encoder
 import dopgpu
 from dopgpu import DopError, Model
 from dopgpu.cli import commands
-from dopgpu.encoders import fitting
+from dopgpu.encoders import fitting, pretrained
 from dopgpu.ensembles.votes import Voters
 
 TREES = [tree for tree in dopgpu.demo_treebank() if len(tree.leaves()) <= 8]
@@ -61,7 +62,7 @@ def defined_gain(model, tree):
     encoder, network = scorer._networks
     classes = scorer._events.classes
     gaps, tags = network(encoder([tree.leaves()]))
-    tags = tags[0].softmax(1) + 0.01
+    tags = tags[0].softmax(1) + 0.001
     columns = [classes.tags.index(tag) if tag in classes.tags else -1 for tag in tree.tags()]
     total = sum(math.log(own[column] / own[-1]) for own, column in zip(tags, columns, strict=True))
     chains = defaultdict(list)
@@ -70,7 +71,7 @@ def defined_gain(model, tree):
             chains[tuple(span)].append(label)
     for span, chain in chains.items():
         probabilities = network.chains(gaps, torch.tensor([[0, *span]]).T)[0].softmax(0).tolist()
-        counts = defaultdict(lambda: 0.01)
+        counts = defaultdict(lambda: 0.001)
         for known, p in zip(classes.chains, probabilities, strict=True):
             for step in pairwise([None, *reversed(known), None]):
                 counts[step] += p
@@ -176,11 +177,26 @@ def test_copies_moves_and_threads_give_the_same(model, tmp_path):
         assert list(pool.map(lambda tree: loaded.score([tree])[0], TREES)) == pytest.approx(scores, abs=1e-3)
     assert loaded.info() == model.info()
     assert b"transformers" not in pickle.dumps(model)
-    with torch.inference_mode(), torch.autocast("cpu"):
+    with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
         assert pickle.loads(pickle.dumps(model)).score(TREES) == scores
     assert model.to(dtype=torch.float32).score(TREES) == pytest.approx(scores, abs=1e-3)
     posterior = model.posterior([TREES[0].leaves()])
     assert pickle.loads(pickle.dumps(posterior)).log_prob(TREES[:1]) == posterior.log_prob(TREES[:1])
+
+
+def test_on_a_gpu_the_networks_run_there(model, folder, monkeypatch):
+    pytest.importorskip("triton")
+    expected = model.parse(TREES[:6], objective="mcp")
+    # The pretended GPU does not allow for how transformers builds a module, nor for how torch moves one in place.
+    monkeypatch.setattr(pretrained, "_fetched", mock.Mock(return_value=pretrained._fetched(folder, None)))
+    monkeypatch.setattr(torch, "_has_compatible_shallow_copy_type", lambda *_: False)
+    with importlib.import_module("mock_gpu").mock_gpu():
+        moved = model.to("cuda", backend="triton")
+        assert moved.parse(TREES[:6], objective="mcp") == expected
+        assert all(
+            weight.device.type == "cuda" for part in moved._potentials[0]._networks for weight in part.parameters()
+        )
+    assert model._potentials[0]._networks[0].model.device.type == "cpu"
 
 
 def test_training_repeats_and_leaves_the_caller_s_random_numbers(folder):
@@ -234,4 +250,4 @@ def test_a_released_file_opens_with_its_encoder_beside_it(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "released" / "format-4-encoder.safetensors", tmp_path)
     save_tiny_encoder(tmp_path / "tiny", width=8)
     log_z = dopgpu.load(path).posterior(["she saw the dog with a telescope ."], prune=0).log_partition
-    assert log_z.tolist() == pytest.approx([56.95982], abs=1e-3)
+    assert log_z.tolist() == pytest.approx([70.37392], abs=1e-3)
