@@ -21,6 +21,7 @@ nav:
       - doing/samplers.md
       - doing/tensors.md
       - doing/dense.md
+      - doing/induction.md
       - doing/surprisal.md
       - doing/reestimation.md
       - doing/experiments.md
