@@ -20,9 +20,13 @@ from .inference.constraints import Constraints as Constraints
 from .learning import random_pcfg as random_pcfg
 from .learning import reestimate as reestimate
 from .loading import load as load
+from .loading import load_samples as load_samples
 from .model import Model as Model
 from .posterior import Posterior as Posterior
 from .sampling.samples import Samples as Samples
+from .sampling.stopping.runs import StoppingRuns as StoppingRuns
+from .studies.calibration import calibration as calibration
+from .studies.calibration import plot_calibration as plot_calibration
 from .studies.experiments import experiment as experiment
 from .studies.fragment_counts import count_fragments as count_fragments
 from .studies.plots import plot_bks as plot_bks

@@ -10,12 +10,22 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import public, takes
+from dopgpu.arguments import (
+    DEFAULT_ERROR,
+    DEFAULT_MAX_SAMPLES,
+    DEFAULT_THETA,
+    check_samples,
+    checked_seed,
+    public,
+    takes,
+)
 from dopgpu.decoding.arguments import DecodeArguments
 from dopgpu.decoding.result import Parse
 from dopgpu.errors import DopError, warn
 from dopgpu.runtime.caching import LeanPickle
 from dopgpu.sampling.samples import Mean, Samples, distinct_trees
+from dopgpu.sampling.stopping.rules import named_rule
+from dopgpu.sampling.stopping.runs import Sampler, StoppingRuns, stopping_runs
 from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
@@ -94,6 +104,14 @@ class TreeDistribution(LeanPickle, ABC, Generic[M]):
     def _log_probs(self, sentence: Tensor, trees: list[Tree]) -> Tensor:
         """[T] log P(tree | sentence) of any `trees` over these sentences [T]; -inf for one that is impossible."""
 
+    @abstractmethod
+    def _sampler(self, seed: int) -> Sampler:
+        """That of `sample` with this seed, for samples of any numbers."""
+
+    @abstractmethod
+    def _proved_best(self) -> list[float | None]:
+        """For each sentence the log probability of its best tree, or None if it has none or that cannot be proved."""
+
     def _exact_cross_entropy(self, other: TreeDistribution) -> Tensor | None:
         """[B] where it needs no samples."""
         return None
@@ -142,6 +160,33 @@ class TreeDistribution(LeanPickle, ABC, Generic[M]):
         (TOP (S (NP (PRP he)) (VP (VBD slept)) (. .)))
         """
         return [best[0][0] if best else None for best in self.topk(1)]
+
+    @public
+    @torch.no_grad()
+    def stopping_runs(
+        self,
+        rule: str = "bkst",
+        *,
+        runs: int = 1000,
+        theta: float = DEFAULT_THETA,
+        error: float = DEFAULT_ERROR,
+        seed: int = 0,
+        max_samples: int = DEFAULT_MAX_SAMPLES,
+        count_unseen: bool = True,
+        samples: int = 1000,
+    ) -> StoppingRuns:
+        """Run a stopping rule `runs` times on each sentence, independently: what each run takes, and what it chooses.
+
+        `rule` is bkst, bks, bem or bod, with the options of `decode`, or frequency, which always takes `samples`.
+
+        >>> runs = posterior.stopping_runs("bkst", runs=50, theta=2)
+        >>> runs.samples.shape, runs.hit.all().item()
+        (torch.Size([1, 50]), True)
+        """
+        check_samples(runs, "runs")
+        stopping = named_rule(rule, theta, error, max_samples, count_unseen, samples)
+        sampler = self._sampler(checked_seed(seed))
+        return stopping_runs(stopping, runs, sampler, self.sample(1, seed=seed), self._proved_best())
 
     @public
     def entropy(self, samples: int = 1000, *, seed: int = 0, **sampler: Any) -> Mean:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from dopgpu.annotation.annotation import Annotation
 from dopgpu.arguments import public
 from dopgpu.encoders.scorer import SpanScorer
@@ -12,6 +14,7 @@ from dopgpu.ensembles.votes import Voters
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.model_file import read_model
 from dopgpu.formats.overwriting import looks_like_model
+from dopgpu.formats.samples.reading import read_samples
 from dopgpu.formats.textfile import Source, source_name
 from dopgpu.grammar.explicit.productions import WeightKind
 from dopgpu.grammar.lexicon import UnknownWords
@@ -19,7 +22,10 @@ from dopgpu.grammar.start_symbol import started
 from dopgpu.grammar.weights import unusable_weights
 from dopgpu.imports import Late
 from dopgpu.model import Model
+from dopgpu.runtime.devices import choose_device
 from dopgpu.runtime.garbage import without_collection
+from dopgpu.sampling.samples import Chains, Samples
+from dopgpu.sampling.storage import FileSource, placed
 
 if TYPE_CHECKING:
     from dopgpu.formats.grammars import companions, reading
@@ -70,3 +76,28 @@ def load(
 
     with without_collection():
         return Model(*reading.read_grammar(name, start=start, encoding=encoding, **options))
+
+
+@public
+def load_samples(
+    path: Source, *, sentences: slice | range | None = None, device: str | torch.device = "cpu"
+) -> Samples:
+    """The samples in a file that `Samples.save` or `dopgpu sample` has written. It needs no model.
+
+    With a slice or a range of `sentences`, counted from 0, only those are read. So a file may be larger than memory.
+
+    >>> posterior.sample(100).save("samples.safetensors")
+    >>> dopgpu.load_samples("samples.safetensors").counts()[0].total()
+    100
+    """
+    part = slice(None) if sentences is None else sentences
+    if not isinstance(part, slice | range) or part.step not in (None, 1):
+        raise DopError(f"sentences must be a slice or a range without a step, not {sentences!r}")
+    target = choose_device(device)
+    stored = read_samples(path, slice(part.start, part.stop))
+    header, rows, _ = stored
+    source = FileSource(stored, target)
+    keys = torch.nn.functional.pad(placed(rows["trees.key"], target), (0, 1))[source.tree_index]
+    log_weights = placed(rows["samples.log_weight"], target) if header.weighted else None
+    chains = Chains(header.chains, placed(rows["samples.statistic"], target)) if header.chains else None
+    return Samples(keys, source.tree_index[:, 0] >= 0, source, header.method, log_weights, header.approximate, chains)

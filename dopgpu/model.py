@@ -29,12 +29,12 @@ from dopgpu.grammar.grammar import Grammar
 from dopgpu.grammar.start_symbol import started
 from dopgpu.grammar.unary_closure import check_closure_fits
 from dopgpu.grammar.weights import Weights
-from dopgpu.inference.batching import map_batches, map_parsed
+from dopgpu.inference.batching import map_batches, map_given, map_parsed
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch, exact_scores
 from dopgpu.inference.potential import ModelPotential
-from dopgpu.inference.potentials.given_trees import as_given, map_given, with_given
+from dopgpu.inference.potentials.given_trees import as_given, with_given
 from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.inference.potentials.span_scores import Scorer, SpanScores, one_at_a_time
 from dopgpu.kernels.batch import MAX_WORDS, Batch

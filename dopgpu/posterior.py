@@ -11,7 +11,7 @@ from torch import Tensor
 from dopgpu.annotation.annotation import PLAIN, Annotation
 from dopgpu.arguments import check_samples, public
 from dopgpu.decoding.arguments import DecodeArguments
-from dopgpu.decoding.mpp.top import top_trees
+from dopgpu.decoding.mpp.top import searched, top_trees
 from dopgpu.decoding.objectives import warn_of_ignored
 from dopgpu.decoding.result import Parse
 from dopgpu.dense.torch_struct import distribution
@@ -28,8 +28,10 @@ from dopgpu.inference.repeats import direct_repeats, indirect_repeats, item_sums
 from dopgpu.inference.rule_counts import rule_counts
 from dopgpu.kernels.segments import take
 from dopgpu.runtime.caching import cached_property
+from dopgpu.sampling.ancestral import Ancestral
 from dopgpu.sampling.samplers import draw
 from dopgpu.sampling.samples import Samples
+from dopgpu.sampling.stopping.runs import Sampler
 from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree, as_tree
 
@@ -190,6 +192,15 @@ class Posterior(TreeDistribution[Tensor]):
         named = {"a": a, "b": b, "chains": chains, "burn_in": burn_in, "thin": thin, "share": share}
         options |= {name: value for name, value in named.items() if value is not None}
         return self._annotation.restored_samples(draw(self._parsed, samples, seed, method, **options))
+
+    def _sampler(self, seed: int) -> Sampler:
+        parsed = self._parsed
+        log_parses = [count.log_bounded_count for count in self.parse_counts()]
+        return Sampler(Ancestral(parsed.chart, seed).keys, log_parses, parsed.engine.memory)
+
+    def _proved_best(self) -> list[float | None]:
+        ranked, unproved = searched(self._parsed, 1, None)
+        return [best[0][1] if best and index not in unproved else None for index, best in enumerate(ranked)]
 
     def _decode(self, arguments: DecodeArguments) -> list[Parse]:
         warn_of_ignored(arguments)

@@ -16,6 +16,7 @@ class RestoringSource(Source):
         self._restore = restore
         self._keeps_text = keeps_text
         self.labels = source.labels
+        self.words = source.words
         self.lengths = source.lengths
         self.positions = source.positions
 

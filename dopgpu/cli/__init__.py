@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from dopgpu import __version__
-from dopgpu.cli import checks, convert, fragments, models, scoring, sentences, stopping, studies, surprisal
+from dopgpu.cli import checks, convert, fragments, models, runs, scoring, sentences, stopping, studies, surprisal
 from dopgpu.errors import DopError, DopWarning
 from dopgpu.runtime.allocator import keep_freed_pages
 
@@ -33,6 +33,7 @@ for _command in (
     sentences.parse,
     sentences.sample,
     sentences.analyze,
+    runs.stopping,
     surprisal.surprisal,
     fragments.explain,
     fragments.generate,

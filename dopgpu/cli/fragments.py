@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -11,7 +12,7 @@ import click
 import dopgpu
 from dopgpu.cli import options
 from dopgpu.cli.options import pick
-from dopgpu.cli.sentences import describe, reading
+from dopgpu.cli.sentences import describe, given_trees, reading
 from dopgpu.errors import DopError, warn
 from dopgpu.formats.line_output import write_lines
 from dopgpu.formats.overwriting import refuse_to_overwrite
@@ -19,11 +20,14 @@ from dopgpu.formats.overwriting import refuse_to_overwrite
 _SHOWN_SOURCES = 3
 
 
-def _as_text(record: dict[str, Any]) -> Iterator[str]:
+def _as_text(record: dict[str, Any], is_given: bool) -> Iterator[str]:
     if record["status"] != "ok":
         yield f"line {record['line']}: {record['status']}"
         return
-    yield f"line {record['line']}: the best parse has probability {record['probability']:.3f}, given the sentence"
+    if is_given:
+        yield f"line {record['line']}: the given tree has the log score {record['log_z']:.3f}"
+    else:
+        yield f"line {record['line']}: the best parse has probability {record['probability']:.3f}, given the sentence"
     yield record["tree"]
     yield f"{'uses':>6}  {'training trees':<28}fragment"
     for use in record["fragments"]:
@@ -40,8 +44,8 @@ def _origin(use: dict[str, Any]) -> str:
     return f"{listed} and {more:,} more" if more > 0 else listed
 
 
-def _as_paragraph(record: dict[str, Any]) -> str:
-    return "".join(f"{line}\n" for line in _as_text(record))
+def _as_paragraph(record: dict[str, Any], is_given: bool) -> str:
+    return "".join(f"{line}\n" for line in _as_text(record, is_given))
 
 
 def _probability(parse: dopgpu.Parse) -> float | None:
@@ -57,6 +61,7 @@ def _probability(parse: dopgpu.Parse) -> float | None:
 )
 @click.option("--samples", default=1000, help="Find the fragments in this many sampled derivations.")
 @click.option("--jsonl", is_flag=True, help="Write one line of JSON for each sentence, with all its training trees.")
+@given_trees
 @reading
 def explain(**flags: Any) -> None:
     """Show the pieces of training trees behind each parse.
@@ -90,7 +95,8 @@ def explain(**flags: Any) -> None:
         ]
 
     nothing: dict[str, Any] = {"tree": None, "probability": None, "fragments": []}
-    describe("explain", flags, fields, nothing, None if flags["jsonl"] else _as_paragraph)
+    show = None if flags["jsonl"] else partial(_as_paragraph, is_given=flags["given_trees"])
+    describe("explain", flags, fields, nothing, show)
 
 
 @click.command()

@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from dopgpu.inference import batching, constraints
     from dopgpu.prefixes import measures
     from dopgpu.runtime import devices, ranks
-    from dopgpu.sampling import samples
-    from dopgpu.studies import experiments, fragment_counts, selfcheck, tables
+    from dopgpu.sampling import samples, storage
+    from dopgpu.studies import experiments, fragment_counts, selfcheck, stopping_table, tables
 else:
     batching = Late("dopgpu.inference.batching")
     constraints = Late("dopgpu.inference.constraints")
@@ -19,9 +19,11 @@ else:
     model = Late("dopgpu.model")
     ranks = Late("dopgpu.runtime.ranks")
     samples = Late("dopgpu.sampling.samples")
+    storage = Late("dopgpu.sampling.storage")
     experiments = Late("dopgpu.studies.experiments")
     fragment_counts = Late("dopgpu.studies.fragment_counts")
     selfcheck = Late("dopgpu.studies.selfcheck")
+    stopping_table = Late("dopgpu.studies.stopping_table")
     tables = Late("dopgpu.studies.tables")
 
 __all__ = [
@@ -35,5 +37,7 @@ __all__ = [
     "ranks",
     "samples",
     "selfcheck",
+    "stopping_table",
+    "storage",
     "tables",
 ]

@@ -196,9 +196,11 @@ hardware = together(
 force = click.option(
     "--force", is_flag=True, help="Replace the output file even if it is an input or holds other data."
 )
+whole_output = together(
+    force, click.option("-o", "--output", metavar="FILE", help="Write to FILE instead of standard output.")
+)
 output = together(
-    force,
-    click.option("-o", "--output", metavar="FILE", help="Write to FILE instead of standard output."),
+    whole_output,
     click.option(
         "--resume", is_flag=True, help="Go on after the lines that an interrupted run has written to the output file."
     ),

@@ -7,6 +7,7 @@ import select
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
@@ -25,6 +26,10 @@ from dopgpu.runtime.overlap import meanwhile
 
 T = TypeVar("T")
 
+# For an output that is made whole at the end: a block within which each input is added with its line's record.
+Collect = Callable[[Any, Any], None]
+Collector = Callable[["dopgpu.Model"], AbstractContextManager[Collect]]
+
 _CHANGE_NO_RESULT = ("output", "resume", "force", "device", "backend", "threads", "memory")
 _LINES_AT_ONCE = 512  # that are printed during one wait for the device
 _NAMED_LINES = 10  # of each kind of trouble; the rest are counted
@@ -41,6 +46,7 @@ class Line(NamedTuple):
     text: str | None  # None writes nothing
     missing_words: Sequence[str] = ()  # for the warning about a status of trouble
     cause: str = ""  # for that warning, if there is more to say than the status does
+    record: Any = None  # for a `Collector`
 
 
 def _input_waits() -> bool:
@@ -69,7 +75,7 @@ def _windows(inputs: Iterable[T], size: int, interactive: bool) -> Iterator[list
 
 def _input_files(command: str, flags: Flags) -> dict[str, list[str]]:
     """The files that a run reads, by the flag that names them."""
-    of_trees = command == "score" or flags.get("input_format") == "trees"
+    of_trees = command == "score" or flags.get("input_format") == "trees" or flags.get("given_trees")
     files = {name: [flags[name]] for name in ("source", "model", "lexicon", "constraints") if flags.get(name)}
     if flags.get("heads") and os.path.exists(os.path.expanduser(flags["heads"])):
         files["heads"] = [flags["heads"]]
@@ -149,10 +155,12 @@ def stream(
     samples: int = 0,
     header: str | None = None,
     kind: str = "parser output",
+    collector: Collector | None = None,
 ) -> None:
     """Write the lines that `answer(model, window, number of its first line)` gives for each window of `inputs`.
 
     A `header` comes before them. `kind` is what an older output file must hold, to be replaced without --force.
+    A `collector` makes the output instead, from the lines' records.
     """
     source = flags["source"]
     files = _input_files(command, flags)
@@ -167,7 +175,8 @@ def stream(
         if ranks.size > 1 and source == "-":
             raise DopError("under torchrun the input must be a file that every rank can read")
         size = late.batching.window_size(model.device, model.info()["prune"] if prune is None else prune, samples)
-        writer = _open_writer(command, flags, files, is_input(flags["output"], paths)) if ranks.rank == 0 else None
+        writes_lines = ranks.rank == 0 and collector is None
+        writer = _open_writer(command, flags, files, is_input(flags["output"], paths)) if writes_lines else None
         kept = ranks.gather(writer.checkpoint if writer else Checkpoint())[0]
         remaining = iter(inputs(model) if callable(inputs) else inputs)
         _skip_answered(remaining, kept, flags["output"])
@@ -178,7 +187,9 @@ def stream(
             texts = [header if first == 1 else None, *(line.text for line in lines)]
             if writer is not None:
                 writer.write(inputs, [text for text in texts if text is not None])
-            for number, line in enumerate(lines, first):
+            for number, (value, line) in enumerate(zip(inputs, lines, strict=True), first):
+                if collect is not None:
+                    collect(value, line.record)
                 trouble[line.status] += 1
                 if line.status in _TROUBLE and trouble[line.status] <= _NAMED_LINES:
                     cause = line.cause or _TROUBLE[line.status] + lacking(line.missing_words)
@@ -187,7 +198,7 @@ def stream(
 
         # Whoever feeds standard input may wait for the answers before sending more.
         overlaps = model.device.type != "cpu" and source != "-"
-        with progress:
+        with collector(model) if collector and ranks.rank == 0 else nullcontext() as collect, progress:
             windows = _windows(remaining, size, source == "-")
             _answer_all(windows, kept.answers + 1, partial(answer, model), write, overlaps=overlaps)
         if not (kept.answers or trouble):  # an empty input still gets its header

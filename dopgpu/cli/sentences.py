@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import repeat
 from typing import Any
@@ -14,13 +15,14 @@ import dopgpu
 from dopgpu.arguments import check_samples
 from dopgpu.cli import late, options
 from dopgpu.cli.options import Flags, pick
-from dopgpu.cli.running import Line, stream
+from dopgpu.cli.running import Collect, Collector, Line, stream
 from dopgpu.errors import ContradictionWarning, DopError, OverBudget, warn
 from dopgpu.formats.constraint_lines import with_constraints
 from dopgpu.formats.json_lines import json_estimates, json_line, json_record
 from dopgpu.formats.sentences import INPUT_FORMATS, read_sentences
+from dopgpu.formats.treebanks.reading import every_tree
 from dopgpu.formats.writers.table import TreeWriter
-from dopgpu.trees.sentence import OverlongLine, Sentence
+from dopgpu.trees.sentence import OverlongLine, Sentence, as_sentence
 
 Input = tuple[Sentence, "dopgpu.Constraints | None"]
 
@@ -36,7 +38,7 @@ text_input = options.together(
     ),
     click.option("--tokenize", is_flag=True, help="Split each line of raw English into tokens first. This needs NLTK."),
 )
-reading = options.together(
+_parsing = options.together(
     text_input,
     click.option(
         "--constraints", metavar="FILE", help="Require or forbid brackets. FILE has a line of JSON for each sentence."
@@ -44,8 +46,11 @@ reading = options.together(
     options.treebank,
     options.pruning,
     options.hardware,
-    options.output,
-    options.seed,
+)
+reading = options.together(_parsing, options.output, options.seed)
+reading_whole = options.together(_parsing, options.whole_output, options.seed)  # for a command that cannot resume
+given_trees = click.option(
+    "--given-trees", is_flag=True, help="Read INPUT as trees, and consider only the ways to build exactly those."
 )
 _sampling = options.together(options.declared("samples"), options.method)
 
@@ -56,6 +61,12 @@ def _inputs(flags: Flags) -> Iterator[Input]:
         yield from zip(sentences, repeat(None))
     else:
         yield from with_constraints(sentences, flags["constraints"], dopgpu.Constraints)
+
+
+def _trees(flags: Flags, model: dopgpu.Model) -> Iterator[tuple[Any, None]]:
+    discontinuous = late.model.annotation_of(model).discontinuous
+    trees = every_tree(flags["source"], discontinuous=discontinuous, **pick(flags, *options.TREEBANK_FLAGS))
+    return zip(trees, repeat(None))
 
 
 def _unzipped(
@@ -133,10 +144,15 @@ def describe(
     fields: Callable[[dopgpu.Model, dopgpu.Posterior], list[dict[str, Any]]],
     nothing: dict[str, Any],
     show: Callable[[dict[str, Any]], str] | None = None,
+    collector: Collector | None = None,
+    kind: str = "parser output",
 ) -> None:
     """Write a JSON line of `fields` for each sentence; `nothing` stands in for those of an empty or too long one."""
     prune = options.threshold(flags)
     samples = flags.get("samples", 0)
+    are_given = flags.get("given_trees", False)
+    if are_given and (flags["constraints"] or flags["tokenize"] or flags["input_format"] not in ("text", "trees")):
+        raise DopError("--given-trees reads whole trees, so it takes no --constraints, --tokenize or --input-format")
 
     def run(model: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
         records = fields(model, posterior)
@@ -155,16 +171,44 @@ def describe(
 
     def answer(model: dopgpu.Model, window: list[Input], first: int) -> Iterator[Line]:
         sentences, constraints = _unzipped(model, window, first, flags)
-        records = model.map(
-            partial(run, model), sentences, prune=prune, samples=samples, constraints=constraints, default=None
-        )
+        where: Flags = {"prune": prune, "constraints": constraints, "given_trees": are_given}
+        records = model.map(partial(run, model), sentences, samples=samples, default=None, **where)
         for number, (sentence, record) in enumerate(zip(sentences, records, strict=True), first):
+            sentence = sentence if record else as_sentence(sentence)
             status = "too-long" if sentence or isinstance(sentence, OverlongLine) else "empty"
             record = record or {"status": status, "log_z": None, "prune": None, **nothing}
-            text = (show or json_record)({"line": number, **record})
-            yield Line(record["status"], text, record.get("missing_words", ()))
+            text = None if collector else (show or json_record)({"line": number, **record})
+            yield Line(record["status"], text, record.get("missing_words", ()), record=record)
 
-    stream(command, flags, _inputs(flags), answer, prune, samples)
+    inputs = partial(_trees, flags) if are_given else _inputs(flags)
+    stream(command, flags, inputs, answer, prune, samples, kind=kind, collector=collector)
+
+
+def _save(flags: Flags, draw: Callable[[dopgpu.Posterior], dopgpu.Samples]) -> None:
+    """Write a file of samples, with a row for each line of input."""
+    if flags["output"] in (None, "-"):
+        raise DopError("--safetensors needs -o FILE")
+    if flags["resume"]:
+        raise DopError("a file of samples is written whole or not at all, so there is nothing to --resume")
+    if flags["top"] or flags["output_format"]:
+        raise DopError("a file of samples holds all trees in its own way, so it takes no --top or --output-format")
+
+    def fields(_: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
+        drawn = draw(posterior)
+        rows = late.storage.rows_of(drawn, drawn.derivations() if flags["derivations"] else None)
+        sizes = (drawn.parsed * flags["samples"]).tolist()
+        return [{"samples": size, "rows": own} for size, own in zip(sizes, rows, strict=True)]
+
+    @contextmanager
+    def saving(model: dopgpu.Model) -> Iterator[Collect]:
+        # The header is needed before any line is known to have a parse, and is the same for all sentences.
+        header = late.storage.header_of(draw(model.posterior([["a"]])), flags["derivations"])
+        with late.storage.SamplesWriter(flags["output"], header._replace(positions=0)) as writer:
+            yield lambda line, record: writer.add(
+                record["rows"] or late.storage.unparsed_rows(as_sentence(line[0]).words)
+            )
+
+    describe("sample", flags, fields, {"rows": None}, collector=saving, kind="samples")
 
 
 def _estimates(drawn: dopgpu.Samples, top: int | None, writer: TreeWriter, model: dopgpu.Model) -> list[Any]:
@@ -196,19 +240,28 @@ def _estimates(drawn: dopgpu.Samples, top: int | None, writer: TreeWriter, model
 @click.option(
     "--share", type=float, help="With the subset sampler, keep this random share of the rules for each sample."
 )
+@click.option(
+    "--safetensors",
+    is_flag=True,
+    help="Write every sample to a file that dopgpu.load_samples reads.  [default: on for -o NAME.safetensors]",
+)
+@given_trees
 @options.tree_output
 @reading
 def sample(**flags: Any) -> None:
     """Draw random trees for each sentence, and count them.
 
-    Each sentence gets a line of JSON.
+    Each sentence gets a line of JSON, or a row in a file of samples.
     """
 
     check_samples(flags["samples"])
     own = {name: flags[name] for name in ("a", "b", "chains", "burn_in", "thin", "share") if flags[name] is not None}
 
+    def draw(posterior: dopgpu.Posterior) -> dopgpu.Samples:
+        return posterior.sample(flags["samples"], **pick(flags, "seed", "method"), **own)
+
     def fields(model: dopgpu.Model, posterior: dopgpu.Posterior) -> list[dict[str, Any]]:
-        drawn = posterior.sample(flags["samples"], **pick(flags, "seed", "method"), **own)
+        drawn = draw(posterior)
         columns: dict[str, list[Any]] = {
             "samples": (drawn.parsed * flags["samples"]).tolist(),
             "effective_sample_size": drawn.effective_sample_size.tolist(),
@@ -224,7 +277,10 @@ def sample(**flags: Any) -> None:
             ]
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
-    describe("sample", flags, fields, {"samples": 0, "trees": []})
+    if flags["safetensors"] or (flags["output"] or "").endswith(".safetensors"):
+        _save(flags, draw)
+    else:
+        describe("sample", flags, fields, {"samples": 0, "trees": []})
 
 
 @click.command()

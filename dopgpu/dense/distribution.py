@@ -24,7 +24,9 @@ from dopgpu.errors import DopError
 from dopgpu.inference.gradients import conditional
 from dopgpu.kernels.batch import MAX_WORDS
 from dopgpu.runtime.arrays import Floats
+from dopgpu.runtime.devices import default_budget
 from dopgpu.sampling.samples import Samples
+from dopgpu.sampling.stopping.runs import Sampler
 from dopgpu.trees.binarize import unbinarize
 from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree, as_tree
@@ -233,15 +235,34 @@ class PcfgDistribution(TreeDistribution[M]):
         """Draw `samples` trees for each sentence, exactly and independently."""
         check_samples(samples)
         check_choice("method", method, ("exact",))
-        with in_full_precision(self._potentials.terms):
-            tables = self._chart.tables()
-        descent = self._descent_kind(self._detached(), tables, checked_seed(seed), self._labels, self._sentences)
+        descent = self._descent(checked_seed(seed))
         has_parse = self.log_partition.isfinite()
         parsed = has_parse.nonzero()[:, 0]
         number = torch.arange(samples, device=parsed.device).repeat(len(parsed))
         keys = parsed.new_zeros(len(self), samples)
         keys[parsed] = descent.keys(parsed.repeat_interleave(samples), number).view(-1, samples)
         return Samples(keys, has_parse, DenseSource(descent, self.log_partition))
+
+    def _descent(self, seed: int) -> PcfgDescent:
+        with in_full_precision(self._potentials.terms):
+            tables = self._chart.tables()
+        return self._descent_kind(self._detached(), tables, seed, self._labels, self._sentences)
+
+    def _sampler(self, seed: int) -> Sampler:
+        descent = self._descent(seed)
+
+        def keys(sentence: Tensor, first: int, last: int, base: Tensor) -> Tensor:
+            number = base[:, None] + torch.arange(first, last, device=base.device)
+            return descent.keys(sentence.repeat_interleave(last - first), number.flatten()).view_as(number)
+
+        # With weights of 1, the partition counts trees. It counts a low-rank rule once for each rank, which is too many
+        # and so makes a stopping rule careful.
+        ones = [torch.where(each.isfinite(), 0, each) for each in self._detached().weights]
+        counted = dense_chart(self._potentials.with_weights(ones), self._scaled_kind)
+        return Sampler(keys, counted.log_partition.tolist(), default_budget(self._potentials.terms.device))
+
+    def _proved_best(self) -> list[float | None]:
+        return [value if value > -torch.inf else None for value in self.log_prob(self.best_trees()).tolist()]
 
     @public
     @torch.no_grad()

@@ -19,6 +19,10 @@ class DenseSource(Source):
         self.lengths = list(map(len, descent.words))
         self.positions = descent.potentials.terms.shape[1]
 
+    @property
+    def words(self) -> list[tuple[str, ...]]:  # type: ignore[override]
+        return list(map(tuple, self._descent.words))
+
     def trees(self, sentence: Tensor, number: Tensor) -> list[Tree]:
         return self._descent.trees(sentence, number)
 

@@ -109,7 +109,7 @@ def read_model(path: str | os.PathLike[str]) -> StoredModel:
         with safetensors.safe_open(path, "np") as file:
             version = (file.metadata() or {}).get(_VERSION_KEY)
             if version is None:
-                raise DopError("this is a safetensors file, but not a dopgpu model", path)
+                raise DopError("this is a safetensors file, but not a dopgpu model; load_samples reads samples", path)
             if version not in map(str, range(1, FORMAT_VERSION + 1)):
                 raise DopError(
                     f"the model has format version {version}, and this dopgpu reads up to {FORMAT_VERSION}; "

@@ -10,7 +10,10 @@ from itertools import islice
 from dopgpu.errors import DopError
 from dopgpu.formats.textfile import read_lines
 
+SAMPLES_KEY = "dopgpu_samples_version"  # in the metadata of a file of samples
+
 _SAMPLE = 200  # lines, by which a file's kind is told
+_METADATA_BYTES = 100  # safetensors puts the metadata first
 _NUMBER = r"[-+]?[\d.]+(?:[eE/][-+]?\d+)?"
 # How our own export and CoNLL-U files start. A published treebank says more there.
 _OUR_BLOCKS = re.compile(r"#BOS \d+\n(?:#EOS|\S+\t\S+\t--\t)|# sent_id = \d+\n1\t\S+\t_\t_\t")
@@ -35,7 +38,8 @@ def looks_like_model(path: str | os.PathLike[str]) -> bool:
 def kind_of(path: str) -> str | None:
     """None for a file without content."""
     if looks_like_model(path):
-        return "a model"
+        with open(path, "rb") as file:
+            return "samples" if SAMPLES_KEY.encode() in file.read(_METADATA_BYTES) else "a model"
     try:
         lines = [line for line in islice(read_lines(path, "latin-1"), _SAMPLE) if line.strip()]
     except DopError:
@@ -44,6 +48,8 @@ def kind_of(path: str) -> str | None:
         return "a table of results"
     if lines and lines[0].startswith("fragment\t"):
         return "a table of fragments"
+    if lines and lines[0].startswith("| theta | error |"):
+        return "a table of runs"
     if lines and lines[0].startswith("sentence_id\ttoken_id\t"):
         return "a table of surprisals"
     if _OUR_BLOCKS.match("\n".join(lines[:2])):

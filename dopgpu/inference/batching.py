@@ -14,6 +14,7 @@ from dopgpu.grammar.unary_closure import check_closure_fits
 from dopgpu.inference.constraints import Constraints
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.parsed_batch import ParsedBatch
+from dopgpu.inference.potentials.given_trees import as_given, each_tree, with_given
 from dopgpu.inference.potentials.restriction import constrained
 from dopgpu.kernels.batch import MAX_WORDS, Batch
 from dopgpu.runtime.devices import is_out_of_memory
@@ -171,6 +172,29 @@ def map_parsed(
         return zip(listed, results, strict=True)
 
     return chain.from_iterable(map(solve, iter(lambda: list(islice(remaining, size)), [])))
+
+
+def map_given(
+    engine: Engine, trees: Iterable[Any], clean: bool | None, run: Callable[[ParsedBatch], Sequence[R]], samples: int
+) -> Iterator[tuple[Sentence, R | None]]:
+    """As `map_parsed`, for any number of trees."""
+    unread = each_tree(trees)
+    size = window_size(engine.grammar.device, prune=1, samples=samples)
+
+    def solve(window: list[Any]) -> Iterator[tuple[Sentence, R | None]]:
+        given = as_given(window, clean, engine.grammar.labels)
+        sentences = [each.sentence for each in given]
+
+        def run_batch(share: Engine, indexes: list[int]) -> Sequence[R]:
+            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes])
+            parsed = ParsedBatch(with_given(share, [given[index] for index in indexes]), batch, 0)
+            _ = parsed.forest
+            return run(parsed)
+
+        results = map_batches(engine, list(map(len, sentences)), run_batch, exact=False, samples=samples)
+        return zip(sentences, results, strict=True)
+
+    return chain.from_iterable(map(solve, iter(lambda: list(islice(unread, size)), [])))
 
 
 def _paired(

@@ -56,18 +56,27 @@ class Ancestral(LeanPickle):
         """The roots and the streams [W] of these samples."""
         return take(self.chart.forest.roots, sentence), randomness.streams(take(self._keys, sentence), number)
 
-    def keys(self, sentences: Tensor, first: int, last: int) -> Tensor:
-        """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse."""
+    def keys(self, sentences: Tensor, first: int, last: int, base: Tensor | None = None) -> Tensor:
+        """[len(sentences), last - first] the tree keys of samples `first` to `last` of sentences that have a parse.
+
+        With `base` [len(sentences)], each row's samples are counted from that number on.
+        """
         count = len(sentences)
         size = last - first
         if count * size > self.piece and count > 1:
-            return torch.cat([self.keys(part, first, last) for part in sentences.split(max(1, self.piece // size))])
+            rows = max(1, self.piece // size)
+            parts = (slice(low, low + rows) for low in range(0, count, rows))
+            return torch.cat(
+                [self.keys(sentences[at], first, last, None if base is None else base[at]) for at in parts]
+            )
         if count * size > self.piece:
             lows = range(first, last, self.piece)
-            return torch.cat([self.keys(sentences, low, min(low + self.piece, last)) for low in lows], 1)
+            return torch.cat([self.keys(sentences, low, min(low + self.piece, last), base) for low in lows], 1)
         if not count:
             return sentences.new_empty(0, size)
         number = torch.arange(first, last, device=sentences.device)
+        if base is not None:
+            number = base[:, None] + number
         streams = randomness.streams(take(self._keys, sentences)[:, None], number)
         roots = take(self.chart.forest.roots, sentences)[:, None].expand(-1, size).contiguous()
         return self.chart.draw(roots.view(-1), streams.view(-1)).view(count, size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,10 +20,12 @@ from dopgpu.kernels import randomness
 from dopgpu.kernels.segments import group, run_starts, take, to_host
 from dopgpu.runtime.caching import LeanPickle, cached_property
 from dopgpu.runtime.devices import widest_float
+from dopgpu.sampling import storage
 from dopgpu.sampling.diagnostics import Mixing, mixing
 from dopgpu.sampling.sources import Derivation, Source, StoredSource
 from dopgpu.sampling.tally import Tally
 from dopgpu.trees.drawing import html_table
+from dopgpu.trees.sentence import Sentence
 from dopgpu.trees.tree import Tree
 
 _MOST_STORED_WORDS = 100_000  # over all samples, up to which a pickle holds them and not the grammar
@@ -79,6 +82,11 @@ class Samples(LeanPickle):
     def r_hat(self) -> Tensor | None:
         """[B] the split R-hat of Markov chains, which is near 1 if they agree; None for independent samples."""
         return None if self._chains is None else torch.where(self.parsed, self._mixing.r_hat, torch.nan)
+
+    @property
+    def sentences(self) -> tuple[Sentence, ...]:
+        """The words that the trees are over."""
+        return tuple(map(Sentence, self._source.words))
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -213,6 +221,14 @@ class Samples(LeanPickle):
         listed = self._source.derivations(parsed.repeat_interleave(size), numbers)
         rows = (listed[first : first + size] for first in range(0, len(listed), size))
         return [next(rows) if ok else [] for ok in self.parsed.tolist()]
+
+    @public
+    def save(self, path: str | os.PathLike[str], *, derivations: bool | None = None) -> None:
+        """Write a file that `load_samples` reads without the model. If writing fails, no partial file is left.
+
+        It holds the `derivations` where there are any. False leaves them out, which is much quicker and smaller.
+        """
+        storage.save(self, path, derivations)
 
     def _repr_html_(self) -> str:
         sentences, size = self.keys.shape

@@ -1,7 +1,7 @@
 """Where `Samples` gets its trees: a sample is only a key until it is drawn again, or recalled."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -43,7 +43,8 @@ class Source(LeanPickle):
     """Its methods name W samples by their sentences [W], which come sorted, and their numbers [W]."""
 
     labels: tuple[str, ...]
-    lengths: list[int]  # of the sentences
+    words: list[tuple[str, ...]]  # of the sentences
+    lengths: list[int]
     positions: int  # n, in the shape of the marginals
     keys_are_trees = True  # rather than binarizations, of which a tree may have several
 
@@ -92,6 +93,10 @@ class ForestSource(Source):
         self.labels = parsed.engine.grammar.labels
         self.positions = parsed.batch.longest
         self.lengths = list(map(len, parsed.batch.sentences))
+
+    @property
+    def words(self) -> list[tuple[str, ...]]:  # type: ignore[override]
+        return [sentence.words for sentence in self._parsed.batch.sentences]
 
     @property
     def keys_are_trees(self) -> bool:  # type: ignore[override]
@@ -168,6 +173,7 @@ class StoredSource(Source):
     def __init__(self, source: Source, sentence: Tensor, number: Tensor, size: int) -> None:
         """From the distinct samples [D] among the `size` of each sentence."""
         self.labels = source.labels
+        self.words = source.words
         self.lengths = source.lengths
         self.positions = source.positions
         self.keys_are_trees = source.keys_are_trees
@@ -188,6 +194,12 @@ class StoredSource(Source):
             self._derivations = source.derivations(parsed.repeat_interleave(size), every.repeat(len(parsed)))
         except DopError as error:
             self._derivations = error.cause
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "words" not in state:  # in a released pickle, only the trees have them
+            tree_of = dict(zip((self._codes // self._size).tolist(), self._trees, strict=True))
+            self.words = [tuple(tree_of[row].leaves()) if row in tree_of else () for row in range(len(self.lengths))]
 
     def _rows(self, sentence: Tensor, number: Tensor) -> Tensor:
         return torch.searchsorted(self._codes, sentence * self._size + number)

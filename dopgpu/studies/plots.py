@@ -42,7 +42,7 @@ def _posterior(model: Model, sentence: Any, prune: float | None) -> Posterior:
     return posterior
 
 
-def _axes(ax: Axes | None, width: float = 6.4, height: float = 3.6) -> Axes:
+def axes_of(ax: Axes | None, width: float = 6.4, height: float = 3.6) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(figsize=(width, height), layout="compressed")[1]
     ax.spines[["top", "right"]].set_visible(False)
@@ -68,7 +68,7 @@ def plot_marginals(model: Model, sentence: Any, *, prune: float | None = None, a
     # Rounded, so that the last bits do not choose between labels that are equally likely.
     best, label = probabilities.round(decimals=4).max(-1)
     side = 1.6 + n * (0.5 if n <= _LONGEST_WITH_FIGURES else 0.36)
-    ax = _axes(ax, side + 1, side)
+    ax = axes_of(ax, side + 1, side)
     image = ax.imshow(np.ma.array(best.numpy(), mask=np.tri(n, k=-1, dtype=bool)), cmap="Blues", vmin=0, vmax=1)
     for first, last in (best >= _LEAST_SHOWN).nonzero().tolist():
         p = best[first, last].item()
@@ -124,7 +124,7 @@ def plot_parses(
     rows = range(len(trees))
     names = ["the leading parse", *(_difference(tree, trees[0]) for tree in trees[1:])]
     longest = max(len(line) for name in names for line in name.splitlines())
-    ax = _axes(ax, _BARS_WIDTH + _LETTER_WIDTH * longest, 1.4 + 0.42 * len(trees))
+    ax = axes_of(ax, _BARS_WIDTH + _LETTER_WIDTH * longest, 1.4 + 0.42 * len(trees))
     ax.barh(rows, estimates, xerr=1.96 * np.array(errors), color="#9ecae1", label=f"{samples:,} samples, 95% interval")
     ax.plot([posterior.log_prob([tree]).exp().item() for tree in trees], rows, "D", color="C3", ms=5, label="exact")
     ax.set_yticks(rows, names, size=9, parse_math=False)
@@ -165,7 +165,7 @@ def plot_convergence(
     posterior = _posterior(model, sentence, prune)
     (best,) = model.parse([sentence], prune=prune, seed=seed)
     assert best is not None
-    ax = _axes(ax, 7.5)
+    ax = axes_of(ax, 7.5)
     for place, method in enumerate([methods] if isinstance(methods, str) else methods):
         curves = [
             _running_estimate(posterior.sample(samples, seed=seed + run, method=method), best) for run in range(runs)
@@ -205,7 +205,7 @@ def plot_bks(
     posterior = _posterior(model, sentence, prune)
     rule: dict[str, Any] = {"theta": theta, "error": error, "max_samples": max_samples, "count_unseen": count_unseen}
     curves = [bks_statistics(parsed_batch_of(posterior), **rule, seed=seed + run)[0] for run in range(runs)]
-    ax = _axes(ax)
+    ax = axes_of(ax)
     for curve in curves:
         ax.plot(range(1, len(curve) + 1), curve, marker="o", markevery=[-1], linewidth=1.2)
     ax.axhline(error / (1 - error), color="black", linestyle="--", linewidth=1, label=f"stop: error {error:g}")
@@ -237,7 +237,7 @@ def plot_surprisal(
     tokens = [(*sentence.words, END_OF_SENTENCE) for sentence in listed]
     columns = list(zip_longest(*map(reversed, tokens), fillvalue=""))[::-1]
     width = sum(2 + max(map(len, column)) for column in columns) * _LETTER_WIDTH
-    ax = _axes(ax, max(6.4, 1.5 * width))
+    ax = axes_of(ax, max(6.4, 1.5 * width))
     for colour, (name, each) in enumerate(models.items()):
         for number, bits in enumerate(each.surprisal(listed, prune=prune, spelling=spelling)):
             label = ", ".join(filter(None, [name, f"sentence {number + 1}" if len(listed) > 1 else ""]))

@@ -28,6 +28,8 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 COMMANDS = {
     "parse": "m.dop text.txt --constraints free.jsonl --samples 20",
     "sample": "m.dop text.txt --samples 20",
+    "sample --safetensors": "m.dop text.txt --samples 20 --derivations",
+    "stopping": "m.dop text.txt --runs 3 --theta 3",
     "analyze": "m.dop text.txt",
     "surprisal": "classes.dop text.txt",
     "explain": "m.dop text.txt --jsonl --samples 20 --top 1",
@@ -114,7 +116,7 @@ def test_every_command_that_resumes_is_tried():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_signals_at_random_moments(name):
-    arguments = [name, *COMMANDS[name].split(), "-o", "out"]
+    arguments = [*name.split(), *COMMANDS[name].split(), "-o", "out"]
     cli.main(arguments)
     whole = OUT.read_bytes()
     files = set(os.listdir())

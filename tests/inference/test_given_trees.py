@@ -1,6 +1,7 @@
 """The derivations of known trees, against DOP by its definition."""
 
 import importlib
+import json
 import math
 import pickle
 from collections import Counter
@@ -13,6 +14,7 @@ from helpers import chi_square_p, exact_model, on_backend
 
 import dopgpu
 from dopgpu import Constraints, DopError, Tree
+from dopgpu.cli import main
 
 TREES = dopgpu.demo_treebank()
 CHAINS = ["(S (A (B (A x))) (B y))", "(S (A (A (A x))) (A y))", "(S (A x) (B (A (B (A y)))))", "(S (B (A (A x))))"]
@@ -152,3 +154,19 @@ def test_all_stays_on_the_device():
         assert [[one.fragments for one in row] for row in samples.derivations()] == [
             [one.fragments for one in row] for row in expected
         ]
+
+
+def test_the_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    model = exact_model(CHAINS)
+    model.save("m.dop")
+    (tmp_path / "in.mrg").write_text(f"{CHAINS[1]}\n(S (B y) (B y) (B y))\n")
+    main(["explain", "m.dop", "in.mrg", "--given-trees", "--jsonl", "--top", "3"])
+    first, second = map(json.loads, capsys.readouterr().out.splitlines())
+    posterior = model.posterior(CHAINS[1:2], given_trees=True)
+    assert (first["tree"], first["log_z"]) == (CHAINS[1], pytest.approx(model.score(CHAINS[1:2])[0]))
+    expected = [(str(use.fragment), pytest.approx(use.count)) for use in posterior.top_fragments(3, min_depth=2)[0]]
+    assert [(use["fragment"], use["count"]) for use in first["fragments"]] == expected
+    assert second["status"] == "no-parse"
+    main(["sample", "m.dop", "in.mrg", "--given-trees", "--derivations", "--samples", "9", "-o", "s.safetensors"])
+    assert dopgpu.load_samples("s.safetensors").derivations() == [*posterior.sample(9).derivations(), []]

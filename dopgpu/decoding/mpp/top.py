@@ -21,8 +21,16 @@ def _leaves_room(log_probs: list[float], k: int) -> bool:
     return 1 - sum(probabilities) > to_beat + 1e-9
 
 
-@torch.no_grad()
 def top_trees(parsed: ParsedBatch, k: int, budget: int | None) -> list[list[tuple[Tree, float]]]:
+    ranked, unproved = searched(parsed, k, budget)
+    if unproved:
+        warn(f"for {len(unproved)} of {len(ranked)} sentences, the search could not prove that no better tree exists")
+    return ranked
+
+
+@torch.no_grad()
+def searched(parsed: ParsedBatch, k: int, budget: int | None) -> tuple[list[list[tuple[Tree, float]]], set[int]]:
+    """Each sentence's best trees, and the sentences for which they are not proved to be so."""
     one_way = parsed.engine.grammar.derived(binarizes_one_way)
     candidates = k if one_way else _SURPLUS * k + 12
     parses = k_best(parsed, Options(budget=budget), candidates) if parsed.with_parse else {}
@@ -35,11 +43,9 @@ def top_trees(parsed: ParsedBatch, k: int, budget: int | None) -> list[list[tupl
     for (sentence, tree), score in zip(pairs, scores, strict=True):
         ranked[sentence].append((tree, min(score - log_z[sentence], 0.0)))
     if one_way:
-        unproved = sum(not parse.certified for parse in parses.values())
+        unproved = {sentence for sentence, parse in parses.items() if not parse.certified}
     else:
         # The search sees binarizations, so only the mass that is left over proves anything about the trees.
         ranked = [sorted(trees, key=lambda pair: -pair[1]) for trees in ranked]
-        unproved = sum(_leaves_room([log_prob for _, log_prob in trees], k) for trees in ranked if trees)
-    if unproved:
-        warn(f"for {unproved} of {len(log_z)} sentences, the search could not prove that no better tree exists")
-    return [trees[:k] for trees in ranked]
+        unproved = {sentence for sentence in parses if _leaves_room([log_prob for _, log_prob in ranked[sentence]], k)}
+    return [trees[:k] for trees in ranked], unproved

@@ -76,6 +76,9 @@ class LowRankPosterior(PcfgDistribution[LowRankMarginals]):
             return [next(self._ranked(sentence), (None,))[0] for sentence in range(len(self))]
         return super().best_trees()
 
+    def _proved_best(self) -> list[float | None]:
+        return super()._proved_best() if self._has_exact_best else [None] * len(self)
+
     def _ranked(self, sentence: int, spans: Tensor | None = None) -> Iterator[tuple[Tree, float]]:
         if not self._can_search:
             raise DopError(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from itertools import chain, islice
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +15,8 @@ from torch.nn.functional import pad
 from dopgpu.errors import DopError
 from dopgpu.formats.treebanks.python_trees import cleaned_trees
 from dopgpu.grammar.grammar import Grammar
-from dopgpu.inference.batching import map_batches, window_size
 from dopgpu.inference.constraints import ban_crossing
 from dopgpu.inference.engine import Engine
-from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
 from dopgpu.inference.potentials.given_rules import Outline, rules_of, surround
 from dopgpu.kernels.batch import Batch
@@ -27,8 +25,6 @@ from dopgpu.kernels.segments import expand, offsets, take, to_device
 from dopgpu.runtime.garbage import without_collection
 from dopgpu.trees.sentence import Sentence, normalized_sentence
 from dopgpu.trees.tree import ROOT_LABEL, Tree, is_tree
-
-R = TypeVar("R")
 
 _UNKNOWN = -2  # a label that no symbol has; hidden ones have -1
 
@@ -73,7 +69,7 @@ class Given(NamedTuple):
         return Given(self.sentence, [root, *self.labels], [0, *self.starts], [len(self.sentence), *self.ends])
 
 
-def _unread(trees: Iterable[Any]) -> Iterator[Any]:
+def each_tree(trees: Iterable[Any]) -> Iterator[Any]:
     if isinstance(trees, str) or is_tree(trees) or not isinstance(trees, Iterable):
         raise DopError("given_trees expects a list of trees")
     return iter(trees)
@@ -81,7 +77,7 @@ def _unread(trees: Iterable[Any]) -> Iterator[Any]:
 
 def as_given(trees: Iterable[Any], clean: bool | None, labels: Collection[str]) -> list[Given]:
     """From whatever `Model.score` takes."""
-    listed = list(_unread(trees))
+    listed = list(each_tree(trees))
     if not clean and all(isinstance(tree, Tree) for tree in listed):
         with without_collection():
             given = list(map(Given.of, listed))
@@ -96,29 +92,6 @@ def as_given(trees: Iterable[Any], clean: bool | None, labels: Collection[str]) 
 def with_given(engine: Engine, trees: Sequence[Given]) -> Engine:
     """The engine for a batch of the trees' sentences. It needs no pruning."""
     return engine._replace(potentials=(_GivenTrees(trees), *map(_WithoutTags, engine.potentials)))
-
-
-def map_given(
-    engine: Engine, trees: Iterable[Any], clean: bool | None, run: Callable[[ParsedBatch], Sequence[R]], samples: int
-) -> Iterator[tuple[Sentence, R | None]]:
-    """As `map_parsed`, for any number of trees."""
-    unread = _unread(trees)
-    size = window_size(engine.grammar.device, prune=1, samples=samples)
-
-    def solve(window: list[Any]) -> Iterator[tuple[Sentence, R | None]]:
-        given = as_given(window, clean, engine.grammar.labels)
-        sentences = [each.sentence for each in given]
-
-        def run_batch(share: Engine, indexes: list[int]) -> Sequence[R]:
-            batch = Batch.of(engine.grammar, [sentences[index] for index in indexes])
-            parsed = ParsedBatch(with_given(share, [given[index] for index in indexes]), batch, 0)
-            _ = parsed.forest
-            return run(parsed)
-
-        results = map_batches(engine, list(map(len, sentences)), run_batch, exact=False, samples=samples)
-        return zip(sentences, results, strict=True)
-
-    return chain.from_iterable(map(solve, iter(lambda: list(islice(unread, size)), [])))
 
 
 class _WithoutTags(NamedTuple):

@@ -7,20 +7,30 @@ the answer is always the one that a check after every single sample would give.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA, check_error, check_theta, check_whole
+from dopgpu.arguments import (
+    DEFAULT_ERROR,
+    DEFAULT_MAX_SAMPLES,
+    DEFAULT_THETA,
+    check_choice,
+    check_error,
+    check_samples,
+    check_theta,
+    check_whole,
+)
 from dopgpu.errors import DopError
-from dopgpu.kernels.segments import to_host
+from dopgpu.kernels import segments
+from dopgpu.kernels.segments import to_device, to_host
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.devices import widest_float
 from dopgpu.sampling.stopping.bem import bem_size_within
 from dopgpu.sampling.stopping.bkst import bks_log_threshold, plan_truncation
-from dopgpu.sampling.stopping.bod import bod_stop
+from dopgpu.sampling.stopping.scan import LAST, LOG_PARSES, LOG_THRESHOLD, PARSES, scan
 
 Method = Literal["fixed", "bod", "bem", "bks", "bkst"]
 StoppedBy = Literal["fixed", "bod", "bem", "bks", "max-samples", "single-parse"]
@@ -57,6 +67,16 @@ class Plan(NamedTuple):
     last: int  # the size at which the run ends whatever was drawn
     reason: StoppedBy  # why it does
     log_threshold: float  # of Z, at which it ends before that
+
+
+class Ends(NamedTuple):
+    """Where each of W runs ends."""
+
+    statistic: Tensor  # [W] Bod's estimate, or log Z
+    samples: Tensor  # [W]
+    winner: Tensor  # [W] the first sample of the most frequent tree
+    top: Tensor  # [W] its count
+    second: Tensor  # [W] and the next
 
 
 @dataclass(frozen=True)
@@ -123,27 +143,37 @@ class StoppingRule:
 
     def stops(self, keys: Tensor, plans: Sequence[Plan]) -> list[Stop | None]:
         """Where each of B runs stops, or None if it needs more samples. `keys` [B, S] hash the trees as drawn."""
-        occurrence, first = _occurrences(keys)
-        place = torch.arange(keys.shape[1], device=keys.device)
-        samples = keys.new_tensor([min(plan.last, len(place)) for plan in plans])
-        if self.method == "bod":
-            rows = zip(to_host(occurrence)[0], plans, strict=True)
-            sizes, estimates = zip(*(bod_stop(row[: plan.last], float(self.error)) for row, plan in rows), strict=True)
-            samples = keys.new_tensor(sizes)
-            statistics = list(estimates)
-            counts = to_host(samples, *_leaders(occurrence * (place < samples[:, None]), first))
-        else:
-            log_z = _log_z(occurrence, [plan.log_parses for plan in plans], self.theta, self.count_unseen)
-            is_clear = log_z <= log_z.new_tensor([plan.log_threshold for plan in plans])[:, None]
-            samples = torch.where(is_clear, place + 1, len(place)).amin(1).minimum(samples)
-            leaders = _leaders(occurrence * (place < samples[:, None]), first)
-            last_log_z, *counts = to_host(log_z.gather(1, samples[:, None] - 1)[:, 0], samples, *leaders)
-            statistics = last_log_z.tolist()
+        statistic, *counts = to_host(*self.ends(keys, self.limits(plans, keys.device)))
+        statistics = statistic.tolist()
         columns = [column.tolist() for column in counts]
         plans = [self.plan(plan.log_parses, size) for plan, size in zip(plans, columns[0], strict=True)]
         if any(plan.last < size for plan, size in zip(plans, columns[0], strict=True)):  # it was not planned that far
             return self.stops(keys, plans)
         return list(map(self._stop, plans, statistics, *columns))
+
+    def limits(self, plans: Sequence[Plan], device: torch.device) -> Tensor:
+        """[len(plans), 4] the plans as numbers, in the columns that `scan` names."""
+        rows = [(plan.last, plan.log_threshold, *_parses(plan.log_parses, self.count_unseen)) for plan in plans]
+        return to_device(torch.from_numpy(np.array(rows, np.float64)).to(widest_float(device)), device)
+
+    def ends(self, keys: Tensor, limits: Tensor) -> Ends:
+        """Of W runs with `keys` [W, S] and `limits` [W, 4]. One that needs more samples ends at the last of these."""
+        if segments.is_on_host(keys) or self.method == "bod":  # his estimate is no running sum
+            on_host = keys.cpu().contiguous().numpy(), limits.cpu().double().numpy()
+            counts, statistic = scan(*on_host, float(self.theta), float(self.error) if self.method == "bod" else 0.0)
+            statistics = to_device(torch.from_numpy(statistic).to(limits.dtype), keys.device)
+            return Ends(statistics, *to_device(torch.from_numpy(counts), keys.device))
+        occurrence, first = _occurrences(keys)
+        place = torch.arange(keys.shape[1], device=keys.device)
+        log_z = _log_z(occurrence, limits[:, PARSES, None], limits[:, LOG_PARSES, None], self.theta)
+        is_over = (log_z <= limits[:, LOG_THRESHOLD, None]) | (place + 1 >= limits[:, LAST, None])
+        samples = torch.where(is_over, place + 1, len(place)).amin(1)
+        leaders = _leaders(occurrence * (place < samples[:, None]), first)
+        return Ends(log_z.gather(1, samples[:, None] - 1)[:, 0], samples, *leaders)
+
+    def is_clear(self, statistic: Tensor, limits: Tensor) -> Tensor:
+        """[W] whether the lead is great enough to stop."""
+        return statistic <= (self.error if self.method == "bod" else limits[:, LOG_THRESHOLD])
 
     def _stop(self, plan: Plan, statistic: float, samples: int, winner: int, top: int, second: int) -> Stop | None:
         """`statistic` is Bod's estimate, or log Z, after the last of the `samples`."""
@@ -164,12 +194,23 @@ class StoppingRule:
         return Stop(samples, reason, winner, bound, top / second if second else math.inf)
 
 
+def named_rule(
+    name: str, theta: float, error: float, max_samples: int, count_unseen: bool, samples: int
+) -> StoppingRule:
+    """By its name among the values of the option `mpp`."""
+    check_choice("rule", name, ("bkst", "bks", "bem", "bod", "frequency"))
+    check_samples(samples)
+    if name == "frequency":
+        return StoppingRule("fixed", theta, error, samples)
+    return StoppingRule(cast(Method, name), theta, error, max_samples, count_unseen)
+
+
 def bks_trace(keys: Ints, log_parses: float, theta: float, count_unseen: bool = True) -> Floats:
     """The BKS statistic Z after each sample, shape (samples,) like ``keys``; infinite where it exceeds a float."""
     _check_log_parses(log_parses)
     check_theta(theta)
     occurrence, _ = _occurrences(torch.from_numpy(keys)[None])
-    (log_z,) = _log_z(occurrence, [log_parses], theta, count_unseen)
+    (log_z,) = _log_z(occurrence, *torch.tensor(_parses(log_parses, count_unseen), dtype=torch.float64), theta)
     return log_z.exp().numpy()
 
 
@@ -195,8 +236,18 @@ def _leaders(occurrence: Tensor, first: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return winner, top, occurrence.masked_fill(first == winner[:, None], 0).amax(1)
 
 
-def _log_z(occurrence: Tensor, log_parses: Sequence[float], theta: float, count_unseen: bool) -> Tensor:
-    """[B, S] the log of Z, the sum over rivals of theta^(count - top count), after each sample.
+def _parses(log_parses: float, count_unseen: bool) -> tuple[float, float]:
+    """The number of parses that Z sums over, or 0 if a float cannot count them, and its log."""
+    # An observed-only Z would be 0 after the first sample, so until a rival is seen it counts one as unseen.
+    log_all = log_parses if count_unseen else min(log_parses, math.log(2))
+    if log_all > _LOG_LARGEST_EXACT_COUNT:
+        return 0.0, log_all
+    parses = round(math.exp(log_all))
+    return parses, math.log(parses)
+
+
+def _log_z(occurrence: Tensor, parses: Tensor, log_all: Tensor, theta: float) -> Tensor:
+    """[B, S] the log of Z, the sum over rivals of theta^(count - top count), after each sample. `_parses` gives [B, 1].
 
     A sample that raises the top count leaves the rivals' counts as they were, as a set. Any other raises one of them
     by one. So the sum of theta^count over rivals is a running sum of positive terms, and nothing cancels.
@@ -209,10 +260,6 @@ def _log_z(occurrence: Tensor, log_parses: Sequence[float], theta: float, count_
     raises_top = top > torch.nn.functional.pad(top[:, :-1], (1, 0))
     log_seen_rivals = log_growth.masked_fill_(raises_top, -math.inf).logcumsumexp(1)
 
-    # An observed-only Z would be 0 after the first sample, so until a rival is seen it counts one as unseen.
-    logs = [each if count_unseen else min(each, math.log(2)) for each in log_parses]
-    exact = [float(round(math.exp(each))) if each <= _LOG_LARGEST_EXACT_COUNT else 0.0 for each in logs]
-    parses, log_all = count.new_tensor([exact, logs])[:, :, None]
     unseen = (parses - is_new.cumsum(1)).clamp_(min=0)  # unary cycles can give more trees than K counts
     return torch.logaddexp(log_seen_rivals, torch.where(parses > 0, unseen.log_(), log_all)).sub_(top * log_theta)
 
