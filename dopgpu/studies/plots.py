@@ -241,8 +241,8 @@ def plot_surprisal(
     for colour, (name, each) in enumerate(models.items()):
         for number, bits in enumerate(each.surprisal(listed, prune=prune, spelling=spelling)):
             label = ", ".join(filter(None, [name, f"sentence {number + 1}" if len(listed) > 1 else ""]))
-            style = {"color": f"C{colour if len(models) > 1 else number}", "linestyle": _DASHES[number % len(_DASHES)]}
-            ax.plot(range(len(columns) - len(bits), len(columns)), bits.tolist(), marker="o", label=label, **style)
+            style = f"C{(colour if len(models) > 1 else number) % 10}o{_DASHES[number % len(_DASHES)]}"
+            ax.plot(range(len(columns) - len(bits), len(columns)), bits.tolist(), style, label=label)
     ax.set_xticks(range(len(columns)), map("\n".join, columns), parse_math=False)
     ax.set_ylabel("surprisal, in bits")
     ax.set_ylim(bottom=0)
