@@ -2,7 +2,7 @@
 
 Each study runs on one thread, and all but `crossing` on sentences with their gold tags.
 
-python scripts/studies/sampling_study.py {bkst,certify,slice,crossing,step} TRAIN DEV
+python scripts/studies/sampling_study.py {certify,slice,crossing,step} TRAIN DEV
 """
 
 from __future__ import annotations
@@ -29,8 +29,6 @@ from dopgpu.training import ESTIMATORS
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from timing.markdown_table import table
 
-# The rows of table 5 in Chappelier and Rajman (2001): theta and the error.
-TABLE_5 = ((1.2, 0.05), (1.5, 0.05), (2.0, 0.05), (12.0, 0.05), (50.0, 0.05), (1.5, 0.10))
 TIE = 1e-9
 MIXED = 1.1  # the R-hat below which chains count as mixed
 BUDGET = 2048  # MiB, a model's default
@@ -52,50 +50,12 @@ def corpus(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group(context_settings={"show_default": True})
 def main() -> None:
-    """Measure stopping rules, certification and slice sampling on a treebank."""
+    """Measure certification and slice sampling on a treebank."""
     torch.set_num_threads(1)
 
 
 def share(hits: Sequence[bool]) -> str:
     return f"{sum(hits)}/{len(hits)} ({100 * sum(hits) / len(hits):.1f}%)" if hits else "0/0"
-
-
-@main.command()
-@corpus
-@click.option("--longest", default=40, help="The most words in a sentence.")
-@click.option("--max-samples", default=100_000)
-@click.option("--seed", default=0)
-def bkst(train: Path, dev: Path, estimator: str, longest: int, max_samples: int, seed: int) -> None:
-    """The samples that BKST takes, and how often it picks the certified most probable parse."""
-    model = dopgpu.train(dopgpu.read_treebank(train), estimator=estimator)
-    sentences = read_sentences(dev, longest)
-    proofs = zip(sentences, model.results(sentences, mpp="certify", k_best=2, fallback=False), strict=True)
-    proved = {sentence: parse.best for sentence, parse in proofs if parse.certified}
-    if not proved:
-        raise click.ClickException("no sentence has its two best parses certified")
-    click.echo(f"{len(proved)} distinct sentences of {len(sentences)} have their two best parses certified.", err=True)
-    ratios = [torch.tensor(best[0][1] - best[1][1]).exp().item() if best[1:] else torch.inf for best in proved.values()]
-
-    def row(theta: float, error: float, count_unseen: bool) -> list[object]:
-        options = {"theta": theta, "error": error, "count_unseen": count_unseen, "max_samples": max_samples}
-        parses = list(model.results(list(proved), mpp="bkst", seed=seed, **options))
-        sizes = [parse.samples for parse in parses]
-        hits = [
-            parse.log_prob is not None and parse.log_prob >= best[0][1] - TIE
-            for parse, best in zip(parses, proved.values(), strict=True)
-        ]
-        return [
-            *(f"{theta:g}", f"{error:g}", "guaranteed" if count_unseen else "observed only"),
-            *(f"{value:,.0f}" for value in (min(sizes), max(sizes), statistics.mean(sizes), statistics.pstdev(sizes))),
-            sum(parse.stopped_by == "max-samples" for parse in parses),
-            share(hits),
-            share([hit for hit, ratio in zip(hits, ratios, strict=True) if ratio >= theta]),
-        ]
-
-    table(
-        ("theta", "error", "statistic", "min", "max", "mean", "deviation", "capped", "MPP", "MPP where ratio >= theta"),
-        (row(theta, error, count_unseen) for count_unseen in (True, False) for theta, error in TABLE_5),
-    )
 
 
 @main.command()

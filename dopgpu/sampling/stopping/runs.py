@@ -24,9 +24,10 @@ from dopgpu.trees.tree import Tree
 RUN_STRIDE = 2**39
 
 _BYTES_PER_SAMPLE = 128
-_GROWTH = 4  # a run that goes on gets one more sample for this many that it has, so few are drawn in vain
+_GROWTH = 3  # a run that goes on gets one more sample for this many that it has, so few are drawn in vain
 _LEAST_ROUND = 2**15  # samples, below which a CPU's round costs more than its samples
 _GPU_LEAST_ROUND = 2**21
+_MOST_KEYS = 2**20  # of the runs that a CPU takes together, so that they stay in its cache
 
 
 class Sampler(NamedTuple):
@@ -96,7 +97,9 @@ class _Chosen(Source):
 def _outcomes(rule: StoppingRule, sampler: Sampler, sentence: Tensor, base: Tensor) -> Tensor:
     """[4, W] for these runs [W], the size, whether it was capped, and the number and the key of the chosen sample."""
     outcomes = sentence.new_zeros(4, len(sentence))
-    least_round = _LEAST_ROUND if sentence.device.type == "cpu" else _GPU_LEAST_ROUND
+    on_cpu = sentence.device.type == "cpu"
+    least_round = _LEAST_ROUND if on_cpu else _GPU_LEAST_ROUND
+    most_keys = min(sampler.memory // _BYTES_PER_SAMPLE, _MOST_KEYS if on_cpu else sampler.memory)
     # Runs that are sampled together, and their keys so far.
     waiting = [(torch.arange(len(sentence), device=sentence.device), sentence.new_empty(len(sentence), 0))]
     while waiting:
@@ -112,7 +115,7 @@ def _outcomes(rule: StoppingRule, sampler: Sampler, sentence: Tensor, base: Tens
         if rule.method in ("fixed", "bem"):  # no run ends before its plan does
             size = max(size, min(plan.last for plan in plans))
         size = min(size, max(plan.last for plan in plans))
-        if len(running) > 1 and len(running) * size * _BYTES_PER_SAMPLE > sampler.memory:
+        if len(running) > 1 and len(running) * size > most_keys:
             waiting += zip(running.chunk(2), keys.chunk(2), strict=True)
             continue
 

@@ -16,24 +16,27 @@ _NEGLIGIBLE = 1e-290  # a power of theta below which it counts as 0, as denormal
 
 
 @subroutine
-def _count(keys: Ints, slots: Ints, occurrence: Ints, first: Ints, count: Ints) -> None:
+def _count(keys: Ints, slots: np.ndarray, occurrence: Ints, first: Ints, count: Ints) -> None:
     """For each sample, how often its tree has been drawn, this time included, and that tree's first sample.
 
     `slots` is room for a hash table, and `count` for a count at each first sample. Keys are hashes already.
     """
     mask = len(slots) - 1
     for slot in range(len(slots)):
-        slots[slot] = -1
+        slots[slot] = len(keys)
     for number in range(len(keys)):
-        slot = (keys[number] >> 32) & mask
-        while slots[slot] >= 0 and keys[slots[slot]] != keys[number]:
-            slot = (slot + 1) & mask
-        if slots[slot] < 0:
-            slots[slot] = number
-            count[number] = 0
-        first[number] = slots[slot]
-        count[slots[slot]] += 1
-        occurrence[number] = count[slots[slot]]
+        key = keys[number]
+        slot = np.uint64((key >> 32) & mask)
+        # An empty slot counts as holding this very sample, which saves a branch on whether its tree is new.
+        earliest = min(slots[slot], number)
+        while keys[np.uint64(earliest)] != key:
+            slot = np.uint64((np.int64(slot) + 1) & mask)
+            earliest = min(slots[slot], number)
+        slots[slot] = earliest
+        count[number] = 0
+        count[np.uint64(earliest)] += 1
+        first[number] = earliest
+        occurrence[number] = count[np.uint64(earliest)]
 
 
 @subroutine
@@ -49,6 +52,8 @@ def _bks_stop(occurrence: Ints, limits: Floats, theta: float, powers: Floats) ->
     second = 0
     seen = 0
     rivals = 0.0  # what those that were seen add to Z
+    unseen = np.nan  # what all parses would add if none had been seen; it is worked out only where it matters
+    shrink = 1 / theta
     size = 0
     is_clear = False
     while size < len(occurrence) and not is_clear:
@@ -57,13 +62,15 @@ def _bks_stop(occurrence: Ints, limits: Floats, theta: float, powers: Floats) ->
         seen += count == 1
         if count > top:
             top = count
-            rivals = rivals / theta if rivals > _NEGLIGIBLE else 0.0
+            rivals = rivals * shrink if rivals > _NEGLIGIBLE else 0.0
+            unseen = np.nan
         else:
             second = max(second, count)
-            rivals += powers[top - count] if count == 1 else powers[top - count] * (1 - 1 / theta)
+            rivals += powers[top - count] * (1 - shrink * (count > 1))
         if rivals <= threshold:
-            unseen = max(1 - seen * share_of_one, 0.0) * math.exp(limits[LOG_PARSES] - top * log_theta)
-            is_clear = rivals + unseen <= threshold
+            if np.isnan(unseen):
+                unseen = math.exp(limits[LOG_PARSES] - top * log_theta)
+            is_clear = rivals + unseen * max(1 - seen * share_of_one, 0.0) <= threshold
 
     log_rivals = np.log(rivals) if rivals > _NEGLIGIBLE or not second else (second - top) * log_theta
     log_unseen = np.log(max(limits[PARSES] - seen, 0.0)) if limits[PARSES] else limits[LOG_PARSES]
@@ -73,17 +80,16 @@ def _bks_stop(occurrence: Ints, limits: Floats, theta: float, powers: Floats) ->
 
 @subroutine
 def _leaders(occurrence: Ints, first: Ints) -> tuple[int, int, int]:
-    """The first sample of the most frequent tree, its count and the next."""
-    winner = 0
+    """The first sample of the most frequent tree, its count and the next. Each loop is one of vectors."""
+    winner = len(first)
     top = 0
     second = 0
     for number in range(len(occurrence)):
-        count = occurrence[number]
-        if count <= top:
-            second = max(second, count)
-        if count > top or (count == top and first[number] < winner):
-            winner = first[number]
-            top = count
+        top = max(top, occurrence[number])
+    for number in range(len(occurrence)):
+        winner = min(winner, first[number] if occurrence[number] == top else winner)
+    for number in range(len(occurrence)):
+        second = max(second, occurrence[number] if first[number] != winner else 0)
     return winner, top, second
 
 
@@ -97,9 +103,9 @@ def scan(keys: Ints, limits: Floats, theta: float, bod_error: float) -> tuple[In
     counts = np.empty((4, runs), np.int64)
     statistic = np.empty(runs)
     slot_count = 2
-    while slot_count < 2 * size:
+    while slot_count < 4 * size:  # a sparse table has few collisions, each of which is a mispredicted branch
         slot_count *= 2
-    slots = np.empty(slot_count, np.int64)
+    slots = np.empty(slot_count, np.int32)
     occurrence = np.empty(size, np.int64)
     first = np.empty(size, np.int64)
     count = np.empty(size, np.int64)
