@@ -18,7 +18,7 @@ from dopgpu.kernels.interface import Chart, Counts, Trace, divergence
 from dopgpu.kernels.numba_backend.inside import WEIGHT_BITS, ZERO, fill, log_items
 from dopgpu.kernels.numba_backend.layout import Graph, Tokens, Values, weights
 from dopgpu.kernels.numba_backend.operands import operands
-from dopgpu.kernels.numba_backend.outside import WAITING, Adjoints, WeightCounts, reverse
+from dopgpu.kernels.numba_backend.outside import IN_DOUBT, WAITING, Adjoints, WeightCounts, reverse
 from dopgpu.kernels.numba_backend.sample import by_span
 from dopgpu.kernels.numba_backend.sample.by_sample import keys_of, traces
 from dopgpu.kernels.numba_backend.sample.routes import Routes
@@ -59,9 +59,12 @@ class ScaledChart(LeanPickle):
         return self.values.states, self.values.sites, self.scale.astype(np.float64) * math.log(2)
 
     def edge_posteriors(self) -> Tensor:
-        return self.expected_counts(torch.ones_like(self.forest.roots), by_state=False).edges
+        return self._outside(torch.ones_like(self.forest.roots), by_state=False, edges_only=True).edges
 
     def expected_counts(self, root_weight: Tensor, *, by_state: bool) -> Counts:
+        return self._outside(root_weight, by_state=by_state, edges_only=False)
+
+    def _outside(self, root_weight: Tensor, *, by_state: bool, edges_only: bool) -> Counts:
         forest = self.forest
         graph = self.graph
         values = self.values
@@ -72,6 +75,7 @@ class ScaledChart(LeanPickle):
             taken_sites=np.zeros(forest.site_count),
             waiting=np.zeros(len(self.scale), np.int64),
             edges=np.zeros(len(graph.edge_left)),
+            sure_edge=np.full(len(self.scale) + 1, IN_DOUBT),
         )
         has_derivation = values.sites[graph.item_sites[forest.roots.numpy()]] > 0
         roots = forest.roots.numpy()[has_derivation]
@@ -84,7 +88,7 @@ class ScaledChart(LeanPickle):
 
         def count(first: int, last: int) -> WeightCounts:
             counts = WeightCounts(*(np.zeros(sides * states + spare) for sides in (2, 2, 1)))
-            reverse(table, graph, values, adjoints, counts, first, last)
+            reverse(table, graph, values, adjoints, counts, edges_only, first, last)
             return counts
 
         # Counts by state are as large as the grammar, so a thread takes one range of sentences and not several.

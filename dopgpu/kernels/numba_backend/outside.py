@@ -2,6 +2,9 @@
 
 An edge's posterior is the sum over its states of `adjoint(u) * v_left * v_right`. Adjoints lie as the values do.
 A weight's count is that weight times the derivative by it.
+
+An item is *sure* if just one tree lies below it. All the edges there are used as often as the item is. So where only
+the edges' posteriors are wanted, a sure item needs no adjoints.
 """
 
 from typing import NamedTuple
@@ -30,6 +33,7 @@ from dopgpu.runtime.lanes import LANES, load, load_first, maximum, splat, store,
 
 WAITING = 1  # an item has something that its unary bundles have not passed on
 _SWEPT = 2  # they have, and its other bundles are still to come
+IN_DOUBT = -1
 _NEGLIGIBLE = 2.0**-52  # of an edge's posterior
 
 
@@ -42,6 +46,7 @@ class Adjoints(NamedTuple):
     taken_sites: Floats  # [site_count] what they are passing on now
     waiting: Ints  # [I] 0 if nothing has arrived, and else WAITING or _SWEPT
     edges: Floats  # [E] the result
+    sure_edge: Ints  # [I + 1] a sure item's only edge, or else IN_DOUBT; the last entry answers for a missing child
 
 
 class WeightCounts(NamedTuple):
@@ -103,6 +108,25 @@ def _push(
 
 
 @subroutine
+def _use_sure_children(graph: Graph, adjoints: Adjoints, edge: int, mass: float) -> None:
+    for child in (graph.edge_left[edge], graph.edge_right[edge]):
+        if adjoints.sure_edge[child] != IN_DOUBT:
+            adjoints.edges[adjoints.sure_edge[child]] += mass
+
+
+@subroutine
+def _find_sure_items(graph: Graph, adjoints: Adjoints, sentence: int) -> None:
+    """A root never counts as sure, and neither does an item whose only child comes after it."""
+    for item in range(graph.sentence_items[sentence], graph.sentence_items[sentence + 1]):
+        edge = graph.bundle_edges[graph.item_bundles[item]]
+        is_sure = graph.bundle_edges[graph.item_bundles[item + 1]] == edge + 1 and not adjoints.waiting[item]
+        if is_sure:
+            for child in (graph.edge_left[edge], graph.edge_right[edge]):
+                is_sure &= child < 0 or adjoints.sure_edge[child] != IN_DOUBT
+        adjoints.sure_edge[item] = edge if is_sure else IN_DOUBT
+
+
+@subroutine
 def _reverse_edge(
     weights: Weights,
     graph: Graph,
@@ -132,9 +156,13 @@ def _reverse_edge(
     # What is sent to a child takes the place of its sites' values, once those have been read.
     to_left = room[LEFT_SITES]
     to_right = room[RIGHT_SITES]
-    if not lexical:
+    sends_left = not lexical and adjoints.sure_edge[graph.edge_left[edge]] == IN_DOUBT
+    sends_right = binary and adjoints.sure_edge[graph.edge_right[edge]] == IN_DOUBT
+    is_alone = graph.bundle_edges[bundle + 1] - graph.bundle_edges[bundle] == 1
+    is_stored = lexical or (binary and is_alone and not (sends_left or sends_right))  # the edge's value is the bundle's
+    if not is_stored:
         fetch(weights, values, left, size, room[LEFT_STAYS], room[LEFT_SITES])
-    if binary:
+    if binary and not is_stored:
         fetch(weights, values, right, size, room[RIGHT_STAYS], room[RIGHT_SITES])
     if weights.latent:
         for offset in range(size):
@@ -146,7 +174,7 @@ def _reverse_edge(
         started = load_first(room[SPARE], offset, count) if weights.latent else splat(sites[site])
         starting = load_first(weights.gamma, state + offset, count) * started
         adjoint = load_first(adjoints.states, place + offset, count) + starting
-        if lexical:
+        if is_stored:
             value = load_first(values.states, place + offset, count)
         else:
             left_value = child_lanes(weights, left, room[LEFT_STAYS], room[LEFT_SITES], offset, count) * left_factor
@@ -165,11 +193,12 @@ def _reverse_edge(
         moved = moved + maximum(part, splat(0.0) - part)
         if len(counts.gamma):
             store(counts.gamma, state + offset, load(counts.gamma, state + offset) + starting * value)
-    if not lexical:
+    if sends_left:
         _push(weights, values, adjoints, counts, left, size, to_left)
-    if binary:
+    if sends_right:
         _push(weights, values, adjoints, counts, right, size, to_right)
     adjoints.edges[edge] += total(mass)
+    _use_sure_children(graph, adjoints, edge, total(mass))
     return total(moved)
 
 
@@ -198,19 +227,28 @@ def _reverse_item(
             if is_unary != unary:
                 break
             mass = _reverse_edge(weights, graph, values, adjoints, counts, room, bundle, edge)
-            if mass > _NEGLIGIBLE * abs(adjoints.edges[edge]) and left >= 0:
-                adjoints.waiting[left] = WAITING
-                if right >= 0:
-                    adjoints.waiting[right] = WAITING
+            if mass > _NEGLIGIBLE * abs(adjoints.edges[edge]):
+                for child in (left, right):
+                    if child >= 0 and adjoints.sure_edge[child] == IN_DOUBT:
+                        adjoints.waiting[child] = WAITING
 
 
 @kernel
 def reverse(
-    weights: Weights, graph: Graph, values: Values, adjoints: Adjoints, counts: WeightCounts, first: int, last: int
+    weights: Weights,
+    graph: Graph,
+    values: Values,
+    adjoints: Adjoints,
+    counts: WeightCounts,
+    edges_only: bool,
+    first: int,
+    last: int,
 ) -> None:
     """Add up the counts of sentences `first` to `last`, given the roots' `new_sites` and `waiting`."""
     room = new_room(weights)
     for sentence in range(first, last):
+        if edges_only:
+            _find_sure_items(graph, adjoints, sentence)
         stop = graph.sentence_items[sentence + 1]
         while stop > graph.sentence_items[sentence]:  # the items from `start` to `stop` are those of one span
             start = stop - 1
@@ -228,3 +266,7 @@ def reverse(
                     break
                 settled = not moved
             stop = start
+        for item in range(graph.sentence_items[sentence + 1] - 1, graph.sentence_items[sentence] - 1, -1):
+            edge = adjoints.sure_edge[item]
+            if edge != IN_DOUBT:
+                _use_sure_children(graph, adjoints, edge, adjoints.edges[edge])
