@@ -13,6 +13,7 @@ from dopgpu.encoders.scorer import check_encoder, train_scorer
 from dopgpu.ensembles.members import frame_binarization, member_binarizations
 from dopgpu.ensembles.votes import VOTING, Voters
 from dopgpu.errors import DopError
+from dopgpu.evaluation.selection import Candidate, best_candidate
 from dopgpu.formats.treebanks.python_trees import training_trees
 from dopgpu.formats.treebanks.source import Options
 from dopgpu.formats.treebanks.suspicions import warn_if_misread
@@ -157,6 +158,7 @@ def _find_heads(treebank: Treebank, source: Heads | None, marked: bool) -> _Foun
 def train(
     trees: Iterable[Any],
     *,
+    auto: bool = False,
     estimator: str | None = None,
     markov: int | None = 1,
     max_depth: int | None = None,
@@ -179,6 +181,8 @@ def train(
     """The DOP model of `trees`, which are `Tree`s, bracket strings or NLTK trees.
 
     Args:
+        auto: Whether to choose `estimator`, `heads` and `mark_heads`, where they are not given, by trying them on a
+            held-out part of the trees. `info()["candidates"]` then has each one's F1.
         estimator, beta: How fragments are weighted: bonnema, adaptive-beta, dop1, equal-weights, pcfg, double-dop,
             or constant-beta with `beta`. The default is bonnema, but adaptive-beta for `heads` or `ensemble` without
             limits.
@@ -200,11 +204,23 @@ def train(
     ('NP', 'S', 'VP')
     """
     caps = {"max_depth": max_depth, "max_sites": max_sites, "max_words": max_words}
+    kept = {"discontinuous": bool(discontinuous), "function_tags": bool(function_tags)}
+    check_encoder(encoder, fine_tune)
+    if auto:
+        trees, _ = checked_trees(trees, clean, **kept)
+        clean = False
+        fixed: dict[str, Any] = caps | {
+            "markov": markov,
+            "direction": direction,
+            "parent_annotation": parent_annotation,
+        }
+        fixed |= {"split_labels": split_labels, "ensemble": ensemble, "beta": beta, "unknown": unknown}
+        best, candidates = best_candidate(train, trees, Candidate(heads, mark_heads, estimator), fixed, **kept)
+        heads, mark_heads, estimator = best
     limited = any(limit is not None for limit in caps.values())
     estimator = default_estimator(heads, ensemble, limited) if estimator is None else estimator
     checked_beta = _checked_beta(estimator, beta)
     check_choice("unknown", unknown, get_args(TrainedUnknownWords))
-    check_encoder(encoder, fine_tune)
     for name, limit in (("max_sites", max_sites), ("max_words", max_words)):
         if limit is not None:
             check_whole(name, limit, 0)
@@ -224,7 +240,6 @@ def train(
         split_labels = markov is not None and not is_another_model
     elif split_labels and markov is None:
         raise DopError("split_labels needs a Markovized model; markov none keeps the trees as they are")
-    kept = {"discontinuous": bool(discontinuous), "function_tags": bool(function_tags)}
     estimation = _Estimation(estimator, checked_beta, max_depth, max_sites, max_words, unknown)
     with without_collection():
         given, start = checked_trees(trees, clean, **kept)
@@ -259,6 +274,7 @@ def train(
         "split_labels": [f"{label} > {first}" for label, first in sorted(splits)],
         **head_settings,
         **{name: True for name, is_kept in kept.items() if is_kept},
+        **({"candidates": candidates} if auto else {}),
         "trees": len(listed),
         "prune": DEFAULT_PRUNE,
     }

@@ -57,6 +57,12 @@ def _read(flags: Flags, kind: str, **kept: Any) -> list[Tree]:
 @click.command()
 @_treebank_in_file_out
 @click.option(
+    "--auto",
+    is_flag=True,
+    help="Try a few models on a held-out part of the trees, and train the best. This chooses the estimator, the heads "
+    "and their marks, unless they are given.",
+)
+@click.option(
     "--estimator",
     metavar="NAME",
     help=f"{_ESTIMATORS}  [default: bonnema, but adaptive-beta for --heads or --ensemble without limits]",
@@ -125,8 +131,10 @@ def train(**flags: Any) -> None:
     )
     method = pick(flags, "estimator", "beta", "unknown", "heads", "mark_heads", "ensemble", "encoder", "fine_tune")
     with showing_progress():
-        model = dopgpu.train(trees, **method, **shape, **kept)
+        model = dopgpu.train(trees, auto=flags["auto"], **method, **shape, **kept)
     model.save(flags["output"])
+    if not any(flags[name] for name in ("auto", "estimator", "heads", "ensemble")):
+        print("dopgpu: with --auto, train looks for a more accurate model", file=sys.stderr)
     sizes = "{trees:,} trees, {rules:,} rules, {states:,} states".format(**model.info())
     print(f"dopgpu: wrote {flags['output']}: {sizes}", file=sys.stderr)
 

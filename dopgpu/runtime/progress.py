@@ -1,5 +1,6 @@
 """Progress bars for the long loops of training. Only a caller that asks sees them, and only on a terminal."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,6 +22,12 @@ def showing_progress() -> Iterator[None]:
         yield
     finally:
         _is_shown.reset(token)
+
+
+def report(line: str) -> None:
+    """Print a line to standard error within `showing_progress`, on a terminal or not."""
+    if _is_shown.get():
+        print(f"dopgpu: {line}", file=sys.stderr, flush=True)
 
 
 def with_progress(items: Iterable[T], doing: str, unit: str) -> Iterable[T]:

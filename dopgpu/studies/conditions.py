@@ -75,7 +75,8 @@ def _completed(given: Settings, defaults: Settings) -> tuple[Settings, str | Non
         (name, value) for name, value in given.items() if name not in settings or fixed.get(name, value) != value
     ]
     settings |= given
-    if settings["estimator"] is None:  # named, so that a condition which names it too is the same one
+    # It is named, so that a condition which names it too is the same one.
+    if settings["estimator"] is None and not settings.get("auto"):
         limited = any(settings.get(name) is not None for name in ("max_depth", "max_sites", "max_words"))
         settings["estimator"] = default_estimator(settings.get("heads"), bool(settings.get("ensemble")), limited)
     refusal = f"{_spelled(foreign[:1])} does not apply to {kind}" if foreign else None
