@@ -106,4 +106,4 @@ def largest(log_values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
 
 def by_grammar(rows: Tensor, grammars: int) -> Tensor:
     """A view [grammars, rows of each, X] of `rows` [rows, ...] in which the sentences take turns, for `bmm`."""
-    return rows.unflatten(0, (-1, grammars)).flatten(2).transpose(0, 1)
+    return rows.view(-1, grammars, rows.shape[1:].numel()).transpose(0, 1)
