@@ -13,7 +13,7 @@ from dopgpu.arguments import check_samples, public
 from dopgpu.decoding.arguments import DecodeArguments
 from dopgpu.decoding.mpp.top import searched, top_trees
 from dopgpu.decoding.objectives import warn_of_ignored
-from dopgpu.decoding.result import Parse
+from dopgpu.decoding.result import Parse, in_text
 from dopgpu.dense.torch_struct import distribution
 from dopgpu.distribution import Span as Span  # released pickles look for it here
 from dopgpu.distribution import TreeDistribution
@@ -208,7 +208,7 @@ class Posterior(TreeDistribution[Tensor]):
         parses = self._annotation.decode(
             parsed, arguments, prune=parsed.prune, fallback=arguments.fallback, log_probs=True
         )
-        return list(map(self._annotation.restored_parse, parses))
+        return list(map(in_text, map(self._annotation.restored_parse, parses), self.sentences))
 
     @public
     def topk(self, k: int, *, budget: int | None = None) -> list[list[tuple[Tree, float]]]:
