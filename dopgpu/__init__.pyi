@@ -40,6 +40,7 @@ from .training import list_fragments as list_fragments
 from .training import train as train
 from .trees.permutations import permutation_tree as permutation_tree
 from .trees.sentence import Sentence as Sentence
+from .trees.sentence import split_text as split_text
 from .trees.tokenize import tokenize as tokenize
 from .trees.tree import Tree as Tree
 from .trees.tree import to_svg as to_svg

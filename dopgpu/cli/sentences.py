@@ -95,6 +95,8 @@ def _record(number: int, parse: dopgpu.Parse, text: Callable[[dopgpu.Tree], str]
     for name in ("error_bound", "ratio", "rival_bound", "fragments", "derivation_log_prob", "backoff", "missing_words"):
         if getattr(parse, name) not in (None, ()):
             record[name] = getattr(parse, name)
+    if parse.offsets is not None:
+        record["offsets"] = parse.offsets
     if parse.best:
         record["best"] = [{"tree": text(tree), "log_prob": log_prob} for tree, log_prob in parse.best]
     return record
@@ -131,7 +133,7 @@ def parse(**flags: Any) -> None:
         where = {"prune": prune, "constraints": constraints, **pick(flags, "backoff", "fallback")}
         writer = options.tree_writer(flags, model)
         for number, result in enumerate(model.results(sentences, log_probs=flags["jsonl"], **where, **chosen), first):
-            written = partial(writer.text, number=number)
+            written = partial(writer.text, number=number, offsets=result.offsets)
             text = json_line(_record(number, result, written)) if flags["jsonl"] else written(result.tree)
             yield Line(result.status, text, result.missing_words)
 
@@ -177,6 +179,8 @@ def describe(
             sentence = sentence if record else as_sentence(sentence)
             status = "too-long" if sentence or isinstance(sentence, OverlongLine) else "empty"
             record = record or {"status": status, "log_z": None, "prune": None, **nothing}
+            if isinstance(sentence, Sentence) and sentence.offsets is not None:
+                record |= {"offsets": sentence.offsets}
             text = None if collector else (show or json_record)({"line": number, **record})
             yield Line(record["status"], text, record.get("missing_words", ()), record=record)
 
