@@ -25,7 +25,7 @@ from dopgpu.kernels.numba_backend.sample.routes import Routes
 from dopgpu.kernels.randomness import Longs
 from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.runtime.caching import LeanPickle, cached_property
-from dopgpu.runtime.host_memory import recycled, recycled_zeros
+from dopgpu.runtime.host_memory import recycled
 from dopgpu.runtime.lanes import LANES
 from dopgpu.runtime.threads import over_ranges, thread_count
 
@@ -69,7 +69,8 @@ class ScaledChart(LeanPickle):
         graph = self.graph
         values = self.values
         adjoints = Adjoints(
-            states=recycled_zeros(forest.state_count),
+            states=np.empty(0),
+            first_state=0,
             sites=np.zeros(forest.site_count),
             new_sites=np.zeros(forest.site_count),
             taken_sites=np.zeros(forest.site_count),
@@ -85,10 +86,12 @@ class ScaledChart(LeanPickle):
         table = forest.grammar.derived(weights)
         states = forest.grammar.state_count if by_state else 0
         spare = LANES if by_state else 0
+        most_states = np.diff(graph.bundle_states[graph.item_bundles[graph.sentence_items]]).max(initial=0)
 
         def count(first: int, last: int) -> WeightCounts:
+            own = adjoints._replace(states=recycled(most_states))
             counts = WeightCounts(*(np.zeros(sides * states + spare) for sides in (2, 2, 1)))
-            reverse(table, graph, values, adjoints, counts, edges_only, first, last)
+            reverse(table, graph, values, own, counts, edges_only, first, last)
             return counts
 
         # Counts by state are as large as the grammar, so a thread takes one range of sentences and not several.

@@ -40,7 +40,8 @@ _NEGLIGIBLE = 2.0**-52  # of an edge's posterior
 class Adjoints(NamedTuple):
     """The derivatives by the stored values. An adjoint times its value is a posterior."""
 
-    states: Floats  # [state_count] what has come from parents that stay; a unary bundle clears it as it passes it on
+    states: Floats  # what has come from parents that stay; a unary bundle clears it as it passes it on
+    first_state: int  # `states` is room for one sentence, which then stays in the cache; its first place among all
     sites: Floats  # [site_count] what unary bundles have passed on
     new_sites: Floats  # [site_count] what they have not
     taken_sites: Floats  # [site_count] what they are passing on now
@@ -104,7 +105,7 @@ def _push(
         if block >= 0:
             for index in range(weights.run_entries[run], weights.run_entries[run + np.uint32(1)]):
                 entry = weights.entries[index]
-                adjoints.states[np.uint64(block) + entry.child] += sent[entry.state]
+                adjoints.states[np.uint64(block - adjoints.first_state) + entry.child] += sent[entry.state]
 
 
 @subroutine
@@ -143,6 +144,7 @@ def _reverse_edge(
     """
     rule = graph.bundle_rule[bundle]
     place = graph.bundle_states[bundle]
+    own_place = place - adjoints.first_state
     size = graph.bundle_states[bundle + 1] - graph.bundle_states[bundle]
     lexical = graph.edge_left[edge] < 0
     binary = graph.edge_right[edge] >= 0
@@ -173,7 +175,7 @@ def _reverse_edge(
         count = size - offset
         started = load_first(room[SPARE], offset, count) if weights.latent else splat(sites[site])
         starting = load_first(weights.gamma, state + offset, count) * started
-        adjoint = load_first(adjoints.states, place + offset, count) + starting
+        adjoint = load_first(adjoints.states, own_place + offset, count) + starting
         if is_stored:
             value = load_first(values.states, place + offset, count)
         else:
@@ -185,7 +187,7 @@ def _reverse_edge(
                 )
                 store(to_right, offset, adjoint * left_value * right_factor)
             else:
-                store_first(adjoints.states, place + offset, splat(0.0), count)
+                store_first(adjoints.states, own_place + offset, splat(0.0), count)
             store(to_left, offset, adjoint * right_value * left_factor)
             value = left_value * right_value
         part = adjoint * value
@@ -238,7 +240,7 @@ def reverse(
     weights: Weights,
     graph: Graph,
     values: Values,
-    adjoints: Adjoints,
+    shared: Adjoints,
     counts: WeightCounts,
     edges_only: bool,
     first: int,
@@ -247,6 +249,10 @@ def reverse(
     """Add up the counts of sentences `first` to `last`, given the roots' `new_sites` and `waiting`."""
     room = new_room(weights)
     for sentence in range(first, last):
+        first_state = graph.bundle_states[graph.item_bundles[graph.sentence_items[sentence]]]
+        end_state = graph.bundle_states[graph.item_bundles[graph.sentence_items[sentence + 1]]]
+        adjoints = Adjoints(shared.states, first_state, *shared[2:])
+        adjoints.states[: end_state - first_state] = 0.0
         if edges_only:
             _find_sure_items(graph, adjoints, sentence)
         stop = graph.sentence_items[sentence + 1]
