@@ -7,8 +7,6 @@ import threading
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dopgpu.runtime.arrays import Floats
-
 _BUFFER_BYTES = 2**29  # that each thread keeps
 _SMALL = 2**19  # elements
 _CACHE_LINE = 64
@@ -47,9 +45,3 @@ def recycled(size: int, dtype: DTypeLike = np.float64) -> NDArray:
 def _aligned(buffer: NDArray, needed: int) -> NDArray:
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % _CACHE_LINE
     return buffer[skip : skip + needed - _CACHE_LINE]
-
-
-def recycled_zeros(size: int) -> Floats:
-    array = recycled(size)
-    array.fill(0)
-    return array
