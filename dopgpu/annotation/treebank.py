@@ -12,6 +12,8 @@ from dopgpu.trees.gaps import is_part, join_gaps, split_gaps
 from dopgpu.trees.heads import HeadRules, marked_rules
 from dopgpu.trees.tree import Tree
 
+_ENOUGH_FOR_HEADS = 1000  # trees, so that rules which may never be asked for add next to nothing to training
+
 
 class Treebank(NamedTuple):
     """The same trees at each step."""
@@ -34,13 +36,18 @@ class Treebank(NamedTuple):
     def annotation(self, head_rules: HeadRules | None, source: object) -> Annotation:
         """`head_rules` are those that binarization has followed, which came from `source`."""
         marked = head_rules if source == "treebank" else None
-        if marked is None and likely_heads(self.whole[:SAMPLE]) == "treebank":
-            marked = marked_rules(self.whole)
+        if marked is None and _marks_heads(self.whole[:SAMPLE]):
+            marked = marked_rules(self.whole[:_ENOUGH_FOR_HEADS])
         tagger = None
         if self.functions:
             rules = marked or head_rules or find_rules(self.whole, likely_heads(self.whole))
             tagger = FunctionTagger.trained(self.annotated, self.functions, rules)
         return Annotation(self.discontinuous, head_rules, tagger, marked)
+
+
+def _marks_heads(trees: list[Tree]) -> bool:
+    marked = [node.head is not None for tree in trees for node in tree.subtrees() if len(node.children) > 1]
+    return 2 * sum(marked) > len(marked)
 
 
 def _split(trees: list[Tree]) -> list[Tree]:

@@ -174,7 +174,7 @@ def _gap_score(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams) -> 
 
 
 def _function_score(pairs: list[tuple[_Sentence, _Sentence]], params: EvalParams, path: str | None) -> BracketScore:
-    """Only the nodes that both trees have count, as in Blaheta and Charniak (2000)."""
+    """Only the nodes that both trees have count, as in disco-dop."""
     matched = wanted = guessed = 0
     for gold, guess in pairs:
         truth = gold.function_tags(params)

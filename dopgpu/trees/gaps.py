@@ -1,4 +1,4 @@
-"""From phrases with gaps to their unbroken *parts*, and back (after Boyd 2007).
+"""From phrases with gaps to their unbroken *parts*, and back.
 
 The parts of a VP are labelled VP*first, VP*middle and VP*last. A later part belongs to the nearest sibling of its label
 that has begun and not ended. The parts of one parent count as one parent.

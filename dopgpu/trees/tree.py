@@ -212,7 +212,7 @@ def walk(tree: Tree) -> Iterator[Tree | str | None]:
 
 def copied(tree: Tree, build: Callable[[Tree, list[Tree | str]], Tree]) -> Tree:
     """From the words up, `build(node, its new children)`. A node that occurs twice is built twice."""
-    nodes = []
+    nodes: list[Tree] = []
     children: list[list[Any]] = [[]]
     for item in walk(tree):
         if item is None:

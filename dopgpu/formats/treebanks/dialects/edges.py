@@ -36,7 +36,7 @@ def label_splitter(start: str) -> Callable[[str], tuple[str, str]]:
             category = _HEAD_MARK.sub("", label)
             function = ""
         is_head = _HEAD_MARK.search(label) or _HEAD_FEATURE.search(written)
-        return category, "HD" if is_head else function
+        return category, "HD" if is_head and function != "hd" else function
 
     return split
 
