@@ -19,6 +19,8 @@ nav:
       - doing/annotation.md
       - doing/grammars.md
       - doing/sampling.md
+      - doing/derivations.md
+      - doing/calibration.md
       - doing/samplers.md
       - doing/tensors.md
       - doing/dense.md

@@ -29,7 +29,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import torch
-from timing import blocks, host_time, low_rank, stage_times, surprisal_times, tensor_times
+from timing import blocks, host_time, low_rank, stage_times, study_times, surprisal_times, tensor_times
 from timing.clocks import median_seconds, seconds, wall_seconds
 from timing.markdown_table import table
 from timing.parser_process import Parser
@@ -37,7 +37,8 @@ from timing.parser_process import Parser
 import dopgpu
 
 SECTIONS = (
-    "speed,others,objectives,host,threads,stages,sampling,tensors,dense,low_rank,surprisal,training,startup,compiling"
+    "speed,others,objectives,host,threads,stages,sampling,studies,tensors,dense,low_rank,surprisal,"
+    "training,startup,compiling"
 )
 
 
@@ -171,6 +172,10 @@ class Benchmark:
             rows.append((name, f"{count * len(posteriors) / took / 1e6:.1f}"))
         table((f"{len(posteriors)} sentences, {count:,} samples each", "million samples a second"), rows)
 
+    def studies(self) -> None:
+        given = self.arguments
+        study_times.report(given.train, given.dev, given.gum, min(3, self.rounds))
+
     def tensors(self) -> None:
         given = self.arguments
         tensor_times.report(given.train, given.dev, given.baseline, self.rounds)
@@ -291,7 +296,7 @@ def main() -> None:
     parser.add_argument("peer", nargs="?", metavar="PEER_PYTHON")
     parser.add_argument("--train", default="../shared/data/wsj/train")
     parser.add_argument("--dev", default="../shared/data/wsj/dev")
-    parser.add_argument("--gum", help="a second treebank to time training on")
+    parser.add_argument("--gum", help="a second treebank to time training and listing fragments on")
     parser.add_argument("--blocks", default="300-699,1500-1899,2600-2999", help="of --train and --dev, to hold out")
     parser.add_argument("--berkeley", type=Path, metavar="JAR", help="the Berkeley parser, for speed")
     parser.add_argument("--roark", type=Path, help="a built clone of Roark's top-down parser, for surprisal")

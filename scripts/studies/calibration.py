@@ -42,7 +42,7 @@ def main(treebanks: tuple[str, ...], figure: str | None) -> None:
                 ax.label_outer()
     table(("treebank", "model", *(f"p from {low:g} to {low + 0.1:.1f}" for low in SHOWN)), rows)
     if figure:
-        drawing.savefig(figure, dpi=80)
+        drawing.savefig(figure, dpi=80, bbox_inches="tight")
 
 
 if __name__ == "__main__":

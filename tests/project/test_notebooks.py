@@ -56,6 +56,11 @@ assert following["DOP"][0][0][0] == "." and following["DOP"][0][0][1] > 0.6
     "7-grammar-induction": """
 assert scores.f1 > 80 and max(scores.left_branching, scores.right_branching) < 50
 """,
+    "8-compact-grammar": """
+plain, learnt, whole = (row for _, row in results.iterrows())
+assert learnt.fragments < sizes[0] / 10 and learnt.fragments < whole.fragments / 1000
+assert learnt["exact match"] - plain["exact match"] > (whole["exact match"] - plain["exact match"]) / 2 > 3
+""",
 }
 NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 

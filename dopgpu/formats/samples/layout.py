@@ -70,7 +70,7 @@ def checksum(rows: Mapping[str, NDArray]) -> int:
     """Of one sentence."""
     total = 0
     for name in sorted(rows):
-        total = zlib.crc32(np.ascontiguousarray(rows[name]), total)
+        total = zlib.crc32(rows[name].tobytes(), total)
     return total
 
 

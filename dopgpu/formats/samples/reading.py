@@ -73,7 +73,7 @@ def _rows(file: Any, name: str, column: Column, first: int = 0, last: int | None
 def _header(text: bytes) -> Header:
     try:
         fields = json.loads(text)
-        header = Header(**{name: fields[name] for name in Header._fields} | {"labels": tuple(fields["labels"])})
+        header = Header._make(fields[name] for name in Header._fields)._replace(labels=tuple(fields["labels"]))
     except (ValueError, KeyError, TypeError):
         raise _Damage("its header cannot be read") from None
     counts = (header.samples, header.chains, header.positions)

@@ -220,8 +220,8 @@ def grow(corpus: Corpus, limits: Limits, roots: Ints, bounds: Ints, found: Found
 
     `roots` are the states where fragments start, and those of one rule lie between two `bounds`.
     """
-    index = np.int64(0)
-    size = np.int64(0)
+    index = int(np.int64(0))  # no literal, for which numba would compile the search a second time
+    size = index
     for block in range(len(bounds) - 1):
         index, size = _grow_from(corpus, limits, roots[bounds[block] : bounds[block + 1]], found, index, size)
     return index, size

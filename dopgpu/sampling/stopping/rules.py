@@ -210,7 +210,8 @@ def bks_trace(keys: Ints, log_parses: float, theta: float, count_unseen: bool = 
     _check_log_parses(log_parses)
     check_theta(theta)
     occurrence, _ = _occurrences(torch.from_numpy(keys)[None])
-    (log_z,) = _log_z(occurrence, *torch.tensor(_parses(log_parses, count_unseen), dtype=torch.float64), theta)
+    parses, log_all = occurrence.new_tensor(_parses(log_parses, count_unseen), dtype=torch.float64)
+    (log_z,) = _log_z(occurrence, parses, log_all, theta)
     return log_z.exp().numpy()
 
 

@@ -22,8 +22,8 @@ def _count(keys: Ints, slots: np.ndarray, occurrence: Ints, first: Ints, count: 
     `slots` is room for a hash table, and `count` for a count at each first sample. Keys are hashes already.
     """
     mask = len(slots) - 1
-    for slot in range(len(slots)):
-        slots[slot] = len(keys)
+    for place in range(len(slots)):
+        slots[place] = len(keys)
     for number in range(len(keys)):
         key = keys[number]
         slot = np.uint64((key >> 32) & mask)
