@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse, parse_of
+from dopgpu.decoding.result import Parse
 from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.repeats import indirect_repeats
@@ -227,4 +227,4 @@ def max_constituents(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     roots = take(grammar.symbol_label, batch.start_symbol)
     required = [span for potential in parsed.potentials for span in potential.required_spans]
     trees = best_trees(span_evidence(parsed), grammar.labels, batch.sentences, roots, options.threshold, required)
-    return {sentence: parse_of(tree) for sentence, tree in trees.items()}
+    return {sentence: Parse(tree) for sentence, tree in trees.items()}

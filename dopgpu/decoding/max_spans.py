@@ -8,7 +8,7 @@ import torch
 from dopgpu.decoding import constituents
 from dopgpu.decoding.constituents import WORD, Evidence
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse, parse_of
+from dopgpu.decoding.result import Parse
 from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.segments import take, to_host
@@ -70,7 +70,7 @@ def best_parses(
     lengths = np.array([len(sentence) for sentence in sentences])
     nodes = _best_nodes(posterior.astype(np.float64), label, parsed, lengths, roots)
     trees = TreeTable(labels, sentences, parsed, np.ascontiguousarray(nodes.T, np.int32)).trees()
-    return {sentence: parse_of(tree) for sentence, tree in zip(parsed.tolist(), trees, strict=True)}
+    return {sentence: Parse(tree) for sentence, tree in zip(parsed.tolist(), trees, strict=True)}
 
 
 def _span_tables(evidence: Evidence, size: int, n: int, label_count: int) -> tuple[Floats, Ints]:
@@ -113,5 +113,5 @@ def max_spans(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
         required = [span for potential in parsed.potentials for span in potential.required_spans]
         own = Evidence(*(column[rows] for column in evidence))
         trees = constituents.best_trees(own, grammar.labels, batch.sentences, roots, 0.0, required)
-        parses |= {sentence: parse_of(tree) for sentence, tree in trees.items()}
+        parses |= {sentence: Parse(tree) for sentence, tree in trees.items()}
     return parses

@@ -1,7 +1,7 @@
 """What parsing one sentence gives."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from dopgpu.trees.drawing import drawn, html_table
@@ -47,16 +47,6 @@ class Parse:
         if self.tree is not None:
             parts.append(drawn(self.fragments or [self.tree], coloured=bool(self.fragments)))
         return f'<div style="overflow-x:auto">{"".join(parts)}</div>'
-
-
-_DEFAULTS = asdict(Parse(None))
-
-
-def parse_of(tree: Tree, **fields: object) -> Parse:
-    """`Parse(tree, **fields)` in a fraction of the time, which counts where a GPU does the parsing."""
-    parse = object.__new__(Parse)
-    object.__setattr__(parse, "__dict__", {**_DEFAULTS, "tree": tree, **fields})
-    return parse
 
 
 def in_text(parse: Parse, sentence: Sentence) -> Parse:

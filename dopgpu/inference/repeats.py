@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dopgpu.imports import Late
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.kernels.forest import Forest, Items
+from dopgpu.kernels.forest import Forest
 from dopgpu.kernels.segments import expand, offsets, take, to_host
 from dopgpu.runtime.arrays import Ints
 
@@ -107,17 +107,7 @@ def _repeats_of(parsed: ParsedBatch, cells: Tensor, labels: Tensor) -> Tensor:
     is_below_label = is_unary & (take(layer, item).bool() | take(has_label, parent))
     children = first_layer[forest.edge_children[:, edge]]
     children[0] += is_below_label
-    layered = Forest.of_edges(
-        forest.grammar,
-        forest.batch,
-        Items(*(take(column, origin) for column in items)),
-        take(first_layer, forest.roots),
-        item,
-        take(forest.edge_rule, edge),
-        children,
-        forest.memory,
-        None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge),
-    )
+    layered = forest.layered(origin, take(first_layer, forest.roots), item, edge, children)
     posteriors = parsed.engine.inside(layered).edge_posteriors()
     is_repeat = is_below_label & take(has_label, child) & ~take(has_label, parent)
     return posteriors.new_zeros(len(cell)).index_add_(0, child, posteriors * is_repeat)

@@ -148,6 +148,16 @@ class Forest(LeanPickle):
     def replace(self, **changes: Any) -> Forest:
         return dataclasses.replace(self, **changes)
 
+    def layered(self, origin: Tensor, roots: Tensor, edge_item: Tensor, edges: Tensor, children: Tensor) -> Forest:
+        """A forest whose items are copies of those at `origin` [I'], and whose edges are copies of `edges` [E'].
+
+        `roots`, `edge_item` [E'] and `children` [2, E'] count the new items.
+        """
+        items = Items(*(take(column, origin) for column in self.items))
+        rules = take(self.edge_rule, edges)
+        weights = None if self.edge_log_weight is None else take(self.edge_log_weight, edges)
+        return Forest.of_edges(self.grammar, self.batch, items, roots, edge_item, rules, children, self.memory, weights)
+
     def keep(self, edges: Tensor) -> Forest:
         """The forest of the same items and only these `edges`, which are in order."""
         bundle = take(self.edge_bundle, edges)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse, parse_of
+from dopgpu.decoding.result import Parse
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.inference.tree_arrays import TreeArrays
 from dopgpu.kernels.segments import to_device, to_host
@@ -74,6 +74,6 @@ def by_sampling(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
         best_log_probs = [None] * len(counts)
     rows = zip(parsed.with_parse, table.trees(best), best_log_probs, counts[:, :2].tolist(), strict=True)
     return {
-        sentence: parse_of(tree, log_prob=log_prob, samples=options.samples, stopped_by="fixed", ratio=lead(top_two))
+        sentence: Parse(tree, log_prob=log_prob, samples=options.samples, stopped_by="fixed", ratio=lead(top_two))
         for sentence, tree, log_prob, top_two in rows
     }

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dopgpu.arguments import DEFAULT_ERROR, DEFAULT_MAX_SAMPLES, DEFAULT_THETA
 from dopgpu.decoding.options import Options
-from dopgpu.decoding.result import Parse, parse_of
+from dopgpu.decoding.result import Parse
 from dopgpu.inference.counting import count_parses
 from dopgpu.inference.parsed_batch import ParsedBatch
 from dopgpu.kernels.segments import take
@@ -35,7 +35,7 @@ def by_stopping_rule(parsed: ParsedBatch, options: Options) -> dict[int, Parse]:
     parses = {}
     for sentence, tree in zip(parsed.with_parse, trees, strict=True):
         stop = stops[sentence]
-        parses[sentence] = parse_of(
+        parses[sentence] = Parse(
             tree, samples=stop.samples, stopped_by=stop.stopped_by, error_bound=stop.error_bound, ratio=stop.ratio
         )
     return parses

@@ -20,7 +20,7 @@ from dopgpu.inference.engine import Engine
 from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
 from dopgpu.inference.potentials.given_rules import Outline, rules_of, surround
 from dopgpu.kernels.batch import Batch
-from dopgpu.kernels.forest import AnchoredRules, Forest, Items
+from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.segments import expand, offsets, take, to_device
 from dopgpu.runtime.garbage import without_collection
 from dopgpu.trees.sentence import Sentence, normalized_sentence
@@ -181,16 +181,8 @@ class OnlyTrees(BatchPotential):
         children = torch.stack([torch.where(is_unary, first_layer[left] + child_layer, fullest[left]), fullest[right]])
         kept = torch.where(is_unary, child_layer >= 0, left_to_show == 0).nonzero()[:, 0]
         edge = take(edge, kept)
-        return Forest.of_edges(
-            grammar,
-            forest.batch,
-            Items(*(take(column, origin) for column in items)),
-            take(fullest, forest.roots),
-            take(item, kept),
-            take(forest.edge_rule, edge),
-            children.index_select(1, kept),
-            forest.memory,
-            None if forest.edge_log_weight is None else take(forest.edge_log_weight, edge),
+        return forest.layered(
+            origin, take(fullest, forest.roots), take(item, kept), edge, children.index_select(1, kept)
         )
 
     def guide_scores(self, sentence: int, length: int) -> NDArray[np.float32]:

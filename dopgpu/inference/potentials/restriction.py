@@ -18,7 +18,7 @@ from dopgpu.inference.constraints import Constraints, ban_crossing, check_fit, c
 from dopgpu.inference.engine import Engine
 from dopgpu.inference.potential import BatchPotential, ForestPass, Potential
 from dopgpu.kernels.batch import Batch
-from dopgpu.kernels.forest import AnchoredRules, Forest, Items
+from dopgpu.kernels.forest import AnchoredRules, Forest
 from dopgpu.kernels.segments import expand, group, offsets, take
 from dopgpu.trees.sentence import Sentence
 
@@ -152,16 +152,8 @@ class Restriction(BatchPotential):
         unary = (left >= 0) & (right < 0)
         children = torch.stack([torch.where(unary, first_layer[left] + unmet, fullest[left]), fullest[right]])
         kept = (unary | (unmet == 0)).nonzero()[:, 0]
-        return Forest.of_edges(
-            grammar,
-            forest.batch,
-            Items(*(take(column, origin) for column in items)),
-            take(fullest, forest.roots),
-            take(item, kept),
-            take(forest.edge_rule, take(edge, kept)),
-            children[:, kept],
-            forest.memory,
-            None if forest.edge_log_weight is None else take(forest.edge_log_weight, take(edge, kept)),
+        return forest.layered(
+            origin, take(fullest, forest.roots), take(item, kept), take(edge, kept), children[:, kept]
         )
 
     def prune(self, forest_pass: ForestPass, batch: Batch, threshold: Tensor) -> tuple[AnchoredRules, Tensor]:
