@@ -17,8 +17,8 @@ from dopgpu.runtime.progress import with_progress
 from dopgpu.trees.tree import Tree
 
 _EPOCHS = 10  # with a frozen encoder
-_EPOCHS_BEFORE_TUNING = 2  # so that a random network does not pull at the encoder
-_TUNING_EPOCHS = 4
+_EPOCHS_BEFORE_TUNING = 4  # so that a random network does not pull at the encoder
+_TUNING_EPOCHS = 2
 _LEAST_STEPS = 150  # with a frozen encoder, so that a few trees are learned too
 _RATE = 3e-3
 _TUNING_RATES = (1.5e-3, 1e-4)  # of the network and of the encoder
@@ -52,7 +52,7 @@ def _low_precision(device: torch.device) -> torch.autocast:
     if device.type == "cuda":
         is_fast = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        abilities = getattr(torch.cpu, "get_capabilities", dict)()  # an older torch does not say
+        abilities: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()  # an older torch does not say
         is_fast = bool(abilities.get("avx512_bf16"))
     # Within another autocast, the cache would outlive a step, and hold the weights as they were before it.
     return torch.autocast(device.type, torch.bfloat16, enabled=is_fast, cache_enabled=False)
@@ -117,7 +117,7 @@ def _descend(
 @torch.no_grad()
 def _frozen_vectors(encoder: Encoder, examples: Sequence[_Example]) -> list[Tensor]:
     """[words, width] for each, on the host and in half the memory."""
-    found = {}
+    found: dict[int, Tensor] = {}
     groups = list(similar_lengths([len(example.words) for example in examples], _ENCODED_WORDS))
     for group in with_progress(groups, "encoding", "batches"):
         with _low_precision(encoder.model.device):

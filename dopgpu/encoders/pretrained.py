@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -136,7 +137,7 @@ class Encoder(nn.Module):
         first, last = example.word_to_tokens(0)
         self._opening = example.ids[:first]
         self._closing = example.ids[last:]
-        positions = getattr(model.config, "max_position_embeddings", math.inf) - 2
+        positions = getattr(model.config, "max_position_embeddings", sys.maxsize) - 2
         self._window = min(_LONGEST_WINDOW, tokenizer.model_max_length, positions) - len(self._opening + self._closing)
         self.eval()
 
@@ -145,9 +146,11 @@ class Encoder(nn.Module):
         return {name: weight for name, weight in self.model.named_parameters() if not name.startswith("pooler.")}
 
     def tunable(self) -> dict[str, nn.Parameter]:
-        """All but the pieces' embeddings, which may be most of the weights, and of which a treebank sees few."""
-        embeddings = self.model.get_input_embeddings().weight
-        return {name: weight for name, weight in self._weights().items() if weight is not embeddings}
+        """Those of the upper half of the layers, which halves the backward pass and the file; or all, if they share."""
+        stacks = (part for part in self.model.modules() if isinstance(part, nn.ModuleList) and len(part) == self.layers)
+        stack = next(stacks, None)
+        upper = set((self.model if stack is None else stack[self.layers // 2 :]).parameters())
+        return {name: weight for name, weight in self._weights().items() if weight in upper}
 
     def checksum(self) -> int:
         """Of the vocabulary and the weights, whatever the library calls them and in whatever order."""
@@ -172,7 +175,7 @@ class Encoder(nn.Module):
         """[pieces and padding, width] for each row of pieces that fits in the window."""
         device = self.model.device
         inputs = [torch.tensor(self._opening + row + self._closing) for row in rows]
-        found = {}
+        found: dict[int, Tensor] = {}
         room = _PIECES_AT_ONCE if device.type == "cpu" else _PIECES_AT_ONCE_ON_DEVICE
         for group in similar_lengths(list(map(len, inputs)), room):
             padded = pad_sequence([inputs[index] for index in group], batch_first=True, padding_value=-1)

@@ -154,6 +154,14 @@ def test_it_holds_after_backing_off(model):
     assert lost.log_prob == pytest.approx(dict(plain.best)[lost.tree] + defined_gain(model, lost.tree), abs=1e-3)
 
 
+def test_it_goes_with_gaps_and_function_tags(folder):
+    trees = ["(S (VP (A 0=x) (A 2=x)) (B-SBJ (C 1=y)))", "(S (B-SBJ (C 0=y)) (VP (A 1=x) (A 2=x)))"] * 3
+    trees = [dopgpu.Tree.parse(tree, discontinuous=True) for tree in trees]
+    with mock.patch.multiple(fitting, _RATE=2e-2, _LEAST_STEPS=30):
+        model = dopgpu.train(trees, encoder=folder, discontinuous=True, function_tags=True)
+    assert model.parse(["x y x", "y x x"]) == trees[:2]
+
+
 def test_a_caller_s_span_scores_steer_pruning_too(model):
     scores = torch.zeros(1, 8, 9, len(model.labels))
     usual = ("NP", 2, 7) in model.parse([SENTENCE])[0].spans()
@@ -250,4 +258,4 @@ def test_a_released_file_opens_with_its_encoder_beside_it(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "released" / "format-4-encoder.safetensors", tmp_path)
     save_tiny_encoder(tmp_path / "tiny", width=8)
     log_z = dopgpu.load(path).posterior(["she saw the dog with a telescope ."], prune=0).log_partition
-    assert log_z.tolist() == pytest.approx([70.37392], abs=1e-3)
+    assert log_z.tolist() == pytest.approx([69.30879], abs=1e-3)
