@@ -16,6 +16,7 @@ nav:
   - Doing:
       - doing/gpu.md
       - doing/ensembles.md
+      - doing/encoders.md
       - doing/annotation.md
       - doing/grammars.md
       - doing/sampling.md

@@ -21,6 +21,7 @@ from dopgpu.grammar.lexicon import UnknownWords
 from dopgpu.grammar.start_symbol import started
 from dopgpu.grammar.weights import unusable_weights
 from dopgpu.imports import Late
+from dopgpu.inference.potential import ModelPotential
 from dopgpu.model import Model
 from dopgpu.runtime.devices import choose_device
 from dopgpu.runtime.garbage import without_collection
@@ -68,7 +69,7 @@ def load(
             if unusable := grammar.derived(unusable_weights):
                 warn(DopError(unusable, name))
             scorers = SpanScorer.of(extras, settings, os.path.dirname(name))
-            potentials = (*Voters.of(members, settings), *scorers)
+            potentials: list[ModelPotential] = [*Voters.of(members, settings), *scorers]
             annotation = Annotation.of(settings, extras)
             return Model(started(grammar, start), settings, potentials=potentials, annotation=annotation)
     except OSError as error:
