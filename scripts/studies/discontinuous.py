@@ -6,8 +6,9 @@ PEER_PYTHON is an interpreter that has disco-dop, and the other two files are di
 held out in turn, and its sentences of at most 40 words are parsed once by each system, with gold tags. The scores are
 over all those sentences together.
 
-A system is warmed up on other sentences. The systems then take turns, 50 sentences at a time, so that drift of the
-machine hits them alike. The time is CPU time on one thread, from tokens to trees; dopgpu's includes printing them.
+Kernels are compiled first, and a system is warmed up on a few sentences. The systems then take turns, 50 sentences at a
+time, so that drift of the machine hits them alike. The time is CPU time on one thread, from tokens to trees; dopgpu's
+includes printing them.
 The run is too long to have a shared machine to itself, and CPU time leaves out the waiting.
 """
 
@@ -53,10 +54,21 @@ def timed(model: dopgpu.Model, objective: str, trees: Sequence[dopgpu.Tree], ind
     return time.process_time() - start, lines
 
 
+def compile_kernels(trees: Sequence[dopgpu.Tree]) -> None:
+    """Models of a few training trees lack a parse for many others, and so use the kernels for that case too."""
+    short = [tree for tree in trees if len(tree.leaves()) <= LONGEST]
+    for ensemble, objective in ((False, "mpp"), (True, "mcp")):
+        dopgpu.train(short[:TURN], discontinuous=True, ensemble=ensemble).parse(short[-TURN:], objective=objective)
+
+
 def our_systems(split: Split) -> dict[str, System]:
-    single = dopgpu.train(split.train, discontinuous=True)
-    ensemble = dopgpu.train(split.train, discontinuous=True, ensemble=True)
-    ways = {"dopgpu": (single, "mpp"), "dopgpu, mcp": (single, "mcp"), "dopgpu, ensemble, mcp": (ensemble, "mcp")}
+    """Each has a model of its own, so that it pays for what a model makes on demand, as for backing off."""
+    train = partial(dopgpu.train, split.train, discontinuous=True)
+    ways = {
+        "dopgpu": (train(), "mpp"),
+        "dopgpu, mcp": (train(), "mcp"),
+        "dopgpu, ensemble, mcp": (train(ensemble=True), "mcp"),
+    }
     short = [tree for tree in split.train if len(tree.leaves()) <= LONGEST]
     for way in ways.values():
         timed(*way, short, range(WARM_UP))
@@ -75,6 +87,7 @@ def compare(arguments: argparse.Namespace, folder: Path) -> None:
     flags = ["--system", "discontinuous-double-dop", "--head-rules", arguments.head_rules]
     seconds: Counter[str] = Counter()
     parses = defaultdict(list)
+    compile_kernels(splits[0].train)
     for split in splits:
         write(folder / "train.mrg", list(map(discbracket, split.train)))
         write(folder / "dev.mrg", list(map(discbracket, split.test)))
