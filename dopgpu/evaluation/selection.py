@@ -10,6 +10,7 @@ from dopgpu.annotation.head_sources import Heads, likely_heads
 from dopgpu.annotation.treebank import Treebank
 from dopgpu.errors import DopWarning
 from dopgpu.evaluation.evalb import evalb
+from dopgpu.runtime.garbage import without_collection
 from dopgpu.runtime.progress import report
 from dopgpu.trees.tree import Tree
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 _EVERY = 8  # one tree in so many is held out
 _MOST_HELD_OUT = 1000
 _LEAST_HELD_OUT = 25  # with fewer, the F1 of two models says nothing
+_CHANCE = 0.5  # points of F1 by which the second estimator must win, as the first is nearly always better
+_ENOUGH = 2000  # trees to train a candidate on, unless that is less than half of them
 _LONGEST = 40  # words in a held-out tree
 
 
@@ -84,8 +87,10 @@ def best_candidate(
         report(f"comparing models takes {least} trees of at most {_LONGEST} words, so the defaults are kept")
         return given._replace(heads=best.heads), []
     rest = [tree for index, tree in enumerate(trees) if index not in held]
+    count = min(len(rest), max(_ENOUGH, len(rest) // 2))
+    rest = [rest[number * len(rest) // count] for number in range(count)]
     held_out = [trees[index] for index in sorted(held)]
-    report(f"comparing models on {len(held_out):,} held-out trees")
+    report(f"comparing models of {len(rest):,} trees on {len(held_out):,} others")
     scores: dict[Candidate, float] = {}
     lines = []
     for name, own in values.items():
@@ -93,11 +98,14 @@ def best_candidate(
             continue
         for candidate in (best._replace(**{name: value}) for value in own):
             if candidate not in scores:
-                with _without_warnings():
+                with _without_warnings(), without_collection():
                     model = train(rest, **candidate._asdict(), **fixed, discontinuous=discontinuous, clean=False)
                     scores[candidate] = evalb(held_out, model.parse(held_out, objective="mcp", clean=False)).f1
                 lines.append(f"F1 {scores[candidate]:.2f} with {candidate}")
                 report(lines[-1])
-        best = max(scores, key=scores.__getitem__)
+            if scores[candidate] > scores[best] + (_CHANCE if name == "estimator" else 0):
+                best = candidate
+    if max(scores.values()) > scores[best]:
+        report(f"a lead of up to {_CHANCE} may be chance, so the estimator that is usually better stays")
     report(f"training on all trees with {best}")
     return best, lines

@@ -1,6 +1,7 @@
 """`train(auto=True)`."""
 
 import re
+from unittest import mock
 
 import pytest
 from click.testing import CliRunner
@@ -36,6 +37,13 @@ def test_the_best_candidate_is_trained_on_all_trees():
     rest = [tree for number, tree in enumerate(trees, 1) if number % 8]
     parses = dopgpu.train(rest, **options).parse(trees[7::8], objective="mcp")
     assert dopgpu.evalb(trees[7::8], parses).f1 == pytest.approx(scores[best], abs=0.005)
+
+
+@pytest.mark.parametrize(("lead", "chosen"), [(0.4, "adaptive-beta"), (0.6, "bonnema")])
+def test_a_small_lead_counts_as_chance(trees, lead, chosen):
+    scores = [mock.Mock(f1=80), mock.Mock(f1=80 + lead)]
+    with mock.patch("dopgpu.evaluation.selection.evalb", side_effect=scores):
+        assert dopgpu.train(trees, auto=True, split_labels=True).info()["estimator"] == chosen
 
 
 @pytest.mark.parametrize(
@@ -79,9 +87,8 @@ def test_the_command_prints_the_candidates_and_ends_with_the_count(trees, tmp_pa
         return CliRunner().invoke(commands.commands["train"], arguments).stderr.splitlines()
 
     lines = printed("--auto")
-    assert [line.removeprefix("dopgpu: ") for line in lines[1:-2]] == dopgpu.load(tmp_path / "m.dop").info()[
-        "candidates"
-    ]
+    recorded = dopgpu.load(tmp_path / "m.dop").info()["candidates"]
+    assert recorded and [line.removeprefix("dopgpu: ") for line in lines if "F1" in line] == recorded
     assert "208 trees" in lines[-1]
     hint, last = printed()
     assert "--auto" in hint and "208 trees" in last
