@@ -28,7 +28,6 @@ R = TypeVar("R")
 _WINDOW = 512  # sentences that a CPU reads ahead, to sort them into batches by length
 _BYTES_PER_SAMPLE = 64
 _LEAST_BATCH_BYTES = 2**26  # below which the Python around the kernels costs more than an idle thread
-_LEAST_ROOM_PER_STATE = 512  # bytes, so that a CPU's batch has some eight sentences however large the grammar is
 
 _whole_budget = threading.Lock()  # held by the one thread that may use more than its share
 
@@ -86,8 +85,7 @@ def map_batches(
     sizes = [by_length[length] for length in lengths]
     order = [index for index, length in enumerate(lengths) if 0 < length <= MAX_WORDS]
     order.sort(key=lengths.__getitem__, reverse=True)
-    enough = max(engine.backend.CPU_BATCH_BYTES, engine.grammar.state_count * _LEAST_ROOM_PER_STATE)
-    room = min(share.memory // 2, enough) if on_cpu else share.memory * 3 // 4
+    room = min(share.memory // 2, engine.backend.CPU_BATCH_BYTES) if on_cpu else share.memory * 3 // 4
 
     def attempt(engine: Engine, batch: list[int]) -> Sequence[R] | None:
         try:
