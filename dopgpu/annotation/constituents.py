@@ -56,5 +56,5 @@ def _phrase_probabilities(parsed: ParsedBatch, seed: int) -> dict[int, Counter[C
     probabilities: dict[int, Counter[Constituent]] = defaultdict(Counter)
     for (sentence, spans), share in pooled.items():
         phrases = ((label, tuple(positions)) for label, positions in joined(spans) if has_gap(positions))
-        probabilities[sentence].update(dict.fromkeys(phrases, share))  # type: ignore[arg-type]
+        probabilities[sentence].update(dict.fromkeys(phrases, share))
     return probabilities

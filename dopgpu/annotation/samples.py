@@ -28,7 +28,7 @@ class RestoringSource(Source):
         return list(map(self._restore, self._source.trees(sentence, number)))
 
     def texts(self, sentence: Tensor, number: Tensor) -> list[str]:
-        return (self._source if self._keeps_text else super()).texts(sentence, number)
+        return self._source.texts(sentence, number) if self._keeps_text else super().texts(sentence, number)
 
     def brackets(self, sentence: Tensor, number: Tensor) -> Tensor:
         return self._source.brackets(sentence, number)

@@ -124,7 +124,7 @@ def _outcomes(
     return [[done[number] for number in range(place, len(cells), len(conditions))] for place in places]
 
 
-def kept_annotation(grid: Grid | None, vary: Grid | Iterable[Grid] | None) -> dict[str, bool]:
+def kept_annotation(grid: Grid | None, vary: Grid | Iterable[Grid] | None) -> dict[str, Any]:
     """What any condition needs of the trees. All conditions are then scored against trees that have it."""
     conditions = conditions_of(grid, vary, {})
     return {name: any(each.settings.get(name) for each in conditions) for name in ("discontinuous", "function_tags")}

@@ -180,7 +180,7 @@ class Trials:
             return measures
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DopWarning)  # the table counts what EVALB leaves out
-            kept = {"discontinuous": self.discontinuous, "function_tags": self.function_tags}
+            kept: dict[str, Any] = {"discontinuous": self.discontinuous, "function_tags": self.function_tags}
             scores = evalb(gold, predicted, self.params, **kept)
         optional = {"gap_f1": scores.gaps, "function_f1": scores.functions}
         measures |= {name: score.f1 for name, score in optional.items() if score}

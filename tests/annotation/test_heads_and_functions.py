@@ -66,7 +66,8 @@ def test_the_treebank_s_heads_outlast_training(tmp_path):
 
 def test_a_file_without_head_rules_gets_heads(tmp_path):
     released = dopgpu.load(RELEASED / "format-3-ensemble.safetensors")
-    assert governors(released.with_heads("collins").parse([SENTENCE])[0]) == [2, 0, 4, 2, 2]
+    tagged = [("she", "PRP"), ("slept", "VBD"), (".", ".")]
+    assert governors(released.with_heads("collins").parse([tagged])[0]) == [2, 0, 2]
     model = dopgpu.train(dopgpu.demo_treebank(), heads="collins")
     write_model(tmp_path / "a.dop", model._grammar, model._settings)  # as earlier releases did
     assert governors(dopgpu.load(tmp_path / "a.dop").parse([SENTENCE])[0]) == [2, 0, 4, 2, 2]
