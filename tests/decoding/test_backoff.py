@@ -77,6 +77,36 @@ def test_a_weaker_model_is_normalized_and_has_one_binarization_of_a_tree(model, 
     assert sum(map(math.exp, weaker.score(trees))) == pytest.approx(posterior.log_partition.exp().item(), rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"direction": "left"},
+        {"heads": "collins"},
+        {"parent_annotation": True},
+        {"estimator": "double-dop"},
+        {"max_depth": 2},
+    ],
+)
+def test_the_weaker_model_does_not_depend_on_how_the_model_was_trained(options):
+    trees = dopgpu.demo_treebank()
+
+    def scores(model):
+        return dopgpu.Model(model._grammar.derived(_WEAKER["markov"]), {"prune": 0}).score(trees)
+
+    assert scores(dopgpu.train(trees, **options)) == pytest.approx(scores(dopgpu.train(trees)))
+
+
+def test_trees_that_give_no_fragments_still_give_their_rules(monkeypatch):
+    monkeypatch.setattr("dopgpu.grammar.estimation.any_order._MOST_TREES", 5)
+    trees = dopgpu.demo_treebank()
+    model = dopgpu.train(trees)
+    grammar = model._grammar.derived(_WEAKER["markov"])
+    totals = torch.bincount(grammar.rule_parent[grammar.state_rule], grammar.log_gamma.exp())
+    assert totals.tolist() == pytest.approx([1] * len(grammar.symbols))
+    assert all(map(math.isfinite, dopgpu.Model(grammar, {"prune": 0}).score(trees)))
+    assert (grammar.child >= 0).sum() < (model._grammar.child >= 0).sum() / 2
+
+
 def test_constraints_span_scores_and_start_hold_after_backing_off(model):
     sentences = tagged(f"{FINE} a/D cat/N", "the/D dog/N old/A cat/N sleep/V")
     bound = Constraints(required=[("NP", 2, 4)])

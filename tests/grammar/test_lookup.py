@@ -137,3 +137,14 @@ def test_any_tag_opens_every_tag_but_leaves_a_given_one():
     usual, wide = (lexicon.read([sentence], any_tag)[1].places for any_tag in (False, True))
     assert (usual[1] == 0).sum() < (wide[1] == 0).sum() == len(lexicon.tags)
     assert wide[2, wide[1] == 1].tolist() == usual[2, usual[1] == 1].tolist()
+
+
+def test_common_words_are_read_ahead_as_they_are_one_by_one(monkeypatch):
+    trees = dopgpu.demo_treebank()
+    lexicon = dopgpu.train(trees)._grammar.lexicon
+    sentences = [dopgpu.Sentence((*tree.leaves(), "glorped")) for tree in trees]
+    _, one_by_one = lexicon.read(sentences)
+    monkeypatch.setattr("dopgpu.grammar.lexicon._MANY_TOKENS", 1)
+    _, ahead = lexicon.read(sentences)
+    assert "_tables_with_common_words" in vars(lexicon)
+    assert [column.tolist() for column in ahead] == [column.tolist() for column in one_by_one]

@@ -129,3 +129,11 @@ def test_derivations_with_many_more_nodes_than_words_are_traced_whole():
     assert ours.counts() == plain.counts()
     assert min(len(list(tree.subtrees())) for tree in ours.counts()[0]) >= 4
     assert len(ours.counts()[0]) > 15
+
+
+@pytest.mark.parametrize("prune", [0, 1e-3, 0.1])
+def test_posteriors_below_sure_items_are_those_of_the_whole_outside_pass(prune):
+    trees = dopgpu.demo_treebank()
+    filled = dopgpu.train(trees[8:]).posterior([tree.leaves() for tree in trees[:8]], prune=prune)._parsed.chart
+    whole = filled.expected_counts(torch.ones(8), by_state=False).edges
+    assert filled.edge_posteriors().tolist() == pytest.approx(whole.tolist(), abs=1e-12)

@@ -3,6 +3,8 @@
 They are made in the middle of a run. So they come from the arrays that the grammar holds, and share its lexicon.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,12 +15,12 @@ from dopgpu.grammar.estimation.subtrees import Subtrees
 from dopgpu.grammar.estimation.weights import constant_beta
 from dopgpu.grammar.grammar import Grammar, structural
 from dopgpu.grammar.training_trees import TrainingTrees
-from dopgpu.runtime.arrays import Bools, Floats, Ints
+from dopgpu.runtime.arrays import Floats, Ints
 from dopgpu.trees.binarize import label_of, markov_symbol
 
 _NEW_RULE_COUNT = 0.1  # of a known child of a phrase, in a place where it has not been seen
 _ANY_CHILD_COUNT = 0.001  # of any label at all below the root
-MOST_TREES = 4000  # that give fragments; the others only add their rules
+_MOST_TREES = 4000  # that give fragments; the others only add their rules
 
 
 def _occurrences(training: TrainingTrees, roots: Ints) -> Floats:
@@ -42,8 +44,8 @@ class _Children(NamedTuple):
         is_inner = np.append(is_hidden & (training.word < 0), False)
         phrase = node = np.flatnonzero(~is_hidden & (training.word < 0))
         # Each node sheds a child at one end, and leaves the rest to a hidden node, until there are two.
-        lasts = []
-        firsts = []
+        lasts: list[Ints] = []
+        firsts: list[Ints] = []
         while len(node):
             left, right = training.child.take(node, 1)
             for found, child in ((firsts, left), (lasts, right)):
@@ -70,24 +72,24 @@ def _chained(grammar: Grammar) -> Subtrees:
     names = list(dict.fromkeys([*lexical, *sorted(labels), *map(markov_symbol, sorted(labels))]))
     number = {name: place for place, name in enumerate(names)}
 
-    def renamed(names: list[str]) -> Ints:
-        return np.array([number.get(name, -1) for name in names])
+    def renamed(symbols: Iterable[str]) -> Ints:
+        return np.array([number.get(name, -1) for name in symbols])
 
     labels_of = list(map(label_of, training.symbols))
     is_first = np.diff(phrase, append=-1) != 0
     is_last = np.roll(is_first, 1)
     owner = training.symbol[phrase]
-    symbol = np.where(is_first, renamed(labels_of)[owner], renamed(list(map(markov_symbol, labels_of)))[owner])
+    symbol = np.where(is_first, renamed(labels_of)[owner], renamed(map(markov_symbol, labels_of))[owner])
 
     # Where each subtree of the training trees has gone. The lexicon numbers their words as they do.
     place = len(pair_symbol) + np.arange(len(phrase))
     moved = np.empty(len(training.symbol), np.int64)
     moved[phrase[is_first]] = place[is_first]
     leaves = np.flatnonzero(training.word >= 0)
-    leaf_rule = lexical_rules[renamed(list(training.symbols))[training.symbol[leaves]]]
+    leaf_rule = lexical_rules[renamed(training.symbols)[training.symbol[leaves]]]
     moved[leaves] = lexicon.find_pairs(training.word[leaves], leaf_rule)
 
-    sample = training.roots[:: -(-len(training.roots) // MOST_TREES)]
+    sample = training.roots[:: math.ceil(len(training.roots) / _MOST_TREES)]
     count = _occurrences(training, sample)[phrase] * (len(training.roots) / len(sample))
     children = np.hstack([np.full((2, len(pair_symbol)), -1), [moved[child], np.where(is_last, -1, place - 1)]])
     symbol = np.concatenate([pair_symbol, symbol])
@@ -111,7 +113,7 @@ def _with_all_rules(subtrees: Subtrees) -> Subtrees:
     size = len(subtrees.symbols) + 1
     left, right = subtrees.child_symbol
     rule = 2 * (subtrees.symbol * size + left + 1) + (right >= 0)  # the right child follows from the parent
-    is_kept: Bools = (subtrees.count > 0) | (subtrees.word >= 0)
+    is_kept = (subtrees.count > 0) | (subtrees.word >= 0)
     lacking = np.flatnonzero(~np.isin(rule, rule[is_kept]))
     added = lacking[np.unique(rule[lacking], return_index=True)[1]]
     is_kept[added] = True
