@@ -17,11 +17,10 @@ from dopgpu.runtime.progress import with_progress
 from dopgpu.trees.tree import Tree
 
 _EPOCHS = 10  # with a frozen encoder
-_EPOCHS_BEFORE_TUNING = 4  # so that a random network does not pull at the encoder
-_TUNING_EPOCHS = 2
+_TUNING_EPOCHS = 2  # after those, so that they start from the frozen model
 _LEAST_STEPS = 150  # with a frozen encoder, so that a few trees are learned too
 _RATE = 3e-3
-_TUNING_RATES = (1.5e-3, 1e-4)  # of the network and of the encoder
+_TUNING_RATES = (5e-4, 5e-5)  # of the network and of the encoder
 _BATCH_WORDS = 400
 _ENCODED_WORDS = 4000  # at once, between two steps of the progress bar
 _KEPT_SPANS = 0.25  # the share of the spans without a phrase that a step looks at
@@ -136,7 +135,7 @@ def fitted(encoder: Encoder, trees: Sequence[Tree], classes: Classes, fine_tune:
     network.deviation = some.std(0, correction=0) + 1e-3
     network.to(encoder.model.device)
 
-    batches = _batches(examples, _EPOCHS_BEFORE_TUNING if fine_tune else _EPOCHS, _LEAST_STEPS)
+    batches = _batches(examples, _EPOCHS, _LEAST_STEPS)
     groups: list[dict[str, Any]] = [{"params": network.parameters(), "lr": _RATE}]
     _descend(network, examples, batches, lambda batch: [vectors[index] for index in batch], groups, "training")
     if fine_tune:
