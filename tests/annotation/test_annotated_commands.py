@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+import conllu
 import pytest
 
 import dopgpu
@@ -63,6 +64,8 @@ def test_conllu_has_heads_functions_and_offsets(run):
         "",
         "",
     ]
+    root = conllu.parse(block)[0].to_tree()
+    assert (root.token["form"], [child.token["form"] for child in root.children]) == ("woke", ["Ann", "Bob", "up", "."])
     converted = run("convert toy --function-tags --output-format conllu --heads rules")
     assert [row.split("\t")[6] for row in converted.splitlines()[1:6]] == ["2", "0", "2", "2", "2"]
     with pytest.raises(SystemExit, match="2"):

@@ -65,7 +65,7 @@ def parameters(function):
 
 
 def interface():
-    found = {"parse options": [f"{name}=" for name in parameters(Options)]}
+    found = {"parse options": parameters(Options)}
     for name in dopgpu.__all__:
         value = getattr(dopgpu, name)
         if not inspect.isclass(value):
