@@ -72,6 +72,11 @@ class LazyTree(Tree):
     def head(self, head: int | None) -> None:
         self._built().head = head
 
+    @property
+    def has_positions(self) -> bool:
+        """Writers ask this of every tree, so the text answers where it can: positions would show as in `0=word`."""
+        return (self._text is None or "=" in self._text) and self._built().has_positions
+
     def __str__(self) -> str:
         return self._text or str(self._built())
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ from helpers import exact_model
 
 import dopgpu
 from dopgpu import Tree
+from dopgpu.formats.writers.table import TreeWriter
+from dopgpu.inference.lazy_trees import TreeTable
 from dopgpu.kernels.segments import to_host
 
 TEXTS = ["(S (É -LRB-é-RRB-) a (B (C 字)))", "(S (B (C 字)) (É -LRB-é-RRB-) a a)"]
@@ -64,3 +67,10 @@ def test_a_parsed_tree_is_rebuilt_and_copied_like_any_other():
         assert (relabelled.label, relabelled.leaves(), relabelled.head) == ("Q", tree.leaves(), 0)
     assert dataclasses.replace(parse) == pickle.loads(pickle.dumps(parse)) == parse
     assert dataclasses.asdict(parse)["fragments"] == parse.fragments
+
+
+def test_writing_brackets_builds_no_node(monkeypatch):
+    """Beside a GPU, that would double the host's time."""
+    monkeypatch.setattr(TreeTable, "_build", mock.Mock(side_effect=AssertionError))
+    trees = exact_model(TEXTS).parse([Tree.parse(text).leaves() for text in TEXTS])
+    assert [TreeWriter("brackets").text(tree) for tree in trees] == TEXTS
