@@ -41,6 +41,10 @@ class OverBudget(DopError):
     """The work would not fit in the memory budget. Whoever formed the batch may split it and try again."""
 
 
+def unreadable(error: OSError, path: str | os.PathLike[str]) -> DopError:
+    return DopError(f"cannot read: {error.strerror or error}", path)
+
+
 def lacking(words: Iterable[str]) -> str:
     """The end of a message about a sentence without a parse: the first few `words` that the grammar lacks, if any."""
     names = list(dict.fromkeys(words))

@@ -11,7 +11,7 @@ from dopgpu.annotation.annotation import Annotation
 from dopgpu.arguments import public
 from dopgpu.encoders.scorer import SpanScorer
 from dopgpu.ensembles.votes import Voters
-from dopgpu.errors import DopError, warn
+from dopgpu.errors import DopError, unreadable, warn
 from dopgpu.formats.model_file import read_model
 from dopgpu.formats.overwriting import looks_like_model
 from dopgpu.formats.samples.reading import read_samples
@@ -73,7 +73,7 @@ def load(
             annotation = Annotation.of(settings, extras)
             return Model(started(grammar, start), settings, potentials=potentials, annotation=annotation)
     except OSError as error:
-        raise DopError(f"cannot read: {error.strerror or error}", name) from None
+        raise unreadable(error, name) from None
 
     with without_collection():
         return Model(*reading.read_grammar(name, start=start, encoding=encoding, **options))

@@ -24,7 +24,7 @@ from dopgpu.formats.treebanks.python_trees import cleaned_trees
 from dopgpu.inference.counting import ParseCount, count_parses
 from dopgpu.inference.gradients import conditional
 from dopgpu.inference.parsed_batch import ParsedBatch
-from dopgpu.inference.repeats import direct_repeats, indirect_repeats, item_sums
+from dopgpu.inference.repeats import direct_repeats, indirect_repeats
 from dopgpu.inference.rule_counts import rule_counts
 from dopgpu.kernels.segments import take
 from dopgpu.runtime.caching import cached_property
@@ -107,11 +107,10 @@ class Posterior(TreeDistribution[Tensor]):
         parsed = self._parsed
         forest = parsed.forest
         posteriors = parsed.edge_posteriors
-        counts = item_sums(forest, posteriors)
+        counts = forest.item_sums(posteriors)
         repeats = direct_repeats(forest, posteriors) + indirect_repeats(parsed)
-        label = take(forest.grammar.symbol_label, forest.items.symbol)
-        shown = ((label >= 0) & (counts > 0)).nonzero()[:, 0]
-        return torch.stack([*forest.items[:3], label])[:, shown], take(counts, shown), take(repeats, shown)
+        where, shown = forest.shown_items(counts)
+        return where, take(counts, shown), take(repeats, shown)
 
     def tree_crf(self) -> TreeCRF:
         """`marginals` as the potentials [B, n, n, labels] of a `torch_struct.TreeCRF`, whose ends are inclusive.

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from dopgpu.errors import DopError, warn
+from dopgpu.errors import DopError, unreadable, warn
 from dopgpu.formats.encoding import (
     ASK_FOR_ENCODING,
     LineGuesser,
@@ -62,7 +62,7 @@ def read_lines(
         with _open_binary(source) as stream:
             yield from _decoded_lines(iter(lambda: stream.read1(_CHUNK_BYTES), b""), encoding, name, on_guess)
     except OSError as error:
-        raise DopError(f"cannot read: {error.strerror or error}", name) from None
+        raise unreadable(error, name) from None
     except zlib.error:
         raise DopError("the gzip data is damaged or cut short", name) from None
     except UnicodeError as error:

@@ -71,7 +71,7 @@ class ParsedBatch(LeanPickle):
                 return  # the others need no second pass
             del self.chart, self._log_z
 
-    @property
+    @cached_property
     def impossible(self) -> set[int]:
         """The sentences that a potential leaves no tree, so that no further search is worth it."""
         return {sentence for potential in self.potentials for sentence in potential.impossible}
@@ -154,10 +154,9 @@ class ParsedBatch(LeanPickle):
         """
         forest = forest or self.forest
         by_edge = self.edge_posteriors if by_edge is None else by_edge
-        posterior = by_edge.new_zeros(len(forest.items.symbol)).index_add_(0, forest.edge_item, by_edge)
-        label = take(forest.grammar.symbol_label, forest.items.symbol)
-        shown = ((label >= 0) & (posterior > 0)).nonzero()[:, 0]
-        return torch.stack([*forest.items[:3], label])[:, shown], take(posterior, shown)
+        posterior = forest.item_sums(by_edge)
+        where, shown = forest.shown_items(posterior)
+        return where, take(posterior, shown)
 
     @property
     def log_partition(self) -> Tensor:

@@ -21,11 +21,6 @@ else:
     sparse = Late("scipy.sparse")
 
 
-def item_sums(forest: Forest, by_edge: Tensor) -> Tensor:
-    """[I] the sums of `by_edge` [E] over each item's edges."""
-    return by_edge.new_zeros(len(forest.items.symbol)).index_add_(0, forest.edge_item, by_edge)
-
-
 def _labels(forest: Forest) -> Tensor:
     """[I] -1 for a hidden item."""
     return take(forest.grammar.symbol_label, forest.items.symbol)

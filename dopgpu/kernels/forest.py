@@ -158,6 +158,16 @@ class Forest(LeanPickle):
         weights = None if self.edge_log_weight is None else take(self.edge_log_weight, edges)
         return Forest.of_edges(self.grammar, self.batch, items, roots, edge_item, rules, children, self.memory, weights)
 
+    def item_sums(self, by_edge: Tensor) -> Tensor:
+        """[I] the sums of `by_edge` [E] over each item's edges."""
+        return by_edge.new_zeros(len(self.items.symbol)).index_add_(0, self.edge_item, by_edge)
+
+    def shown_items(self, by_item: Tensor) -> tuple[Tensor, Tensor]:
+        """The sentence, start, end and label [4, X] of the items [X] that trees show, whose `by_item` [I] is over 0."""
+        label = take(self.grammar.symbol_label, self.items.symbol)
+        shown = ((label >= 0) & (by_item > 0)).nonzero()[:, 0]
+        return torch.stack([*self.items[:3], label])[:, shown], shown
+
     def keep(self, edges: Tensor) -> Forest:
         """The forest of the same items and only these `edges`, which are in order."""
         bundle = take(self.edge_bundle, edges)

@@ -10,7 +10,7 @@ import numpy as np
 import safetensors
 from numpy.typing import NDArray
 
-from dopgpu.errors import DopError
+from dopgpu.errors import DopError, unreadable
 from dopgpu.formats.overwriting import SAMPLES_KEY, looks_like_model
 from dopgpu.formats.samples.layout import TYPE_NAMES, VERSION, Column, Header, Rows, as_lines, checksum, group_of
 from dopgpu.formats.textfile import Source
@@ -40,7 +40,7 @@ def read_samples(path: Source, sentences: slice) -> Stored:
             _check_version((file.metadata() or {}).get(SAMPLES_KEY), path)
             return _read(file, sentences)
     except OSError as error:
-        raise DopError(f"cannot read: {error.strerror or error}", path) from None
+        raise unreadable(error, path) from None
     except safetensors.SafetensorError:
         raise DopError("the file of samples is truncated or damaged; copy it again", path) from None
     except _Damage as damage:
